@@ -74,7 +74,7 @@ class PostgresServer(Server):
             for path in (self._data, password_file):
                 shutil.chown(path, identity["user"], identity["group"])
         flags = "--username=postgres --auth=scram-sha-256 --encoding=UTF8 --locale=C --no-sync"
-        command = [initdb, "-D", self._data, f"--pwfile={password_file}"]
+        command: list[str | Path] = [initdb, "-D", self._data, f"--pwfile={password_file}"]
         run([*command, *flags.split()], cwd=self.directory, **identity)
 
 

@@ -29,7 +29,7 @@ def run(command: Sequence[str | Path], **options: Any) -> str:
     )
     if done.returncode:
         raise SetupError(f"{command[0]} exited with {done.returncode}:\n{done.stdout[-3000:]}")
-    return done.stdout
+    return str(done.stdout)
 
 
 class Process:
