@@ -1,0 +1,101 @@
+"""The event, and its stored form: one JSON object, identified by the SHA-256 of its bytes."""
+
+from hashlib import sha256
+
+import msgspec
+from msgspec import Raw, Struct
+
+from storage_adapters.errors import LogDamaged, require_known_format
+
+EVENT_FORMAT = 1
+MAX_EVENT_BYTES = 512 * 1024
+NULL = Raw(b"null")
+
+
+class RecordChange(Struct, omit_defaults=True, gc=False):
+    id: int
+    data: Raw
+    new: bool = False
+
+
+class IdempotencyKey(Struct, gc=False):
+    id: str
+    #: A digest of the command's content, to tell a repeat from a reuse of the key.
+    fingerprint: str
+    expires_ms: int
+
+
+class Event(Struct, kw_only=True, omit_defaults=True, gc=False):
+    """Everything that replay needs: it consults no handler, clock or setting."""
+
+    format: int
+    offset: int
+    #: The digest of the event before; empty for the first.
+    previous: str
+    #: Random, and new after every actualization, so that two writers never make the same bytes.
+    writer: str
+    time_ms: int
+    workspace: str
+    wlog_offset: int
+    command: str
+    #: The first and last number taken from each sequence.
+    numbers: dict[str, tuple[int, int]] = {}
+    #: The sequences that jumped ahead to their declared first value.
+    jumps: list[str] = []
+    records: list[RecordChange] = []
+    payload: Raw = NULL
+    result: Raw = NULL
+    key: IdempotencyKey | None = None
+    actor: str | None = None
+    trace_id: str | None = None
+    wlog_index: bool = True
+
+
+class Entry(Struct, gc=False):
+    """An event as a log holds it."""
+
+    offset: int
+    data: bytes
+    #: As the log recorded it, so it differs from `digest_of(data)` if the event was altered.
+    digest: str
+    #: Where the backend keeps the event, for one that cannot seek by PLog offset.
+    position: int = 0
+
+
+class _Versioned(Struct):
+    format: int
+
+
+_encode = msgspec.json.Encoder().encode
+_decode = msgspec.json.Decoder(Event).decode
+#: What msgspec raises for bytes that are not the expected JSON.
+UNDECODABLE = (msgspec.DecodeError, UnicodeError, RecursionError)
+
+
+def digest_of(data: bytes) -> str:
+    return sha256(data).hexdigest()
+
+
+def encode_event(event: Event) -> Entry:
+    data = _encode(event)
+    return Entry(event.offset, data, digest_of(data))
+
+
+def decode_event(entry: Entry) -> Event:
+    try:
+        event = _decode(entry.data)
+    except UNDECODABLE as error:
+        _refuse_newer(entry)
+        raise LogDamaged(f"event {entry.offset} cannot be decoded ({error})") from None
+    if event.format != EVENT_FORMAT:
+        _refuse_newer(entry)
+        raise LogDamaged(f"event {entry.offset} has the unknown format {event.format}")
+    return event
+
+
+def _refuse_newer(entry: Entry) -> None:
+    try:
+        found = msgspec.json.decode(entry.data, type=_Versioned).format
+    except UNDECODABLE:
+        return
+    require_known_format(f"event {entry.offset}", found, EVENT_FORMAT)

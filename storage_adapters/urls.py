@@ -1,0 +1,76 @@
+"""Opens the log and the store that URLs name. A driver is imported only when its URL is used."""
+
+import re
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from importlib import import_module
+
+from storage_adapters.errors import InvalidInput, LogMismatch
+from storage_adapters.ports import Options, PLog, Store
+
+# Each module offers `open_log(url, options)`, `open_store(url, options)` or both.
+_BOTH = {"memory": "memory", "sqlite": "sqlite", "postgresql": "postgres", "postgres": "postgres"}
+_LOGS = _BOTH | {"kafka": "kafka"}
+_STORES = _BOTH | {"redis": "redis", "rediss": "redis"}
+_SECRET_OPTION = re.compile(r"(password|passwd|pwd|secret|token)\s*=.*", re.I | re.S)
+
+
+def redact(url: str) -> str:
+    """The URL without its user, password and options, however badly it is formed."""
+    scheme, separator, rest = url.partition("://")
+    if not separator or not scheme.replace("+", "").isalnum():
+        scheme, separator, rest = "", "", url
+    if scheme != "sqlite":
+        cut = _SECRET_OPTION.sub("", rest)
+        if "@" not in cut and "@" in rest and "?" not in cut:
+            cut = ""  # The option-like text was part of the password.
+        rest = cut.rpartition("@")[2].partition("?")[0]
+    return scheme + separator + rest[:300]
+
+
+def _module_for(role: str, url: object, modules: dict[str, str]) -> str:
+    if not isinstance(url, str):
+        raise InvalidInput(f"the {role} must be a URL as text, not {type(url).__name__}")
+    scheme, separator, _ = url.partition("://")
+    if not separator or scheme not in modules:
+        choices = ", ".join(f"{name}://" for name in modules if name != "postgres")
+        raise InvalidInput(
+            f"{redact(url)!r} cannot be the {role}: its URL must start with one of {choices} "
+            "(for a file: sqlite:///numbers.db)"
+        )
+    return f"storage_adapters.{modules[scheme]}"
+
+
+async def open_log(url: str, options: Options) -> PLog:
+    log: PLog = await import_module(_module_for("log", url, _LOGS)).open_log(url, options)
+    return log
+
+
+async def open_store(url: str, options: Options) -> Store:
+    store: Store = await import_module(_module_for("store", url, _STORES)).open_store(url, options)
+    return store
+
+
+@asynccontextmanager
+async def open_storage(
+    log_url: str, store_url: str | None, options: Options
+) -> AsyncIterator[tuple[PLog, Store]]:
+    """Open a log and its store. Without `store_url`, the store lives beside the log."""
+    _module_for("log", log_url, _LOGS)
+    if store_url is None:
+        if log_url.partition("://")[0] not in _STORES:
+            raise InvalidInput(f"the log {redact(log_url)} needs a store, such as redis://HOST")
+        store_url = log_url
+    _module_for("store", store_url, _STORES)  # Before a log is created.
+    async with AsyncExitStack() as stack:
+        log = await open_log(log_url, options)
+        stack.push_async_callback(log.close)
+        store = await open_store(store_url, options)
+        stack.push_async_callback(store.close)
+        recorded = await store.bind(log.partitions)
+        if recorded != log.partitions:
+            raise LogMismatch(
+                f"the store at {store.address} belongs to a log of {recorded} partitions, but the "
+                f"log at {log.address} has {log.partitions}; check both URLs and the name"
+            )
+        yield log, store
