@@ -6,7 +6,6 @@
 #   postgresql://sequencer:sequencer@127.0.0.1/sequencer     the same, at host postgres
 #
 # One broker has no replica, and Kafka's durability comes from replicas: run three in production.
-name: plog-sequencer
 
 services:
   kafka:

@@ -53,6 +53,8 @@ class PostgresServer(Server):
             programs = INITDB.path().resolve().parent
             if not (self._data / "PG_VERSION").exists():
                 self._initialise(programs / "initdb")
+            # PostgreSQL would take a dead server that nobody has reaped yet for a live one.
+            (self._data / "postmaster.pid").unlink(missing_ok=True)
             flags = [f"--{key}={value}" for key, value in self.config.items()]
             self._process.spawn([programs / "postgres", "-D", self._data, *flags], **_identity())
         self._process.wait_until(
