@@ -1,0 +1,65 @@
+"""The PLog on Kafka's terms, over tapes of any kind."""
+
+from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
+
+from storage_adapters.errors import InvalidInput
+from storage_adapters.event import Entry
+from storage_adapters.kafka.partition import Partition
+from storage_adapters.kafka.tape import Tape
+from storage_adapters.ports import Checkpoint, PLog
+from storage_adapters.rules import require_consecutive
+
+_MAX_REASON_CHARACTERS = 1000
+
+
+class KafkaLog(PLog):
+    def __init__(
+        self, address: str, tapes: Sequence[Tape], release: Callable[[], Awaitable[None]]
+    ) -> None:
+        self.address = address
+        self.partitions = len(tapes)
+        self._shares = [Partition(tape, index, len(tapes)) for index, tape in enumerate(tapes)]
+        self._release = release
+
+    async def append(
+        self,
+        partition: int,
+        after: Checkpoint,
+        entries: Sequence[Entry],
+        *,
+        overwrite: bool = False,
+    ) -> Checkpoint | None:
+        require_consecutive(after, entries)
+        return await self._share(partition).append(after, list(entries))
+
+    def read(
+        self, partition: int, first: int, last: int | None = None, *, position: int | None = None
+    ) -> AsyncGenerator[list[Entry], None]:
+        return self._share(partition).read(first, last, position)
+
+    async def head(self, partition: int) -> Checkpoint:
+        return await self._share(partition).head()
+
+    async def skip(self, partition: int, position: int, reason: str) -> None:
+        """Record that readers are to pass over the foreign record at Kafka offset `position`."""
+        if not (reason.strip() and reason.isprintable() and len(reason) <= _MAX_REASON_CHARACTERS):
+            raise InvalidInput(
+                f"a skip needs a reason: one line of up to {_MAX_REASON_CHARACTERS} characters"
+            )
+        await self._share(partition).skip(position, reason)
+
+    async def check_partitions(self) -> None:
+        """Refuse a topic that has grown: its new, empty partitions would count from 1."""
+        for share in self._shares:
+            if await share.confirms_partitions():
+                return
+
+    async def close(self) -> None:
+        await self._release()
+
+    def _share(self, partition: int) -> Partition:
+        if not 0 <= partition < self.partitions:
+            raise InvalidInput(
+                f"there is no partition {partition}: the log has 0 to {self.partitions - 1}"
+            )
+        return self._shares[partition]

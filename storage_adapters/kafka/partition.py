@@ -1,0 +1,192 @@
+"""One partition's log: a conditional append on top of a tape, which can only add to its end."""
+
+from collections import deque
+from collections.abc import AsyncGenerator
+from contextlib import aclosing, suppress
+from typing import NamedTuple
+
+from storage_adapters.errors import InvalidInput, LogDamaged, OutcomeUnknown, SequencerError
+from storage_adapters.event import Entry
+from storage_adapters.kafka.reader import Reader
+from storage_adapters.kafka.records import Append, encode_append, encode_skip
+from storage_adapters.kafka.tape import Tape
+from storage_adapters.ports import PAGE_BYTES, PAGE_ITEMS, START, Checkpoint
+from storage_adapters.rules import logger
+
+_REMEMBERED_POINTS = 64
+#: Up to this many records are read through, rather than searched.
+_NEAR_RECORDS = 32
+
+
+class _Tip(NamedTuple):
+    """Of the records before `end`, those that count lead to `head`, as read in `epoch`."""
+
+    head: Checkpoint
+    end: int
+    epoch: int | None
+
+
+class Partition:
+    def __init__(self, tape: Tape, partition: int, partitions: int) -> None:
+        self._tape = tape
+        self._partitions = partitions
+        self._reader = Reader(tape, partition, partitions)
+        self._tip = _Tip(START, 0, None)
+        self._points: deque[Checkpoint] = deque(maxlen=_REMEMBERED_POINTS)
+
+    async def append(self, after: Checkpoint, entries: list[Entry]) -> Checkpoint | None:
+        value = encode_append(self._partitions, after, entries)
+        tip = self._tip
+        if tip.head != after or tip.epoch != self._tape.epoch:
+            # A record may name only a point that was read as counted: readers start from it.
+            end = await self._tape.end()
+            tip = _Tip(after, end, self._tape.epoch)
+            if found := await self._successor(after, entries, end):
+                return _outcome(found, entries)
+        try:
+            return await self._send(value, tip, entries)
+        except SequencerError:
+            self._tip = self._tip._replace(epoch=None)  # Look before sending again.
+            raise
+
+    async def head(self) -> Checkpoint:
+        tip = self._tip
+        end = await self._tape.end()
+        if (tip.end, tip.epoch) == (end, self._tape.epoch):
+            return tip.head
+        head = tip.head
+        if head == START or end - tip.end > _NEAR_RECORDS:
+            head = await self._latest_point(head, end)
+        async for entries in self._follow(head, end):
+            head = Checkpoint.after(entries[-1])
+        return head
+
+    async def read(
+        self, first: int, last: int | None, position: int | None
+    ) -> AsyncGenerator[list[Entry], None]:
+        page: list[Entry] = []
+        page_bytes = 0
+        try:
+            async with aclosing(await self._records_from(first, position)) as records:
+                async for entries in records:
+                    for entry in entries:
+                        if first <= entry.offset and (last is None or entry.offset <= last):
+                            page.append(entry)
+                            page_bytes += len(entry.data)
+                        if len(page) == PAGE_ITEMS or page_bytes >= PAGE_BYTES:
+                            yield page
+                            page, page_bytes = [], 0
+                    if last is not None and entries[-1].offset >= last:
+                        break
+        except SequencerError:
+            if page:
+                yield page
+            raise
+        if page:
+            yield page
+
+    async def skip(self, position: int, reason: str) -> None:
+        end = await self._tape.end()
+        found = await self._reader.record_at(position, end)
+        if found != [None]:
+            what = "a valid record" if found else "no record"
+            raise InvalidInput(
+                f"{self._tape.where} holds {what} at Kafka offset {position}; only a foreign "
+                "record can be skipped, at the offset that the error names"
+            )
+        # If the record stands where events were, a later one that follows them raises here.
+        point = await self._latest_point(START, position)
+        async for _ in self._reader.counted(point, end, pass_foreign=True):
+            pass
+        await self._tape.send(encode_skip(self._partitions, position, reason))
+        logger.warning("skipped Kafka offset %d of %s: %r", position, self._tape.where, reason)
+
+    async def confirms_partitions(self) -> bool:
+        """Whether a record states the partition count. A different one raises `LogMismatch`."""
+        with suppress(LogDamaged):  # That stops this partition alone, when it is read.
+            end = await self._tape.end()
+            return end > 0 and bool(await self._reader.latest_points(end))
+        return False
+
+    async def _send(self, value: bytes, tip: _Tip, entries: list[Entry]) -> Checkpoint | None:
+        position = await self._tape.send(value)
+        if (position, self._tape.epoch) == (tip.end, tip.epoch):
+            head = Checkpoint(entries[-1].offset + 1, entries[-1].digest, position)
+            self._remember(_Tip(head, position + 1, tip.epoch))
+            return head
+        try:
+            found = await self._successor(tip.head, entries, position + 1)
+        except LogDamaged:
+            raise
+        except SequencerError as error:
+            raise OutcomeUnknown(f"an append was sent, but not read back: {error}") from error
+        if found is None:
+            raise OutcomeUnknown(f"an append that {self._tape.where} acknowledged is not there")
+        return _outcome(found, entries)
+
+    async def _successor(self, after: Checkpoint, entries: list[Entry], end: int) -> Entry | None:
+        """The last stored event that decides whether `entries` won, or None if none follows."""
+        found = None
+        async with aclosing(self._follow(after, end)) as records:
+            async for stored in records:
+                for entry in stored:
+                    if entry.offset >= after.offset:
+                        found, ours = entry, entries[entry.offset - after.offset]
+                        if entry.digest != ours.digest or ours is entries[-1]:
+                            return found
+        return found
+
+    async def _records_from(
+        self, first: int, position: int | None
+    ) -> AsyncGenerator[list[Entry], None]:
+        end = await self._tape.end()
+        if position is not None:
+            for point in self._points:
+                if point.position == position and point.offset == first + 1:
+                    return self._follow(point, end)
+            for record in await self._reader.record_at(position, end):
+                if isinstance(record, Append) and record.holds(first):
+                    # Only the caller says that this record counts, so the tip learns nothing.
+                    entry = record.entries(position)[-1]
+                    return self._reader.counted(Checkpoint.after(entry), end)
+        before = (point for point in self._points if point.offset <= first)
+        low = max(before, key=lambda point: point.offset, default=START)
+        high = min((point.position for point in self._points if point.offset > first), default=end)
+        if first > low.offset and (low == START or high - low.position > _NEAR_RECORDS):
+            low = await self._reader.bisect(first, low, high, end)
+            self._points.append(low)
+        return self._follow(low, end)
+
+    async def _latest_point(self, known: Checkpoint, end: int) -> Checkpoint:
+        if not await self._reader.holds(known, end):
+            raise self._reader.missing(known)
+        for point in await self._reader.latest_points(end):
+            if point.offset > known.offset and await self._reader.holds(point, end):
+                return point
+        return known
+
+    async def _follow(self, point: Checkpoint, end: int) -> AsyncGenerator[list[Entry], None]:
+        """Read on from a point that is known to count, and move the tip along."""
+        epoch, head = self._tape.epoch, point
+        async with aclosing(self._reader.counted(point, end)) as records:
+            async for entries in records:
+                head = Checkpoint.after(entries[-1])
+                self._remember(_Tip(head, head.position + 1, epoch))
+                yield entries
+        self._remember(_Tip(head, end, epoch))
+
+    def _remember(self, tip: _Tip) -> None:
+        if tip.head.offset > self._tip.head.offset:
+            self._points.append(tip.head)
+            self._tip = tip
+        elif tip.head == self._tip.head and (
+            tip.end >= self._tip.end or tip.epoch != self._tip.epoch
+        ):
+            self._tip = tip
+
+
+def _outcome(found: Entry, entries: list[Entry]) -> Checkpoint | None:
+    if (found.offset, found.digest) == (entries[-1].offset, entries[-1].digest):
+        return Checkpoint.after(found)
+    logger.info("append at offset %d refused: another writer took it", entries[0].offset)
+    return None

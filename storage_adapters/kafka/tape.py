@@ -1,0 +1,42 @@
+"""The little that the log needs from one Kafka partition, so that it can run on a simulated one."""
+
+from typing import NamedTuple, Protocol
+
+
+class Fetched(NamedTuple):
+    #: Each record's Kafka offset and value. Offsets may have gaps, such as transaction markers.
+    values: list[tuple[int, bytes]]
+    #: Where the next fetch starts: always past the offset that was asked for.
+    following: int
+
+
+class Tape(Protocol):
+    """Records at rising positions (Kafka offsets).
+
+    Every call has a deadline, and raises `LogMismatch` if the topic was replaced or resized.
+    """
+
+    #: The topic, partition and servers, for messages.
+    where: str
+
+    @property
+    def epoch(self) -> int:
+        """As of the latest answer. Only when it changes can records have been lost from the end."""
+
+    async def send(self, value: bytes) -> int:
+        """Durably add a record and return its position.
+
+        Any error but `OutcomeUnknown` means that it was not added.
+        """
+
+    async def fetch(self, position: int, max_bytes: int) -> Fetched:
+        """Records from `position`, which is below `end`. The first may exceed `max_bytes`.
+
+        Raises `LogMismatch` if `position` is below `start`.
+        """
+
+    async def start(self) -> int:
+        """The lowest position that retention has left."""
+
+    async def end(self) -> int:
+        """The position after every acknowledged record."""
