@@ -1,0 +1,139 @@
+"""Connections to the PostgreSQL that a URL names, with our errors."""
+
+import re
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import psycopg
+from psycopg import pq, waiting
+from psycopg.rows import TupleRow
+
+from storage_adapters.errors import (
+    InvalidInput,
+    LogMismatch,
+    SequencerError,
+    StorageError,
+    StorageFull,
+    Unavailable,
+)
+from storage_adapters.pool import Driver, Pool
+from storage_adapters.ports import Access, Options
+from storage_adapters.postgres.arrays import ByteaArray, ByteaArrayDumper
+from storage_adapters.server_url import parse_server_url
+
+Parameters = Mapping[str, object]
+
+_OPTIONS = [option.keyword.decode() for option in pq.Conninfo.get_defaults()]
+_SESSION = {
+    # The statements rely on it, whatever the server's default is.
+    "default_transaction_isolation": "read committed",
+    # Every query walks a key. A plan made while a table was small must not say otherwise.
+    "enable_seqscan": "off",
+    "enable_bitmapscan": "off",
+    "enable_sort": "off",
+    "jit": "off",
+}
+# A failure to connect has no SQLSTATE, only words.
+_BAD_SETTING = re.compile(r"invalid .*value|invalid port|bad value for|could not match \d")
+_REFUSED = re.compile(
+    r"authentication failed|no password supplied|pg_hba\.conf|does not exist|permission denied"
+    r"|not permitted to log in|certificate|does not support SSL"
+)
+# Connection, rollback, resources, lock wait, shutdown or time-out, I/O, and a standby.
+_PASSING = ("08", "40", "53", "55P03", "57", "58", "25006", "25P03")
+_DISK_FULL = "53100"
+_NO_PRIVILEGE = "42501"
+_GONE = ("42P01", "3F000")
+
+
+class Connection(psycopg.AsyncConnection[TupleRow]):
+    async def wait(self, gen: Any, interval: float = 0.1, *args: Any, **kwargs: Any) -> Any:
+        """When cancelled, psycopg would wait seconds for the server. The pool hangs up instead."""
+        return await waiting.wait_async(gen, self.pgconn.socket, interval, *args, **kwargs)
+
+    async def rows(self, statement: str, parameters: Parameters | None = None) -> list[TupleRow]:
+        cursor = await self.execute(statement, parameters, binary=True)
+        return await cursor.fetchall() if cursor.rownumber is not None else []
+
+
+async def query(
+    pool: Pool[Connection], statement: str, parameters: Parameters | None = None
+) -> list[TupleRow]:
+    """Run one statement that does no harm if it runs twice."""
+    return await pool.run(partial(Connection.rows, statement=statement, parameters=parameters))
+
+
+class PostgresDriver(Driver[Connection]):
+    errors = (psycopg.Error, OSError, UnicodeError)
+
+    def __init__(self, url: str, options: Options) -> None:
+        self._url = parse_server_url(url, _OPTIONS)
+        hosts, ports = (",".join(column) for column in zip(*self._url.hosts, strict=True))
+        place = {"host": hosts, "port": ports, "dbname": self._url.path}
+        self._settings: dict[str, Any] = {
+            "fallback_application_name": "plog-sequencer",
+            **{key: value for key, value in place.items() if value.strip(",")},
+            **self._url.options,
+            "client_encoding": "UTF8",
+        }
+        self.address = self._url.address
+        if moved := [
+            f"{key}={self._url.options[key]}" for key in place if key in self._url.options
+        ]:
+            self.address += f"?{'&'.join(moved)}"
+        self.timeout_seconds = options.timeout_seconds
+        # The server gives up on a statement when its caller has.
+        session = _SESSION | {"statement_timeout": f"{options.timeout_seconds * 1000:.0f}"}
+        if options.access is Access.READ:
+            session["default_transaction_read_only"] = "on"
+        self._setup = ";".join(f"SET {key} = '{value}'" for key, value in session.items())
+
+    async def connect(self) -> Connection:
+        connection = await Connection.connect(autocommit=True, **self._settings)
+        try:
+            connection.adapters.register_dumper(ByteaArray, ByteaArrayDumper)
+            await connection.execute(self._setup)
+        except BaseException:
+            await connection.close()
+            raise
+        return connection
+
+    async def disconnect(self, connection: Connection) -> None:
+        await connection.close()
+
+    def is_alive(self, connection: Connection) -> bool:
+        try:
+            connection.pgconn.consume_input()  # A server's farewell, if there is one,
+            connection.pgconn.consume_input()  # and the end of the stream behind it.
+        except psycopg.OperationalError:
+            return False
+        return True
+
+    def translate(self, error: Exception) -> SequencerError:
+        where = f"PostgreSQL at {self.address}"
+        if isinstance(error, psycopg.Error) and error.sqlstate:
+            return _reported(where, error.sqlstate, self._url.scrub(error.diag.message_primary))
+        said = self._url.scrub(error)
+        if _BAD_SETTING.search(str(error)):
+            return InvalidInput(f"the URL of {where} has a bad setting: {said}")
+        if _REFUSED.search(str(error)):
+            return StorageError(
+                f"{where} refused the connection; check the user, password, database and TLS "
+                f"settings ({said})"
+            )
+        if isinstance(error, psycopg.OperationalError | OSError):
+            return Unavailable(f"{where} is unavailable: {said}")
+        return StorageError(f"{where} cannot be used: {said}")
+
+
+def _reported(where: str, sqlstate: str, said: str) -> SequencerError:
+    if sqlstate == _DISK_FULL:
+        return StorageFull(f"{where} has a full disk; free some space ({said})")
+    if sqlstate == _NO_PRIVILEGE:
+        return StorageError(f"{where} denies this user a right that it needs; grant it ({said})")
+    if sqlstate in _GONE:
+        return LogMismatch(f"{where} has lost the sequencer's tables ({said})")
+    if sqlstate.startswith(_PASSING):
+        return Unavailable(f"{where} is unavailable: {said}")
+    return StorageError(f"{where} cannot be used: {said}")

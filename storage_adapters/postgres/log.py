@@ -1,0 +1,192 @@
+"""The PLog in PostgreSQL: a row per event, and one statement with one commit per append."""
+
+from collections.abc import AsyncGenerator, Sequence
+from contextlib import AbstractAsyncContextManager
+
+import psycopg
+
+from storage_adapters.errors import OutcomeUnknown, StorageError
+from storage_adapters.event import Entry
+from storage_adapters.pool import Pool
+from storage_adapters.ports import PAGE_BYTES, PAGE_ITEMS, START, Access, Checkpoint, Options, PLog
+from storage_adapters.postgres.arrays import ByteaArray
+from storage_adapters.postgres.driver import Connection, Parameters, PostgresDriver, query
+from storage_adapters.postgres.schema import find_schema, id_of
+from storage_adapters.postgres.turns import Turns
+from storage_adapters.rules import (
+    Verdict,
+    judge_append,
+    logger,
+    require_consecutive,
+    settle_partitions,
+)
+
+_CONNECTIONS = 4
+_MAX_OFFSET = 2**63 - 1
+
+_MINE = "FROM sequencer.plog WHERE log = %(log)s AND partition = %(partition)s"
+_NEWEST = f"{_MINE} ORDER BY plog_offset DESC LIMIT 1"
+_LAST_OFFSET = f"coalesce((SELECT plog_offset {_NEWEST}), 0)"
+_DIGEST_BEFORE = f"(SELECT digest {_MINE} AND plog_offset = %(before)s)"
+_DIGEST_AT_END = f"(SELECT digest {_MINE} AND plog_offset = %(end)s)"
+_SURROUNDINGS = f"SELECT {_LAST_OFFSET}, {_DIGEST_BEFORE}, {_DIGEST_AT_END}"
+# Set in the very transaction, since the server's setting can change while we are connected.
+_DURABLE = """(SELECT CASE current_setting('synchronous_commit')
+    WHEN 'off' THEN set_config('synchronous_commit', 'on', true) = 'on' ELSE true END)"""
+_INSERT = f"""INSERT INTO sequencer.plog (log, partition, plog_offset, digest, event)
+    SELECT %(log)s, %(partition)s, %(before)s + n, encode(digest, 'escape'), {{event}}
+    FROM unnest(%(digests)b, %(events)b) WITH ORDINALITY AS entries (digest, event, n)
+    WHERE {_DURABLE} AND (%(before)s = 0 OR {_DIGEST_BEFORE} = %(digest)s)"""
+# Of two appends that both see the same end, the primary key lets only one commit.
+_APPEND = f"""{_INSERT} AND {_LAST_OFFSET} = %(before)s
+    AND (SELECT %(insist)s OR pg_try_advisory_xact_lock_shared(%(lock)s))"""
+_OVERWRITE = f"""{_INSERT} ON CONFLICT (log, partition, plog_offset)
+    DO UPDATE SET digest = excluded.digest, event = excluded.event"""
+_PAGE = f"""SELECT plog_offset, {{event}}, digest, {_LAST_OFFSET} FROM (
+        SELECT *, sum(octet_length(event)) OVER (ORDER BY plog_offset ROWS UNBOUNDED PRECEDING)
+            - octet_length(event) AS bytes_before
+        {_MINE} AND plog_offset BETWEEN %(first)s AND %(last)s
+        ORDER BY plog_offset LIMIT {PAGE_ITEMS}
+    ) page WHERE bytes_before < {PAGE_BYTES} ORDER BY plog_offset"""
+_TRAITS = """SELECT atttypid = 'text'::regtype, current_setting('fsync')::boolean
+    FROM pg_catalog.pg_attribute
+    WHERE attrelid = 'sequencer.plog'::regclass AND attname = 'event'"""
+
+
+class PostgresLog(PLog):
+    def __init__(
+        self, driver: PostgresDriver, pool: Pool[Connection], log: int, partitions: int, text: bool
+    ) -> None:
+        self.address = driver.address
+        self.partitions = partitions
+        self._pool = pool
+        self._log = log
+        self._turns = Turns(driver, log)
+        #: Partitions where an append that ended unknown might yet land.
+        self._in_doubt: set[int] = set()
+        stored = "convert_from(event, 'UTF8')" if text else "event"
+        self._append = _APPEND.format(event=stored)
+        self._overwrite = _OVERWRITE.format(event=stored)
+        self._page = _PAGE.format(event="convert_to(event, 'UTF8')" if text else "event")
+
+    async def append(
+        self,
+        partition: int,
+        after: Checkpoint,
+        entries: Sequence[Entry],
+        *,
+        overwrite: bool = False,
+    ) -> Checkpoint | None:
+        require_consecutive(after, entries)
+        # Giving way says "never in the log", which is not ours to say of an append in doubt.
+        insist = overwrite or partition in self._in_doubt or self._turns.is_mine(partition)
+        parameters = self._where(partition) | {
+            "before": after.offset - 1,
+            "end": entries[-1].offset,
+            "digest": after.digest,
+            "digests": ByteaArray([entry.digest.encode() for entry in entries]),
+            "events": ByteaArray([entry.data for entry in entries]),
+            "insist": insist,
+            "lock": self._turns.lock_of(partition),
+        }
+        statement = self._overwrite if overwrite else self._append
+        won = await self._insert(partition, statement, parameters)
+        while not won:
+            [(last_offset, before, at_end)] = await query(self._pool, _SURROUNDINGS, parameters)
+            verdict = judge_append(
+                after,
+                entries,
+                last_offset=last_offset,
+                digest_before=before,
+                digest_at_end=at_end,
+                overwrite=overwrite,
+            )
+            if verdict is not Verdict.WRITE or not insist:
+                won = verdict is Verdict.ALREADY_WRITTEN
+                break
+            won = await self._insert(partition, statement, parameters)
+        self._in_doubt.discard(partition)
+        return Checkpoint.after(entries[-1]) if won else None
+
+    async def read(
+        self, partition: int, first: int, last: int | None = None, *, position: int | None = None
+    ) -> AsyncGenerator[list[Entry], None]:
+        last = _MAX_OFFSET if last is None else min(last, _MAX_OFFSET)
+        while first <= last:
+            parameters = self._where(partition) | {"first": first, "last": last}
+            rows = await query(self._pool, self._page, parameters)
+            if not rows:
+                return
+            reached, _, _, end = rows[-1]
+            first, last = reached + 1, min(last, end)
+            yield [Entry(offset, data, digest) for offset, data, digest, _ in rows]
+
+    async def head(self, partition: int) -> Checkpoint:
+        statement = f"SELECT plog_offset + 1, digest {_NEWEST}"
+        rows = await query(self._pool, statement, self._where(partition))
+        return Checkpoint(*rows[0]) if rows else START
+
+    def turn(self, partition: int) -> AbstractAsyncContextManager[None]:
+        return self._turns.take(partition)
+
+    async def close(self) -> None:
+        await self._pool.close()
+        await self._turns.close()
+
+    def _where(self, partition: int) -> dict[str, object]:
+        return {"log": self._log, "partition": partition}
+
+    async def _insert(self, partition: int, statement: str, parameters: Parameters) -> bool:
+        """Whether the statement wrote the events. It commits by itself."""
+        unanswered = False
+
+        async def work(connection: Connection) -> bool:
+            nonlocal unanswered
+            unanswered = True
+            try:
+                written = (await connection.execute(statement, parameters)).rowcount > 0
+            except psycopg.Error as error:
+                # Only a plain ERROR means a rollback: FATAL can come after the commit.
+                unanswered = error.diag.severity_nonlocalized != "ERROR"
+                if not isinstance(error, psycopg.errors.UniqueViolation):
+                    raise
+                written = False
+            unanswered = False
+            return written
+
+        try:
+            return await self._pool.run(work, repeatable=False)
+        except StorageError as error:
+            if unanswered:
+                raise OutcomeUnknown(f"an append may or may not be committed: {error}") from None
+            raise
+        finally:
+            if unanswered:
+                self._in_doubt.add(partition)
+
+
+async def _settle(pool: Pool[Connection], address: str, options: Options) -> int:
+    """The partition count, once the log is found or created."""
+    row = {"id": id_of(options.name), "name": options.name}
+    find = "SELECT partitions FROM sequencer.logs WHERE id = %(id)s"
+    create = f"""INSERT INTO sequencer.logs SELECT %(id)s, %(name)s, %(partitions)s
+        WHERE {_DURABLE} ON CONFLICT DO NOTHING"""
+    exists = await find_schema(pool, address, create=options.access is Access.CREATE)
+    while not (exists and (found := await query(pool, find, row))):
+        partitions = settle_partitions(address, options, None, default=1)
+        await query(pool, create, row | {"partitions": partitions})
+    return settle_partitions(address, options, found[0][0], default=1)
+
+
+async def open_log(url: str, options: Options) -> PLog:
+    driver = PostgresDriver(url, options)
+    pool = Pool(driver, _CONNECTIONS)
+    try:
+        partitions = await _settle(pool, driver.address, options)
+        [(text, fsync)] = await query(pool, _TRAITS)
+    except BaseException:
+        await pool.close()
+        raise
+    if not fsync:
+        logger.warning("%s has fsync off: a power cut can repeat numbers", driver.address)
+    return PostgresLog(driver, pool, id_of(options.name), partitions, text)

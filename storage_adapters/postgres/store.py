@@ -1,0 +1,172 @@
+"""The store in PostgreSQL: a row per key, and a checkpoint row per partition.
+
+Only the rows of the checkpoint's epoch count, so clearing is one small update at any size.
+"""
+
+from collections.abc import AsyncGenerator, Sequence
+from typing import Any
+
+from storage_adapters.errors import StoreDamaged, require_known_format
+from storage_adapters.pool import Pool
+from storage_adapters.ports import (
+    PAGE_BYTES,
+    PAGE_ITEMS,
+    STORE_FORMAT,
+    Access,
+    Checkpoint,
+    Flush,
+    Options,
+    Snapshot,
+    Store,
+)
+from storage_adapters.postgres.arrays import ByteaArray
+from storage_adapters.postgres.driver import Connection, PostgresDriver, query
+from storage_adapters.postgres.schema import find_schema, id_of
+
+_SWEEP_ROWS = 20_000
+
+_MINE = "store = %(store)s AND partition = %(partition)s"
+_MARK = "next_offset, digest, position, generation"
+_CHECKPOINT = f"FROM sequencer.checkpoints mark WHERE {_MINE}"
+_STATE = f"FROM sequencer.state WHERE {_MINE} AND epoch = mark.epoch"
+# A seek per key: with stale statistics, `key = ANY` can be planned as a walk of the partition.
+_READ = f"""SELECT {_MARK}, ARRAY(
+    SELECT (SELECT value {_STATE} AND key = wanted) FROM unnest(%(keys)b) wanted) {_CHECKPOINT}"""
+_AGENDA = f"""SELECT ARRAY(SELECT key {_STATE} AND key > %(after)s AND key < %(before)s
+    ORDER BY key LIMIT %(limit)s) {_CHECKPOINT}"""
+_PAGE = f"""SELECT {_MARK}, keys, page.values FROM (SELECT * {_CHECKPOINT}) mark, LATERAL (
+    SELECT array_agg(key) AS keys, array_agg(value) AS values FROM (
+        SELECT key, value, sum(length(value)) OVER (ORDER BY key ROWS UNBOUNDED PRECEDING)
+            - length(value) AS bytes_before
+        {_STATE} AND key >= %(first)s ORDER BY key LIMIT {PAGE_ITEMS}
+    ) sized WHERE bytes_before < {PAGE_BYTES}) page WHERE keys IS NOT NULL"""
+_FLUSH = f"""SELECT {_MARK} FROM sequencer.flush(
+    %(store)s, %(partition)s, %(generation)s, %(lowest)s, %(highest)s,
+    %(to_generation)s, %(to_offset)s, %(to_digest)s, %(to_position)s,
+    %(keys)b, %(values)b, %(expiries_ms)s::text::bigint[], %(deletes)b,
+    %(now_ms)s, %(max_dropped)s)"""
+_CLEAR = """INSERT INTO sequencer.checkpoints AS mark VALUES (%(store)s, %(partition)s, 1, 1)
+    ON CONFLICT (store, partition) DO UPDATE
+    SET epoch = mark.epoch + 1, generation = mark.generation + 1,
+        next_offset = DEFAULT, digest = DEFAULT, position = DEFAULT
+    RETURNING epoch"""
+_SWEEP = f"""WITH swept AS (DELETE FROM sequencer.state WHERE ctid = ANY (ARRAY(
+        SELECT ctid FROM sequencer.state WHERE {_MINE} AND epoch < %(epoch)s LIMIT {_SWEEP_ROWS}
+    )) RETURNING 1) SELECT 1 FROM swept LIMIT 1"""
+_FIND = "SELECT format, partitions FROM sequencer.stores WHERE id = %(store)s"
+_RECORD = f"""INSERT INTO sequencer.stores AS known
+    VALUES (%(store)s, %(name)s, {STORE_FORMAT}, %(partitions)s)
+    ON CONFLICT (id) DO UPDATE SET partitions = coalesce(known.partitions, excluded.partitions)"""
+
+
+class PostgresStore(Store):
+    def __init__(self, driver: PostgresDriver, options: Options) -> None:
+        self.address = driver.address
+        self._name = options.name
+        self._store = id_of(options.name)
+        self._writing = options.access is not Access.READ
+        self._has_schema = False  # A reader may find none: its store is empty.
+        # Apart, so that a read never queues behind a flush.
+        self._readers = Pool(driver, 2)
+        self._writers = Pool(driver, 2)
+
+    async def open(self) -> None:
+        self._has_schema = await find_schema(self._readers, self.address, create=self._writing)
+        if not (found := await self._read(_FIND)) and self._writing:
+            found = await self._record(None)
+        if found:
+            require_known_format(f"the store at {self.address}", found[0], STORE_FORMAT)
+
+    async def bind(self, partitions: int) -> int:
+        found = await self._read(_FIND)
+        if not (found and found[1]) and self._writing:
+            found = await self._record(partitions)
+        return int(found[1]) if found and found[1] else partitions
+
+    async def read(self, partition: int, keys: Sequence[str]) -> Snapshot:
+        wanted = ByteaArray([key.encode() for key in keys])
+        if not (row := await self._read(_READ, partition=partition, keys=wanted)):
+            return Snapshot()
+        pairs = zip(keys, row[-1], strict=True)
+        return _snapshot(row, {key: value for key, value in pairs if value is not None})
+
+    async def flush(self, partition: int, flush: Flush) -> Snapshot:
+        puts = {key: value for key, value in flush.changes.items() if value is not None}
+        expiry = flush.expiries_ms.get
+        row = await self._write(
+            _FLUSH,
+            partition=partition,
+            generation=flush.generation,
+            lowest=flush.offsets.start,
+            highest=flush.offsets.stop - 1,
+            to_generation=flush.outcome.generation,
+            to_offset=flush.to.offset,
+            to_digest=flush.to.digest,
+            to_position=flush.to.position,
+            keys=ByteaArray([key.encode() for key in puts]),
+            values=ByteaArray(list(puts.values())),
+            expiries_ms="{" + ",".join([str(expiry(key, "NULL")) for key in puts]) + "}",
+            deletes=ByteaArray([key.encode() for key in flush.changes if key not in puts]),
+            now_ms=flush.now_ms,
+            max_dropped=flush.max_dropped,
+        )
+        return _snapshot(row, {})
+
+    async def agenda(self, partition: int, after: str, before: str, limit: int) -> list[str]:
+        row = await self._read(
+            _AGENDA, partition=partition, after=after.encode(), before=before.encode(), limit=limit
+        )
+        return self._texts(row[0]) if row else []
+
+    async def scan(self, partition: int) -> AsyncGenerator[Snapshot, None]:
+        first = b""
+        while row := await self._read(_PAGE, partition=partition, first=first):
+            keys, values = row[-2:]
+            first = max(keys) + b"\0"
+            yield _snapshot(row, dict(zip(self._texts(keys), values, strict=True)))
+
+    async def clear(self, partition: int) -> None:
+        (epoch,) = await self._write(_CLEAR, partition=partition)
+        while await self._write(_SWEEP, partition=partition, epoch=epoch):
+            pass
+
+    async def close(self) -> None:
+        await self._readers.close()
+        await self._writers.close()
+
+    async def _record(self, partitions: int | None) -> tuple[Any, ...]:
+        await self._write(_RECORD, name=self._name, partitions=partitions)
+        return await self._read(_FIND)
+
+    async def _read(self, statement: str, **parameters: object) -> tuple[Any, ...]:
+        return await self._row(self._readers, statement, parameters) if self._has_schema else ()
+
+    async def _write(self, statement: str, **parameters: object) -> tuple[Any, ...]:
+        return await self._row(self._writers, statement, parameters)
+
+    async def _row(
+        self, pool: Pool[Connection], statement: str, parameters: dict[str, object]
+    ) -> tuple[Any, ...]:
+        """The statement's one row, or an empty one."""
+        rows = await query(pool, statement, parameters | {"store": self._store})
+        return rows[0] if rows else ()
+
+    def _texts(self, keys: list[bytes]) -> list[str]:
+        try:
+            return [key.decode() for key in keys]
+        except UnicodeError:
+            raise StoreDamaged(f"a key at {self.address} is not text; rebuild the store") from None
+
+
+def _snapshot(row: tuple[Any, ...], values: dict[str, bytes]) -> Snapshot:
+    return Snapshot(Checkpoint(*row[:3]), row[3], values)
+
+
+async def open_store(url: str, options: Options) -> Store:
+    store = PostgresStore(PostgresDriver(url, options), options)
+    try:
+        await store.open()
+    except BaseException:
+        await store.close()
+        raise
+    return store

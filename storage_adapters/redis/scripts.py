@@ -1,0 +1,98 @@
+"""The Lua scripts. Each takes a partition's three keys, and answers with the partition's mark.
+
+The mark is one field of the partition's hash: `FORMAT GENERATION OFFSET POSITION DIGEST`.
+Scripts are sent whole each time, so a restart or SCRIPT FLUSH takes nothing away.
+"""
+
+from storage_adapters.ports import PAGE_BYTES, PAGE_ITEMS, STORE_FORMAT
+
+#: Not UTF-8, so that no key can be mistaken for it.
+MARK_FIELD = b"\xffmark"
+
+_NAMES = rf"""
+local state, expiries, agenda = KEYS[1], KEYS[2], KEYS[3]
+local MARK, FORMAT = '\255mark', '{STORE_FORMAT}'
+"""
+
+#: ARGV: generation, lowest and highest offset, new mark, time, most keys to drop, then four
+#: lists, each after its length: values, expiries, agenda entries, and the keys to delete.
+FLUSH = f"""#!lua
+{_NAMES}
+-- Offsets are compared as text: Lua's numbers are doubles.
+local function at_most(a, b) return #a < #b or (#a == #b and a <= b) end
+
+-- In slices, since unpack has a limit.
+local function apply(command, key, list, first, last)
+  for from = first, last, 1000 do
+    redis.call(command, key, unpack(list, from, math.min(from + 999, last)))
+  end
+end
+
+-- 1. Whatever can fail comes before the first write: a script is never rolled back.
+local mark = redis.call('HGET', state, MARK)
+redis.call('ZCARD', expiries)
+redis.call('ZCARD', agenda)
+for _, command in ipairs({{'HSET', 'HDEL', 'ZADD', 'ZREM', 'ZRANGEBYSCORE', 'UNLINK'}}) do
+  if not redis.acl_check_cmd(command, state, '0', '0') then
+    return redis.error_reply('NOPERM a flush runs ' .. command)
+  end
+end
+local format, generation, offset = FORMAT, '0', '1'
+if mark then format, generation, offset = string.match(mark, '^(%d+) (%d+) (%d+) %d+ ') end
+if format ~= FORMAT or generation ~= ARGV[1]
+    or not (at_most(ARGV[2], offset) and at_most(offset, ARGV[3])) then
+  return mark
+end
+
+-- 2. The changes. Without a mark, anything else is left over from a store that was lost.
+if not mark then redis.call('UNLINK', state, expiries, agenda) end
+local at = 7
+local function next_list()
+  local first = at + 1
+  at = first + tonumber(ARGV[at])
+  return ARGV, first, at - 1
+end
+local function delete(...)
+  apply('HDEL', state, ...)
+  apply('ZREM', expiries, ...)
+  apply('ZREM', agenda, ...)
+end
+apply('HSET', state, next_list())
+apply('ZADD', expiries, next_list())
+apply('ZADD', agenda, next_list())
+delete(next_list())
+
+-- 3. What has expired, and the checkpoint.
+local expired = redis.call('ZRANGEBYSCORE', expiries, '-inf', ARGV[5], 'LIMIT', 0, ARGV[6])
+delete(expired, 1, #expired)
+redis.call('HSET', state, MARK, ARGV[4])
+return ARGV[4]
+""".encode()
+
+#: Works on a full server and on damaged keys, since it is the way out of both.
+CLEAR = f"""#!lua flags=allow-oom
+{_NAMES}
+local mark = redis.pcall('HGET', state, MARK)
+if type(mark) ~= 'string' then mark = '' end
+if tonumber(string.match(mark, '^(%d+) ') or 0) > tonumber(FORMAT) then return mark end
+local generation = tonumber(string.match(mark, '^%d+ (%d+) ') or 0)
+mark = string.format('%s %d 1 0 ', FORMAT, generation + 1)
+redis.call('UNLINK', state, expiries, agenda)
+redis.call('HSET', state, MARK, mark)
+return mark
+""".encode()
+
+#: ARGV: a cursor. Answers with the mark, the next cursor, and fields and values in turn.
+SCAN = f"""#!lua flags=no-writes
+{_NAMES}
+local cursor, items, bytes = ARGV[1], {{}}, 0
+repeat
+  local step = redis.call('HSCAN', state, cursor, 'COUNT', 16)
+  cursor = step[1]
+  for _, item in ipairs(step[2]) do
+    items[#items + 1] = item
+    bytes = bytes + #item
+  end
+until cursor == '0' or #items >= {2 * PAGE_ITEMS} or bytes >= {PAGE_BYTES}
+return {{redis.call('HGET', state, MARK), cursor, items}}
+""".encode()

@@ -1,0 +1,188 @@
+"""The store in Redis. A partition's values and checkpoint share one hash, and are lost together."""
+
+import re
+from collections.abc import AsyncGenerator, Sequence
+from functools import partial
+from typing import Any
+from urllib.parse import quote
+
+from storage_adapters.errors import StorageError, StoreDamaged, require_known_format
+from storage_adapters.pool import Pool
+from storage_adapters.ports import (
+    AGENDA_PREFIX,
+    START,
+    STORE_FORMAT,
+    Access,
+    Checkpoint,
+    Flush,
+    Options,
+    Snapshot,
+    Store,
+)
+from storage_adapters.redis.driver import RedisDriver, call
+from storage_adapters.redis.scripts import CLEAR, FLUSH, MARK_FIELD, SCAN
+
+_MARK = re.compile(rb"\d+ (\d{1,19}) (\d{1,19}) (\d{1,19}) ([ -~]*)")
+_FORMAT = re.compile(rb"\d{1,9}(?= )")
+_RECORD = re.compile(rb"\d+ (\d{1,9})")
+_OLDEST_REDIS = 7  # The first to refuse a script up front when memory is full.
+
+
+class RedisStore(Store):
+    def __init__(self, driver: RedisDriver, options: Options) -> None:
+        self.address = driver.address
+        self._access = options.access
+        self._name = quote(options.name, safe="").encode()
+        self._record_key = b"sequencer:{%b}:store" % self._name
+        self._partitions: int | None = None
+        # Apart, so that a read never queues behind the sending of a flush.
+        self._readers = Pool(driver, 4)
+        self._writers = Pool(driver, 2)
+
+    async def check(self) -> None:
+        """Refuse a server or a store that this release cannot use safely."""
+        version = await self._info(b"server", "redis_version")
+        if version and int(version.partition(".")[0]) < _OLDEST_REDIS:
+            raise StorageError(
+                f"{self.address} runs Redis {version}; the store needs {_OLDEST_REDIS} or later"
+            )
+        await self._refuse_eviction()
+        await self._recorded_partitions()
+
+    async def bind(self, partitions: int) -> int:
+        recorded = await self._recorded_partitions()
+        if recorded is None and self._access is not Access.READ:
+            record = b"%d %d" % (STORE_FORMAT, partitions)
+            await self._write(b"SET", self._record_key, record, b"NX")
+            recorded = await self._recorded_partitions()
+        self._partitions = recorded or partitions
+        return self._partitions
+
+    async def read(self, partition: int, keys: Sequence[str]) -> Snapshot:
+        state = self._key(partition, b"state")
+        mark, *found = await self._read(b"HMGET", state, MARK_FIELD, *map(str.encode, keys))
+        pairs = zip(keys, found, strict=True)
+        return self._snapshot(mark, {key: value for key, value in pairs if value is not None})
+
+    async def flush(self, partition: int, flush: Flush) -> Snapshot:
+        await self._refuse_eviction()
+        if flush.base == START.offset and self._partitions:
+            await self.bind(self._partitions)  # This is how an emptied server fills again.
+        script = self._script(FLUSH, partition)
+        return self._snapshot(await self._write(*script, *_flush_arguments(flush)), {})
+
+    async def agenda(self, partition: int, after: str, before: str, limit: int) -> list[str]:
+        key = self._key(partition, b"agenda")
+        bounds = f"({after}".encode(), f"({before}".encode()
+        keys = await self._read(b"ZRANGEBYLEX", key, *bounds, b"LIMIT", b"0", b"%d" % limit)
+        return [self._text(key) for key in keys]
+
+    async def scan(self, partition: int) -> AsyncGenerator[Snapshot, None]:
+        cursor = None
+        while cursor != b"0":
+            mark, cursor, items = await self._read(*self._script(SCAN, partition), cursor or b"0")
+            pairs = zip(items[::2], items[1::2], strict=True)
+            if values := {self._text(key): value for key, value in pairs if key != MARK_FIELD}:
+                yield self._snapshot(mark, values)
+
+    async def clear(self, partition: int) -> None:
+        self._require_known(await self._write(*self._script(CLEAR, partition)))
+
+    async def close(self) -> None:
+        await self._readers.close()
+        await self._writers.close()
+
+    async def _read(self, *command: bytes) -> Any:
+        return await self._readers.run(partial(call, command))
+
+    async def _write(self, *command: bytes) -> Any:
+        """Every write is conditional or a clearing, so sending one twice does no harm."""
+        if self._access is Access.READ:
+            raise StorageError(f"{self.address} was opened for reading only")
+        return await self._writers.run(partial(call, command))
+
+    async def _info(self, section: bytes, field: str) -> str:
+        """Managed services block CONFIG, but not INFO."""
+        report = (await self._read(b"INFO", section)).decode(errors="replace")
+        found = re.search(rf"^{field}:(\S+)", report, re.M)
+        return found[1] if found else ""
+
+    async def _refuse_eviction(self) -> None:
+        policy = await self._info(b"memory", "maxmemory_policy")
+        if policy.startswith("allkeys-"):
+            raise StorageError(
+                f"Redis at {self.address} has maxmemory-policy {policy}, which may evict part of "
+                "the store; set it to noeviction"
+            )
+
+    async def _recorded_partitions(self) -> int | None:
+        record = await self._read(b"GET", self._record_key)
+        if record is None:
+            return None
+        self._require_known(record)
+        if not (match := _RECORD.fullmatch(record)):
+            key = self._record_key.decode()
+            raise StoreDamaged(f"the key {key} at {self.address} cannot be read; delete it")
+        return int(match[1])
+
+    def _key(self, partition: int, role: bytes) -> bytes:
+        return b"sequencer:{%b:%d}:%b" % (self._name, partition, role)
+
+    def _script(self, source: bytes, partition: int) -> list[bytes]:
+        keys = [self._key(partition, role) for role in (b"state", b"expiries", b"agenda")]
+        return [b"EVAL", source, b"3", *keys]
+
+    def _snapshot(self, mark: bytes | None, values: dict[str, bytes]) -> Snapshot:
+        if mark is None and not values:
+            return Snapshot()
+        self._require_known(mark or b"")
+        if not (match := _MARK.fullmatch(mark or b"")):
+            raise StoreDamaged(f"a checkpoint at {self.address} cannot be read; rebuild the store")
+        generation, offset, position, digest = match.groups()
+        checkpoint = Checkpoint(int(offset), digest.decode(), int(position))
+        return Snapshot(checkpoint, int(generation), values)
+
+    def _require_known(self, versioned: bytes) -> None:
+        if found := _FORMAT.match(versioned):
+            require_known_format(f"the store at {self.address}", int(found[0]), STORE_FORMAT)
+
+    def _text(self, key: bytes) -> str:
+        try:
+            return key.decode()
+        except UnicodeError:
+            raise StoreDamaged(f"a key at {self.address} is not text; rebuild the store") from None
+
+
+def _flush_arguments(flush: Flush) -> list[bytes]:
+    values: list[bytes] = []
+    expiries: list[bytes] = []
+    agenda: list[bytes] = []
+    deletes: list[bytes] = []
+    for key, value in flush.changes.items():
+        field = key.encode()
+        if value is None:
+            deletes.append(field)
+            continue
+        values += field, value
+        if key in flush.expiries_ms:
+            expiries += b"%d" % flush.expiries_ms[key], field
+        if key.startswith(AGENDA_PREFIX):
+            agenda += b"0", field
+    to, offsets = flush.to, flush.offsets
+    mark = f"{STORE_FORMAT} {flush.outcome.generation} {to.offset} {to.position} {to.digest}"
+    head = flush.generation, offsets.start, offsets.stop - 1, mark, flush.now_ms, flush.max_dropped
+    arguments = [str(item).encode() for item in head]
+    for items in (values, expiries, agenda, deletes):
+        arguments.append(b"%d" % len(items))
+        arguments += items
+    return arguments
+
+
+async def open_store(url: str, options: Options) -> Store:
+    store = RedisStore(RedisDriver(url, options.timeout_seconds), options)
+    try:
+        await store.check()
+    except BaseException:
+        await store.close()
+        raise
+    return store
