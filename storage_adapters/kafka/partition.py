@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from storage_adapters.errors import InvalidInput, LogDamaged, OutcomeUnknown, SequencerError
 from storage_adapters.event import Entry
+from storage_adapters.kafka.courtesy import Courtesy
 from storage_adapters.kafka.reader import Reader
 from storage_adapters.kafka.records import Append, encode_append, encode_skip
 from storage_adapters.kafka.tape import Tape
@@ -31,11 +32,13 @@ class Partition:
         self._tape = tape
         self._partitions = partitions
         self._reader = Reader(tape, partition, partitions)
+        self._courtesy = Courtesy()
         self._tip = _Tip(START, 0, None)
         self._points: deque[Checkpoint] = deque(maxlen=_REMEMBERED_POINTS)
 
     async def append(self, after: Checkpoint, entries: list[Entry]) -> Checkpoint | None:
         value = encode_append(self._partitions, after, entries)
+        await self._courtesy.give_way()
         tip = self._tip
         if tip.head != after or tip.epoch != self._tape.epoch:
             # A record may name only a point that was read as counted: readers start from it.
@@ -122,7 +125,9 @@ class Partition:
             raise OutcomeUnknown(f"an append was sent, but not read back: {error}") from error
         if found is None:
             raise OutcomeUnknown(f"an append that {self._tape.where} acknowledged is not there")
-        return _outcome(found, entries)
+        outcome = _outcome(found, entries)
+        self._courtesy.note_contest(won=outcome is not None)
+        return outcome
 
     async def _successor(self, after: Checkpoint, entries: list[Entry], end: int) -> Entry | None:
         """The last stored event that decides whether `entries` won, or None if none follows."""

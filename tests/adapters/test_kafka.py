@@ -219,6 +219,22 @@ async def test_added_partitions_stop_running_writers_and_new_ones(opened, operat
             await opened(partitions=partitions)
 
 
+async def test_a_writer_that_never_rests_does_not_starve_another(opened):
+    wins = {"a": 0, "b": 0}
+
+    async def write(writer, log):
+        head = START
+        while min(wins.values()) < 10 and max(wins.values()) < 1000:
+            won = await log.append(0, head, chain(1, head, writer=writer))
+            wins[writer] += bool(won)
+            head = won or await log.head(0)
+
+    first, second = await opened(), await opened()
+    await asyncio.gather(write("a", first), write("b", second))
+    assert min(wins.values()) >= 10
+    assert len(await read_all(first)) == sum(wins.values())
+
+
 async def test_a_cancelled_append_is_settled_by_a_resend(opened):
     log = await opened()
     head = await grow(log, 1)

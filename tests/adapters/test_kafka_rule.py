@@ -14,7 +14,7 @@ from storage_adapters.errors import (
     Unavailable,
 )
 from storage_adapters.event import Entry, digest_of
-from storage_adapters.kafka import KafkaLog
+from storage_adapters.kafka import KafkaLog, courtesy
 from storage_adapters.kafka.records import encode_append, encode_skip
 from storage_adapters.kafka.tape import Fetched
 from storage_adapters.ports import PAGE_ITEMS, START, Checkpoint
@@ -52,7 +52,8 @@ class ListTape:
 
 
 @pytest.fixture
-def tape():
+def tape(monkeypatch):
+    monkeypatch.setattr(courtesy, "_FIRST_PAUSE_SECONDS", 0)
     return ListTape()
 
 
