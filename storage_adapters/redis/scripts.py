@@ -4,6 +4,8 @@ The mark is one field of the partition's hash: `FORMAT GENERATION OFFSET POSITIO
 Scripts are sent whole each time, so a restart or SCRIPT FLUSH takes nothing away.
 """
 
+from typing import Any
+
 from storage_adapters.ports import PAGE_BYTES, PAGE_ITEMS, STORE_FORMAT
 
 #: Not UTF-8, so that no key can be mistaken for it.
@@ -13,6 +15,30 @@ _NAMES = rf"""
 local state, expiries, agenda = KEYS[1], KEYS[2], KEYS[3]
 local MARK, FORMAT = '\255mark', '{STORE_FORMAT}'
 """
+
+# redis-py parses each item of a reply in Python, so many items travel as two: their lengths (`-`
+# for a missing one) and their bytes.
+_PACK = """
+local function pack(items)
+  local lengths = {}
+  for index, item in ipairs(items) do
+    lengths[index] = item and #item or '-'
+    items[index] = item or ''
+  end
+  return table.concat(lengths, ' '), table.concat(items)
+end
+"""
+
+#: ARGV: keys. Answers with the mark and the packed values.
+READ = f"""#!lua flags=no-writes
+{_NAMES}{_PACK}
+local values = {{}}
+for from = 1, #ARGV, 1000 do
+  local found = redis.call('HMGET', state, unpack(ARGV, from, math.min(from + 999, #ARGV)))
+  for index, value in ipairs(found) do values[from + index - 1] = value end
+end
+return {{redis.call('HGET', state, MARK), pack(values)}}
+""".encode()
 
 #: ARGV: generation, lowest and highest offset, new mark, time, most keys to drop, then four
 #: lists, each after its length: values, expiries, agenda entries, and the keys to delete.
@@ -33,7 +59,7 @@ local mark = redis.call('HGET', state, MARK)
 redis.call('ZCARD', expiries)
 redis.call('ZCARD', agenda)
 for _, command in ipairs({{'HSET', 'HDEL', 'ZADD', 'ZREM', 'ZRANGEBYSCORE', 'UNLINK'}}) do
-  if not redis.acl_check_cmd(command, state, '0', '0') then
+  if not redis.acl_check_cmd(command, state, state, state) then
     return redis.error_reply('NOPERM a flush runs ' .. command)
   end
 end
@@ -82,9 +108,9 @@ redis.call('HSET', state, MARK, mark)
 return mark
 """.encode()
 
-#: ARGV: a cursor. Answers with the mark, the next cursor, and fields and values in turn.
+#: ARGV: a cursor. Answers with the mark, the next cursor, and packed fields and values in turn.
 SCAN = f"""#!lua flags=no-writes
-{_NAMES}
+{_NAMES}{_PACK}
 local cursor, items, bytes = ARGV[1], {{}}, 0
 repeat
   local step = redis.call('HSCAN', state, cursor, 'COUNT', 16)
@@ -94,5 +120,18 @@ repeat
     bytes = bytes + #item
   end
 until cursor == '0' or #items >= {2 * PAGE_ITEMS} or bytes >= {PAGE_BYTES}
-return {{redis.call('HGET', state, MARK), cursor, items}}
+return {{redis.call('HGET', state, MARK), cursor, pack(items)}}
 """.encode()
+
+
+def unpack(lengths: bytes, packed: bytes) -> list[Any]:
+    """The items that a script packed: bytes, or None for a missing one."""
+    items: list[bytes | None] = []
+    end = 0
+    for length in lengths.split():
+        if length == b"-":
+            items.append(None)
+        else:
+            start, end = end, end + int(length)
+            items.append(packed[start:end])
+    return items

@@ -20,7 +20,7 @@ from storage_adapters.ports import (
     Store,
 )
 from storage_adapters.redis.driver import RedisDriver, call
-from storage_adapters.redis.scripts import CLEAR, FLUSH, MARK_FIELD, SCAN
+from storage_adapters.redis.scripts import CLEAR, FLUSH, MARK_FIELD, READ, SCAN, unpack
 
 _MARK = re.compile(rb"\d+ (\d{1,19}) (\d{1,19}) (\d{1,19}) ([ -~]*)")
 _FORMAT = re.compile(rb"\d{1,9}(?= )")
@@ -59,9 +59,8 @@ class RedisStore(Store):
         return self._partitions
 
     async def read(self, partition: int, keys: Sequence[str]) -> Snapshot:
-        state = self._key(partition, b"state")
-        mark, *found = await self._read(b"HMGET", state, MARK_FIELD, *map(str.encode, keys))
-        pairs = zip(keys, found, strict=True)
+        mark, *packed = await self._read(*self._script(READ, partition), *map(str.encode, keys))
+        pairs = zip(keys, unpack(*packed), strict=True)
         return self._snapshot(mark, {key: value for key, value in pairs if value is not None})
 
     async def flush(self, partition: int, flush: Flush) -> Snapshot:
@@ -78,9 +77,10 @@ class RedisStore(Store):
         return [self._text(key) for key in keys]
 
     async def scan(self, partition: int) -> AsyncGenerator[Snapshot, None]:
-        cursor = None
+        script, cursor = self._script(SCAN, partition), None
         while cursor != b"0":
-            mark, cursor, items = await self._read(*self._script(SCAN, partition), cursor or b"0")
+            mark, cursor, *packed = await self._read(*script, cursor or b"0")
+            items = unpack(*packed)
             pairs = zip(items[::2], items[1::2], strict=True)
             if values := {self._text(key): value for key, value in pairs if key != MARK_FIELD}:
                 yield self._snapshot(mark, values)
