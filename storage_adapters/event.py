@@ -25,6 +25,13 @@ class IdempotencyKey(Struct, gc=False):
     expires_ms: int
 
 
+class Origin(Struct, gc=False):
+    """Where a command stood in its partition of the commands topic."""
+
+    position: int
+    time_ms: int
+
+
 class Event(Struct, kw_only=True, omit_defaults=True, gc=False):
     """Everything that replay needs: it consults no handler, clock or setting."""
 
@@ -48,6 +55,7 @@ class Event(Struct, kw_only=True, omit_defaults=True, gc=False):
     key: IdempotencyKey | None = None
     actor: str | None = None
     trace_id: str | None = None
+    origin: Origin | None = None
     wlog_index: bool = True
 
 

@@ -22,8 +22,8 @@ def redact(url: str) -> str:
         scheme, separator, rest = "", "", url
     if scheme != "sqlite":
         cut = _SECRET_OPTION.sub("", rest)
-        if "@" not in cut and "@" in rest and "?" not in cut:
-            cut = ""  # The option-like text was part of the password.
+        if "@" not in cut and "@" in rest and "/" not in cut:
+            cut = ""  # The option-like text may be part of a password.
         rest = cut.rpartition("@")[2].partition("?")[0]
     return scheme + separator + rest[:300]
 

@@ -117,8 +117,9 @@ async def open_log(url: str, options: Options) -> PLog:
     try:
         await database.open(create=options.access is Access.CREATE)
         found = await database.read(find)
-        log, partitions = found or await database.write(create)
-        return SqliteLog(database, log, partitions)
+        if found is None:
+            return SqliteLog(database, *await database.write(create))
+        return SqliteLog(database, *found)
     except BaseException:
         await database.close()
         raise

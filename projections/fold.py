@@ -1,0 +1,37 @@
+"""The one fold through which live commands and replayed events change state."""
+
+from projections import numbers, receipts, records, wlog
+from projections.layout import Values, encode_value
+from storage_adapters.event import Event
+from storage_adapters.ports import Checkpoint, Flush
+
+
+def needs(event: Event) -> list[str]:
+    """The keys that `apply` reads."""
+    return [numbers.NUMBERS.key(event.workspace)]
+
+
+def apply(event: Event, before: Values, changes: Values) -> None:
+    """Add the event's effects to `changes`. `before` holds the needed keys and is not altered."""
+    numbers.apply(event, before, changes)
+    if event.wlog_index:
+        wlog.apply(event, changes)
+    if event.records:
+        records.apply(event, changes)
+    if event.key or event.origin:
+        receipts.apply(event, changes)
+
+
+def as_flush(changes: Values, *, base: int, to: Checkpoint, generation: int, now_ms: int) -> Flush:
+    return Flush(
+        base=base,
+        to=to,
+        generation=generation,
+        now_ms=now_ms,
+        changes={key: encode_value(value) for key, value in changes.items()},
+        expiries_ms={
+            key: value.expires_ms
+            for key, value in changes.items()
+            if type(value) is receipts.KeptReceipt
+        },
+    )

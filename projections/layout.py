@@ -1,0 +1,58 @@
+"""How keys are spelt and values are encoded in the store."""
+
+from collections.abc import Callable
+from typing import Any
+
+import msgspec
+
+from storage_adapters.errors import StoreDamaged
+from storage_adapters.event import UNDECODABLE
+
+#: Decoded values by key. None stands for an absent key.
+Values = dict[str, Any]
+
+_encode = msgspec.json.Encoder().encode
+_spaces: dict[str, "Space"] = {}
+
+
+class Space:
+    """The keys that start with one letter, and the type of their values.
+
+    A `hot` space is read by most commands, so a write to it goes into the cache as well.
+    """
+
+    def __init__(self, letter: str, value_type: Any, *, hot: bool = False) -> None:
+        if _spaces.setdefault(letter, self) is not self:
+            raise ValueError(f"the key space {letter!r} is taken")
+        self.letter = letter
+        self.hot = hot
+        self.decode: Callable[[bytes], Any] = (
+            bytes if value_type is bytes else msgspec.json.Decoder(value_type).decode
+        )
+
+    def key(self, workspace: str, rest: object = "") -> str:
+        """The length in front keeps keys apart, whatever characters the workspace holds."""
+        return f"{self.letter}{len(workspace)}:{workspace}/{rest}"
+
+
+def split_key(key: str) -> tuple[str, str]:
+    """The workspace and the rest, as `Space.key` took them."""
+    length, _, tail = key[1:].partition(":")
+    return tail[: int(length)], tail[int(length) + 1 :]
+
+
+def is_hot(key: str) -> bool:
+    return _spaces[key[0]].hot
+
+
+def encode_value(value: Any) -> bytes | None:
+    return value if value is None or type(value) is bytes else _encode(value)
+
+
+def decode_value(key: str, data: bytes) -> Any:
+    try:
+        return _spaces[key[0]].decode(data)
+    except (*UNDECODABLE, KeyError) as error:
+        raise StoreDamaged(
+            f"the store's value for {key!r} cannot be read ({error}); run `sequencer rebuild`"
+        ) from None

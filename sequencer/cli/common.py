@@ -1,0 +1,92 @@
+"""What all commands share: the options that name a deployment, and the exit codes."""
+
+import asyncio
+import inspect
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass, fields
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from sequencer.cli.logs import LogFormat, LogLevel, configure_logging
+from sequencer.cli.output import complain
+from sequencer.config import load_settings
+from sequencer.connection import Connection, connect
+from storage_adapters.errors import InvalidInput, LogNotFound, SequencerError, Unavailable
+
+EXIT_REFUSED = 1
+EXIT_WRONG_CALL = 2
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+IdempotencyKey = Annotated[
+    str | None, typer.Option(help="A repeat with this key gives the same answer.", metavar="KEY")
+]
+
+
+def _option(text: str, variable: str | None = None, **more: Any) -> Any:
+    return typer.Option(
+        help=f"{text} Or set SEQUENCER_{variable}." if variable else text,
+        rich_help_panel="Deployment and logging",
+        **more,
+    )
+
+
+@dataclass
+class Invocation:
+    """These options may stand before or after the command's name."""
+
+    log: Annotated[str | None, _option("The log's URL.", "LOG", metavar="URL")] = None
+    store: Annotated[str | None, _option("The store's URL.", "STORE", metavar="URL")] = None
+    name: Annotated[str | None, _option("The application's name.", "NAME")] = None
+    trust_level: Annotated[int | None, _option("0, 1 or 2.", "TRUST_LEVEL")] = None
+    config: Annotated[Path | None, _option("Instead of ./sequencer.toml.", "CONFIG")] = None
+    log_level: Annotated[LogLevel | None, _option("What to log to standard error.")] = None
+    log_format: Annotated[LogFormat | None, _option("How to log.")] = None
+
+    def settings(self, **more: Any) -> dict[str, Any]:
+        """The arguments for `connect`: flags, then the environment, then the file."""
+        flags = {key: getattr(self, key) for key in ("log", "store", "name", "trust_level")}
+        return load_settings(self.config, **flags | more)
+
+    def connect(self, **more: Any) -> AbstractAsyncContextManager[Connection]:
+        return connect(**self.settings(**more))
+
+
+def command_group(text: str) -> typer.Typer:
+    # Typer's own tracebacks can show local variables, and so passwords.
+    return typer.Typer(
+        help=text, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
+    )
+
+
+def with_common_options(command: Callable[..., Any]) -> Callable[..., None]:
+    """Make a Typer command of a function, async or not, whose first argument is an Invocation."""
+    shared = [field.name for field in fields(Invocation)]
+
+    @wraps(command)
+    def run(context: typer.Context, **arguments: Any) -> None:
+        flags = {key: value for key in shared if (value := arguments.pop(key)) is not None}
+        context.obj = (context.obj or {}) | flags
+        invocation = Invocation(**context.obj)
+        configure_logging(invocation.log_level, invocation.log_format)
+        try:
+            if inspect.iscoroutine(outcome := command(invocation, **arguments)):
+                asyncio.run(outcome)
+        except SequencerError as error:
+            complain(error, as_json=arguments.get("as_json", False))
+            wrong_call = isinstance(error, InvalidInput | LogNotFound | Unavailable)
+            raise typer.Exit(EXIT_WRONG_CALL if wrong_call else EXIT_REFUSED) from None
+
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    parameters = [
+        inspect.Parameter("context", keyword, annotation=typer.Context),
+        *list(inspect.signature(command).parameters.values())[1:],
+        *inspect.signature(Invocation).parameters.values(),
+    ]
+    # Typer reads the options from these two.
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    run.__dict__["__signature__"] = inspect.Signature([p.replace(kind=keyword) for p in parameters])
+    return run

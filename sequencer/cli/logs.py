@@ -1,0 +1,51 @@
+"""Sends the library's log to standard error, as text or as JSON lines."""
+
+import enum
+import json
+import logging
+from datetime import UTC, datetime
+
+from sequencer.cli.output import printable
+
+_STANDARD_FIELDS = {*vars(logging.makeLogRecord({})), "message", "asctime"}
+
+
+class LogLevel(enum.StrEnum):
+    DEBUG = enum.auto()
+    INFO = enum.auto()
+    WARNING = enum.auto()
+    ERROR = enum.auto()
+
+
+class LogFormat(enum.StrEnum):
+    TEXT = enum.auto()
+    JSON = enum.auto()
+
+
+class _TextFormatter(logging.Formatter):
+    def formatMessage(self, record: logging.LogRecord) -> str:
+        return f"{record.levelname.lower()}: {printable(record.message)}"
+
+
+class _JsonFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        line = {
+            "time": datetime.fromtimestamp(record.created, UTC).isoformat(),
+            "level": record.levelname.lower(),
+            "logger": record.name,
+            "message": record.getMessage(),
+        }
+        if record.exc_info:
+            line["exception"] = self.formatException(record.exc_info)
+        extra = {key: value for key, value in vars(record).items() if key not in _STANDARD_FIELDS}
+        return json.dumps(line | extra, default=str)
+
+
+def configure_logging(level: LogLevel | None, style: LogFormat | None) -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_JsonFormatter() if style is LogFormat.JSON else _TextFormatter())
+    logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
+    logging.getLogger("sequencer").setLevel((level or LogLevel.WARNING).upper())
+    # The adapters report each driver fault once, and without secrets.
+    for driver in ("aiokafka", "psycopg"):
+        logging.getLogger(driver).setLevel(logging.CRITICAL)

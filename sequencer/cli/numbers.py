@@ -1,0 +1,28 @@
+"""`sequencer next`."""
+
+from typing import Annotated
+
+import typer
+
+from sequencer.cli.common import AsJson, IdempotencyKey, Invocation, with_common_options
+from sequencer.cli.output import say, say_json
+from sequencer.inputs import check_text
+
+
+@with_common_options
+async def next_number(
+    invocation: Invocation,
+    workspace: Annotated[str, typer.Argument(help="Who owns the sequence, such as a tenant.")],
+    sequence: Annotated[str, typer.Argument(help="The sequence's name. A new one starts at 1.")],
+    idempotency_key: IdempotencyKey = None,
+    as_json: AsJson = False,
+) -> None:
+    """Take the next number of a sequence, and print it."""
+    check_text("workspace", workspace)  # Before a log is created.
+    check_text("sequence name", sequence)
+    async with invocation.connect() as seq:
+        number = await seq.next(workspace, sequence, idempotency_key=idempotency_key)
+    if as_json:
+        say_json({"workspace": workspace, "sequence": sequence, "number": number})
+    else:
+        say(number)

@@ -1,0 +1,79 @@
+"""Gathers settings from the environment and from `sequencer.toml`."""
+
+import os
+import tomllib
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+from sequencer.inputs import unknown
+from sequencer.settings import Settings
+from sequencer.textfile import read_text
+from storage_adapters.errors import InvalidInput
+
+_URLS = ("log", "store")
+_KNOWN = (*_URLS, *Settings.__struct_fields__)
+_PREFIX = "SEQUENCER_"
+_SQLITE = "sqlite:///"
+_MAX_FILE_BYTES = 1024 * 1024
+
+
+def load_settings(path: str | os.PathLike[str] | None = None, **given: Any) -> dict[str, Any]:
+    """The settings that the CLI would use, for `connect(**load_settings())`.
+
+    `given` wins over `SEQUENCER_*` variables, and they win over the file: `path`, or else
+    `SEQUENCER_CONFIG`, or else `sequencer.toml` in the working folder if it exists.
+    """
+    path = path or os.environ.get(f"{_PREFIX}CONFIG")
+    file = Path(path or "sequencer.toml")
+    merged = _from_file(file) if path or file.exists() else {}
+    merged |= _from_environment() | {key: v for key, v in given.items() if v is not None}
+    urls = {key: merged.pop(key) for key in _URLS if key in merged}
+    settings = Settings.parse(merged, strict=False)
+    if "log" not in urls:
+        raise InvalidInput(
+            "no log is set: pass --log sqlite:///numbers.db, set SEQUENCER_LOG, or put `log` in "
+            "sequencer.toml"
+        )
+    return urls | {key: getattr(settings, key) for key in merged}
+
+
+def _from_file(file: Path) -> dict[str, Any]:
+    try:
+        written = tomllib.loads(read_text(file, max_bytes=_MAX_FILE_BYTES))
+    except InvalidInput:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise InvalidInput(f"{file} is not valid TOML: {error}") from None
+    found: dict[str, Any] = {}
+    for spelling, value in written.items():
+        key = spelling.lower().replace("-", "_")
+        if key not in _KNOWN:
+            raise InvalidInput(f"{file}: {unknown('setting', spelling, _KNOWN)}")
+        if key in found:
+            raise InvalidInput(f"{file}: `{key}` is set twice")
+        found[key] = _anchor(value, file.parent) if key in _URLS else value
+    return found
+
+
+def _anchor(url: Any, folder: Path) -> Any:
+    """A relative file lies beside the settings. Otherwise each folder would start its own log."""
+    if isinstance(url, str) and url.startswith(_SQLITE):
+        path = url.removeprefix(_SQLITE)
+        if path and not path.startswith(("~", ":")):
+            return f"{_SQLITE}{folder / path}"
+    return url
+
+
+def _from_environment() -> dict[str, str]:
+    found = {}
+    for variable, value in os.environ.items():
+        if not variable.startswith(_PREFIX) or not value:
+            continue
+        key = variable.removeprefix(_PREFIX).lower()
+        if key in _KNOWN:
+            found[key] = value.strip()
+        # Only a near miss is refused: Kubernetes, for one, sets SEQUENCER_PORT and the like.
+        elif close := get_close_matches(key, _KNOWN, n=1, cutoff=0.75):
+            raise InvalidInput(f"unknown {variable}; did you mean {_PREFIX}{close[0].upper()}?")
+    return found

@@ -1,0 +1,87 @@
+"""`connect`: the command processor, embedded in this process."""
+
+import asyncio
+import secrets
+import time
+from collections.abc import AsyncGenerator, AsyncIterator
+from contextlib import aclosing, asynccontextmanager
+from typing import Any
+
+import msgspec
+
+from projections.numbers import MAX_NUMBER, NUMBERS
+from projections.records import RECORDS
+from sequencer.app import App
+from sequencer.commands import Commands
+from sequencer.inputs import Identifier, check_identifier, check_integer, check_text
+from sequencer.logged_event import LoggedEvent
+from sequencer.processor.call import Answer, Call, Request
+from sequencer.processor.group import Rules
+from sequencer.processor.processor import Processor
+from sequencer.processor.transaction import check_record_id
+from sequencer.processor.wlog import read_wlog
+from sequencer.settings import Settings
+from storage_adapters.errors import InvalidInput
+from storage_adapters.ports import Access
+from storage_adapters.urls import open_storage
+
+
+class Connection(Commands):
+    """What `connect` gives. Reads see everything acknowledged before, by any process."""
+
+    def __init__(self, processor: Processor, app: App) -> None:
+        self._processor = processor
+        self._app = app
+
+    def _send(self, call: Call, request: Request | None) -> asyncio.Future[Answer]:
+        return self._processor.submit(call, request or self._app._request_for(call))
+
+    async def last_value(self, workspace: Identifier, sequence: str) -> int | None:
+        """The last number that a sequence gave, or None. Uses no number."""
+        workspace = check_identifier("workspace", workspace)
+        sequence = check_text("sequence name", sequence)
+        numbers: dict[str, int] = await self._read(workspace, NUMBERS.key(workspace)) or {}
+        return numbers.get(sequence)
+
+    async def read_record(self, workspace: Identifier, record_id: int) -> Any:
+        """A record's data, or None."""
+        workspace = check_identifier("workspace", workspace)
+        data = await self._read(workspace, RECORDS.key(workspace, check_record_id(record_id)))
+        return None if data is None else msgspec.json.decode(data)
+
+    async def read_wlog(
+        self, workspace: Identifier, first: int = 1, last: int | None = None
+    ) -> AsyncGenerator[LoggedEvent, None]:
+        """A workspace's events in order, from WLog offset `first` up to and including `last`."""
+        workspace = check_identifier("workspace", workspace)
+        first = check_integer("first offset", first, 1, MAX_NUMBER)
+        last = None if last is None else check_integer("last offset", last, 0, MAX_NUMBER)
+        partition = self._processor.partition_of(workspace)
+        async with aclosing(read_wlog(self._processor, workspace, first, last)) as events:
+            async for entry, _ in events:
+                yield LoggedEvent._from_entry(partition, entry)
+
+    async def _read(self, workspace: str, key: str) -> Any:
+        [value] = await self._processor.read(self._processor.partition_of(workspace), [key])
+        return value
+
+
+@asynccontextmanager
+async def connect(
+    log: str, store: str | None = None, *, app: App | None = None, **settings: Any
+) -> AsyncIterator[Connection]:
+    """Open the log and the store at these URLs: `async with connect("sqlite:///a.db") as seq`.
+
+    Without `store`, a SQL log keeps its store in the same database. The settings, such as `name`,
+    `partitions`, `trust_level`, `cache_size` and `create`, are listed in docs/settings.md.
+    """
+    app = App() if app is None else app
+    if not isinstance(app, App):
+        raise InvalidInput(f"`app` must be a sequencer.App, not {type(app).__name__}")
+    rules = Rules(Settings.parse(settings), app._kinds, time.time, lambda: secrets.token_hex(8))
+    async with open_storage(log, store, rules.settings.options(Access.CREATE)) as storage:
+        processor = Processor(*storage, rules)
+        try:
+            yield Connection(processor, app)
+        finally:
+            await processor.close()

@@ -1,0 +1,1 @@
+"""The one mechanism: cache, unflushed changes and store, with one flusher and one actualizer."""

@@ -1,0 +1,61 @@
+"""Writes a partition's changes to the store in batches, behind the callers."""
+
+import asyncio
+import logging
+from contextlib import suppress
+from contextvars import Context
+
+from sequencer.engine.state import Stale, State
+
+CLOSE_SECONDS = 1.0
+
+logger = logging.getLogger("sequencer")
+
+
+async def stop(task: asyncio.Task[None]) -> None:
+    """Cancel a task and wait until it is gone, even if a driver swallows a cancellation."""
+    while not task.done():
+        task.cancel()
+        await asyncio.wait([task], timeout=0.1)
+
+
+class Flusher:
+    def __init__(self, state: State) -> None:
+        #: Why the last flush failed, until one succeeds.
+        self.error: Exception | None = None
+        self._state = state
+        self._task = asyncio.create_task(self._run(), name="sequencer-flusher", context=Context())
+
+    async def close(self) -> None:
+        """Try one last flush. If that fails nothing is lost: the next start replays more."""
+        with suppress(TimeoutError):
+            async with asyncio.timeout(CLOSE_SECONDS):
+                await self._try_flush()
+        await stop(self._task)
+
+    async def _run(self) -> None:
+        state, settings = self._state, self._state.settings
+        loop = asyncio.get_running_loop()
+        while True:
+            await state.dirty.wait()
+            timer = loop.call_later(settings.flush_interval_seconds, state.urgent.set)
+            try:
+                await state.urgent.wait()
+            finally:
+                timer.cancel()
+            while not await self._try_flush():
+                await asyncio.sleep(settings.retry_interval_seconds)
+
+    async def _try_flush(self) -> bool:
+        try:
+            with suppress(Stale):  # The state has told its owner.
+                await self._state.flush()
+        except Exception as error:
+            if self.error is None:
+                logger.warning("%s cannot flush, and will retry: %s", self._state.label, error)
+            self.error = error
+            return False
+        if self.error is not None:
+            logger.info("%s flushes again", self._state.label)
+        self.error = None
+        return True

@@ -1,0 +1,85 @@
+"""The errors of the engine and the command processor. Those of backends are in the adapters."""
+
+from storage_adapters.errors import InvalidInput, SequencerError
+
+
+class UsageError(SequencerError, RuntimeError):
+    """A call came at the wrong time or from the wrong place."""
+
+    code = "usage_error"
+
+
+class OutOfOrder(UsageError):
+    """A `Sequencer` call broke the order: start, any number of next, then flush or actualize."""
+
+    code = "out_of_order"
+
+
+class Closed(UsageError):
+    """The connection or the `Sequencer` is closed. No number was used."""
+
+    code = "closed"
+
+
+class UnknownKind(InvalidInput):
+    """No such workspace kind is declared."""
+
+    code = "unknown_kind"
+
+
+class UnknownSequence(InvalidInput):
+    """The workspace kind does not declare this sequence."""
+
+    code = "unknown_sequence"
+
+
+class UnknownCommand(InvalidInput):
+    """No handler is registered under this name."""
+
+    code = "unknown_command"
+
+
+class Busy(SequencerError):
+    """The partition could not take the command in time. No number was used: try again."""
+
+    code = "busy"
+
+    def __init__(self, message: str, retry_after_seconds: float = 1.0) -> None:
+        super().__init__(message)
+        self.retry_after_seconds = retry_after_seconds
+
+
+class SequenceExhausted(SequencerError):
+    """The sequence has too few numbers left. It never wraps."""
+
+    code = "sequence_exhausted"
+
+
+class HandlerTimeout(SequencerError):
+    """The handler overran its time limit. No number was used."""
+
+    code = "handler_timeout"
+
+
+class IdempotencyConflict(SequencerError):
+    """The idempotency key was used before, for a command with other content."""
+
+    code = "idempotency_conflict"
+
+
+class AlreadyHandled(SequencerError):
+    """A command was delivered again, and no receipt of its first delivery is kept."""
+
+    code = "already_handled"
+
+
+class RecordNotFound(SequencerError):
+    """There is no record with this ID to update."""
+
+    code = "record_not_found"
+
+
+class TrustViolation(SequencerError):
+    """A new record or WLog entry would replace one that exists. No number was used."""
+
+    code = "trust_violation"

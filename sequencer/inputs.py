@@ -1,0 +1,109 @@
+"""The limits on what callers hand in, and the checks that hold them."""
+
+import math
+from collections.abc import Iterable
+from difflib import get_close_matches
+from typing import Any
+from uuid import UUID
+
+import msgspec
+
+from storage_adapters.errors import InvalidInput
+
+MAX_NAME_LENGTH = 255
+MAX_JSON_BYTES = 256 * 1024
+MAX_JSON_DEPTH = 64
+
+Identifier = str | int | UUID
+
+_encode = msgspec.json.Encoder().encode
+
+
+def check_text(what: str, text: object, longest: int = MAX_NAME_LENGTH, shortest: int = 1) -> str:
+    if not isinstance(text, str):
+        raise InvalidInput(f"the {what} must be text, not {type(text).__name__}")
+    if not shortest <= len(text) <= longest:
+        found = f"has {len(text):,}" if text else "is empty"
+        raise InvalidInput(f"the {what} needs {shortest} to {longest} characters, but {found}")
+    if text.isspace():
+        raise InvalidInput(f"the {what} is blank")
+    if not text.isascii():
+        try:
+            text.encode()
+        except UnicodeEncodeError:
+            raise InvalidInput(f"the {what} {text!a} is not valid Unicode") from None
+    # A member of a str enum must act as its value, which formatting alone would not ensure.
+    return text if type(text) is str else str.__str__(text)
+
+
+def check_identifier(what: str, value: object) -> str:
+    """Text, a whole number or a UUID, as text: 42 and "42" name the same thing."""
+    if not isinstance(value, str):
+        if isinstance(value, UUID):
+            return str(value)
+        if not isinstance(value, int) or isinstance(value, bool):
+            raise InvalidInput(
+                f"the {what} must be text, an integer or a UUID, not {type(value).__name__}"
+            )
+        if abs(value) >= 10**MAX_NAME_LENGTH:
+            raise InvalidInput(f"the {what} has more than {MAX_NAME_LENGTH} digits")
+        value = str(int(value))
+    return check_text(what, value)
+
+
+def check_integer(what: str, value: object, lowest: int, highest: int) -> int:
+    if not isinstance(value, int) or isinstance(value, bool):
+        raise InvalidInput(f"the {what} must be an integer, not {type(value).__name__}")
+    if not lowest <= value <= highest:
+        raise InvalidInput(f"the {what} must be from {lowest} to {highest}")
+    return int(value)  # `in range(...)` is quick for a plain int alone.
+
+
+def encode_json(what: str, value: Any) -> bytes:
+    try:
+        data = _encode(value)
+    except RecursionError:
+        raise _too_deep(what) from None
+    except (TypeError, ValueError, OverflowError, msgspec.EncodeError) as error:
+        raise InvalidInput(f"the {what} cannot be encoded as JSON: {error}") from None
+    if type(value) is int and len(data) < 20:
+        return data
+    if len(data) > MAX_JSON_BYTES:
+        raise InvalidInput(
+            f"the {what} takes {len(data):,} bytes as JSON; the limit is {MAX_JSON_BYTES:,}"
+        )
+    # msgspec writes NaN as null, so only JSON with a null or many brackets needs a closer look.
+    if b"null" in data or data.count(b"[") + data.count(b"{") > MAX_JSON_DEPTH:
+        _inspect(what, value)
+    return data
+
+
+def _inspect(what: str, value: Any) -> None:
+    try:
+        level = [msgspec.to_builtins(value)]
+    except (TypeError, RecursionError) as error:
+        raise InvalidInput(f"the {what} cannot be encoded as JSON: {error}") from None
+    for _ in range(MAX_JSON_DEPTH + 1):
+        below: list[Any] = []
+        for item in level:
+            if isinstance(item, dict):
+                below += item.values()
+            elif isinstance(item, list | tuple):
+                below += item
+            elif isinstance(item, float) and not math.isfinite(item):
+                raise InvalidInput(f"the {what} holds {item}, which JSON cannot represent")
+        if not (level := below):
+            return
+    raise _too_deep(what)
+
+
+def _too_deep(what: str) -> InvalidInput:
+    return InvalidInput(f"the {what} is nested more than {MAX_JSON_DEPTH} deep, or holds itself")
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> str:
+    """The message for a name that is none of the known ones."""
+    shown, choices = str(name)[:MAX_NAME_LENGTH], sorted(known)
+    if close := get_close_matches(shown.lower(), choices, n=1):
+        return f"unknown {what} {shown!r}; did you mean {close[0]!r}?"
+    return f"unknown {what} {shown!r}; known: {', '.join(map(repr, choices[:30])) or 'none'}"

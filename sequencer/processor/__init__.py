@@ -1,0 +1,1 @@
+"""The command processor: a queue per partition, and one durable append per group of commands."""

@@ -1,0 +1,76 @@
+"""An event in the making: what one command has taken and changed so far."""
+
+from typing import TYPE_CHECKING, Any
+
+from msgspec import Raw
+
+from projections.numbers import NUMBERS, WLOG_OFFSET
+from sequencer.errors import UsageError
+from sequencer.sequences import PLOG_OFFSET, following
+from storage_adapters.errors import InvalidInput
+from storage_adapters.event import MAX_EVENT_BYTES, RecordChange
+
+if TYPE_CHECKING:
+    from sequencer.processor.group import Group
+
+# A workspace's numbers are one value, read and written whole.
+MAX_SEQUENCES = 10_000
+_NO_NUMBERS: dict[str, int] = {}
+
+
+class Draft:
+    """Nothing here has any effect until the group turns it into an event."""
+
+    def __init__(self, group: "Group", workspace: str) -> None:
+        self.group = group
+        self.workspace = workspace
+        self.open = True
+        #: Set by a request that has changed nothing, and needs no event.
+        self.read_only = False
+        self.numbers: dict[str, tuple[int, int]] = {}
+        self.jumps: list[str] = []
+        self.records: dict[int, RecordChange] = {}
+        self._record_bytes = 0
+        self._before: dict[str, int] = group.get(NUMBERS.key(workspace)) or _NO_NUMBERS
+        self.plog_offset = group.next_offset
+        self.wlog_offset = self._before.get(WLOG_OFFSET, 0) + 1
+
+    def last(self, name: str) -> int | None:
+        taken = self.numbers.get(name)
+        return taken[1] if taken else self._before.get(name)
+
+    def take(self, kind: str | None, name: str, count: int = 1) -> int:
+        """Take `count` numbers, and return the first."""
+        if name in (WLOG_OFFSET, PLOG_OFFSET):
+            raise InvalidInput(f"{name!r} advances with each event, and cannot be taken")
+        allowed = self.group.rules.kinds.range_of(kind, name)
+        last = self.last(name) or 0
+        if not last and len(self._before) + len(self.numbers) > MAX_SEQUENCES:
+            raise InvalidInput(
+                f"a workspace holds at most {MAX_SEQUENCES:,} sequences; use more workspaces"
+            )
+        first = following(name, allowed, last, count)
+        if first != last + 1:
+            self.jumps.append(name)
+        taken = self.numbers.get(name)
+        self.numbers[name] = (taken[0] if taken else first, first + count - 1)
+        return first
+
+    def write_record(self, record_id: int, data: bytes, *, new: bool) -> None:
+        if earlier := self.records.get(record_id):
+            new = earlier.new
+            self._record_bytes -= len(earlier.data)
+        self.records[record_id] = RecordChange(record_id, Raw(data), new)
+        self._record_bytes += len(data)
+        if self._record_bytes > MAX_EVENT_BYTES:
+            raise InvalidInput(f"a command's records take more than {MAX_EVENT_BYTES:,} bytes")
+
+    async def read(self, key: str) -> Any:
+        """A value as the commands before this one left it."""
+        await self.group.load([key])
+        self.require_open()
+        return self.group.get(key)
+
+    def require_open(self) -> None:
+        if not self.open:
+            raise UsageError("the transaction has ended: use it only inside its handler")

@@ -1,0 +1,65 @@
+"""Runs a user's handler in a task of its own, so that one that hangs can be left behind."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from contextvars import Context, ContextVar
+from typing import Any
+
+import msgspec
+
+from sequencer.errors import HandlerTimeout, UsageError
+from sequencer.processor.call import Request
+from sequencer.processor.draft import Draft
+from sequencer.processor.transaction import Transaction
+
+Handler = Callable[[Transaction, Any], Awaitable[Any]]
+
+#: The draft of the handler in whose context the current code runs.
+current_draft: ContextVar[Draft | None] = ContextVar("current_draft", default=None)
+
+
+class RunHandler(Request, frozen=True):
+    name: str
+    handler: Handler
+    kind: str | None
+    payload: bytes
+    #: The caller's, so that its tracing and logging variables reach the handler.
+    context: Context
+
+    async def run(self, draft: Draft) -> Any:
+        limit = draft.group.rules.settings.handler_timeout_seconds
+        task = asyncio.create_task(self._call(draft, limit), context=self.context.copy())
+        try:
+            await asyncio.sleep(0)  # Most handlers never wait, and need no timer.
+            if not task.done():
+                await asyncio.wait([task], timeout=limit)
+            if not task.done():
+                draft.group.blame_store()
+                raise self._overran(limit)
+        finally:
+            if task.cancel():
+                task.add_done_callback(lambda task: task.cancelled() or task.exception())
+        if task.cancelled():
+            raise UsageError(f"the handler of {self.name!r} was cancelled")
+        return task.result()
+
+    async def _call(self, draft: Draft, limit: float) -> Any:
+        current_draft.set(draft)
+        clock = asyncio.get_running_loop().time
+        started = clock()
+        try:
+            payload = msgspec.json.decode(self.payload)
+            result = await self.handler(Transaction(draft, self.kind), payload)
+        except (Exception, asyncio.CancelledError, KeyboardInterrupt):
+            raise
+        except BaseException as error:  # Such as SystemExit, which would end the event loop.
+            raise UsageError(f"the handler of {self.name!r} raised {error!r}") from error
+        if clock() - started > limit:  # It blocked the event loop, so no timer could stop it.
+            raise self._overran(limit)
+        return result
+
+    def _overran(self, limit: float) -> HandlerTimeout:
+        return HandlerTimeout(
+            f"the handler of {self.name!r} ran for more than {limit:g} s "
+            "(handler_timeout_seconds); do slow work before or after the command"
+        )

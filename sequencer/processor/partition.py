@@ -1,0 +1,247 @@
+"""The one task that serves a partition: catch up, run a group, append it, answer."""
+
+import asyncio
+import logging
+from contextlib import suppress
+from contextvars import Context
+
+from sequencer.engine.actualizer import Actualizer
+from sequencer.engine.chain import Chain
+from sequencer.engine.flusher import CLOSE_SECONDS, Flusher, stop
+from sequencer.engine.state import Stale, State
+from sequencer.errors import Busy, Closed
+from sequencer.metrics import PartitionMetrics
+from sequencer.processor.call import Answer, Call, Request
+from sequencer.processor.group import MAX_COMMANDS, Group, Rules
+from sequencer.processor.waiting import Queue
+from storage_adapters.errors import (
+    LogDamaged,
+    OutcomeUnknown,
+    SequencerError,
+    StorageError,
+    Unavailable,
+)
+from storage_adapters.ports import Checkpoint, PLog, Store
+
+# For this long after meeting another writer, a partition takes turns with it.
+_CONTENDED_SECONDS = 1.0
+_FIRST_RETRY_SECONDS = 0.01
+
+logger = logging.getLogger("sequencer")
+
+
+class Partition:
+    def __init__(self, number: int, log: PLog, store: Store, rules: Rules) -> None:
+        self.number = number
+        self._log = log
+        self._rules = rules
+        self._settings = rules.settings
+        self._loop = asyncio.get_running_loop()
+        self._wake = asyncio.Event()
+        self._idle = asyncio.Event()
+        self._state = State(store, number, rules.settings, self._on_change)
+        self._actualizer = Actualizer(self._state, Chain(log, number))
+        self._flusher = Flusher(self._state)
+        self._queue = Queue(rules.settings, self._refuse_as_busy, self._describe_obstacle)
+        self._metrics = PartitionMetrics(rules.settings.name, number)
+        self._writer = ""
+        self._contended_until = 0.0
+        #: The error that the last attempt met, until one succeeds.
+        self._obstacle: Exception | None = None
+        self._retry_seconds = _FIRST_RETRY_SECONDS
+        self._replaying_to: int | None = None
+        self._task = asyncio.create_task(self._serve(), name="sequencer-serve", context=Context())
+
+    def submit(self, call: Call, request: Request) -> asyncio.Future[Answer]:
+        """Commands take effect in the order of their submission."""
+        future = self._queue.add(call, request)
+        self._wake.set()
+        return future
+
+    async def flush(self) -> None:
+        """Bring the store up to everything that this process has acknowledged."""
+        with suppress(Stale):
+            await self._state.flush()
+
+    async def close(self) -> None:
+        """Give the commands that wait a moment to finish, refuse the rest, and flush."""
+        if self._queue:
+            self._idle.clear()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(CLOSE_SECONDS):
+                    await self._idle.wait()
+        await stop(self._task)
+        self._queue.fail_all(Closed("the connection was closed first"))
+        await self._flusher.close()
+
+    async def _serve(self) -> None:
+        state = self._state
+        while True:
+            try:
+                if state.stale:
+                    await self._actualize()
+                elif self._queue and not state.full:
+                    await self._serve_group()
+                else:
+                    await self._rest()
+            except Stale:
+                self._note_rival()
+                state.invalidate()
+            except (Unavailable, OutcomeUnknown) as error:
+                await self._back_off(error)
+            except Exception as error:
+                await self._halt(error)
+
+    async def _rest(self) -> None:
+        if not self._queue:
+            self._idle.set()
+        self._wake.clear()
+        await self._wake.wait()
+
+    async def _actualize(self) -> None:
+        self._replaying_to = (await self._log.head(self.number)).offset
+        try:
+            await self._actualizer.actualize()
+        finally:
+            self._replaying_to = None
+        self._writer = self._rules.new_token()
+        self._metrics.actualizations.inc()
+        self._note_success()
+
+    async def _serve_group(self) -> None:
+        if self._loop.time() >= self._contended_until:
+            await self._run_group()
+            return
+        async with self._log.turn(self.number):
+            await self._catch_up()
+            if self._queue:
+                await self._run_group()
+
+    async def _run_group(self) -> None:
+        # 1. Run the commands. A crash here leaves no trace.
+        group = Group(self._state, self._rules, self._writer)
+        await group.run(self._queue.front(MAX_COMMANDS))
+        if any(job.future.done() and not job.future.cancelled() for job in group.writers):
+            return  # Told Busy meanwhile, so it must use no number: run the others again.
+        if not group.entries:
+            # With no append to prove it, ask whether these answers are up to date.
+            if await self._catch_up():
+                return
+        # 2. Append. After a crash the events are in the log or not, and nobody has been told.
+        elif head := await self._append(group):
+            # 3. Commit to memory. After a crash, replay does the same.
+            self._state.commit(
+                group.changes, head, time_ms=group.time_ms, size_bytes=group.size_bytes
+            )
+            self._metrics.group_size.observe(len(group.entries))
+            self._metrics.numbers.inc(group.numbers_issued)
+        else:
+            self._metrics.conflicts.inc()
+            self._note_rival()
+            return
+        # 4. Answer. The flusher follows in its own time.
+        self._answer(group)
+        self._note_success()
+
+    async def _append(self, group: Group) -> Checkpoint | None:
+        """Send the same bytes until the append is known to be won or lost."""
+        started = self._loop.time()
+        self._queue.mark_sent(group.writers, sent=True)
+        may_land = False
+        while True:
+            try:
+                head = await self._log.append(
+                    self.number,
+                    group.after,
+                    group.entries,
+                    overwrite=self._settings.trust_level == 2,
+                )
+            except SequencerError as error:
+                may_land = may_land or isinstance(error, OutcomeUnknown | LogDamaged)
+                if not may_land:
+                    self._queue.mark_sent(group.writers, sent=False)
+                if not may_land or not isinstance(error, OutcomeUnknown | Unavailable):
+                    raise
+                await self._back_off(error)
+            else:
+                self._queue.mark_sent(group.writers, sent=False)
+                self._metrics.append_seconds.observe(self._loop.time() - started)
+                return head
+
+    def _answer(self, group: Group) -> None:
+        for job, outcome in group.outcomes:
+            if job.future.done():
+                continue
+            if isinstance(outcome, Answer):
+                job.future.set_result(outcome)
+            else:
+                job.future.set_exception(outcome)
+        if logger.isEnabledFor(logging.DEBUG):
+            for entry, job in zip(group.entries, group.writers, strict=True):
+                logger.debug(
+                    "%s issued event %d: %r for workspace %r",
+                    *(self._state.label, entry.offset, job.call.command, job.call.workspace),
+                )
+
+    async def _catch_up(self) -> bool:
+        """Replay what other writers have appended, and say whether there was anything."""
+        head, mine = await self._log.head(self.number), self._state.head
+        if (head.offset, head.digest) == (mine.offset, mine.digest):
+            return False
+        self._note_rival()
+        if head.offset <= mine.offset:
+            raise Stale  # The log has changed under us. Actualization finds out how.
+        await self._actualizer.catch_up()
+        return True
+
+    async def _back_off(self, error: Exception) -> None:
+        if self._obstacle is None:
+            logger.warning("%s is held up, and will retry: %s", self._state.label, error)
+        self._obstacle = error
+        await asyncio.sleep(min(self._retry_seconds, self._settings.retry_interval_seconds))
+        self._retry_seconds = min(2 * self._retry_seconds, self._settings.retry_interval_seconds)
+
+    async def _halt(self, error: Exception) -> None:
+        """Waiting will not help: fail all callers. The next command looks at the log anew."""
+        expected = isinstance(error, SequencerError)
+        if str(error) != str(self._obstacle):
+            logger.error("%s is stopped: %s", self._state.label, error, exc_info=not expected)
+        self._obstacle = error
+        self._state.invalidate()
+        self._queue.fail_all(error if expected else StorageError(f"unexpected {error!r}"))
+        while not self._queue:
+            await self._rest()
+
+    def _note_rival(self) -> None:
+        self._contended_until = self._loop.time() + _CONTENDED_SECONDS
+
+    def _note_success(self) -> None:
+        self._obstacle = None
+        self._retry_seconds = _FIRST_RETRY_SECONDS
+        self._publish()
+
+    def _on_change(self) -> None:
+        self._wake.set()
+        self._publish()
+
+    def _publish(self) -> None:
+        state, metrics = self._state, self._metrics
+        metrics.head.set(state.head.offset - 1)
+        metrics.lag.set(state.head.offset - state.base.offset)
+        metrics.cache_hits.inc(state.cache_hits)
+        metrics.cache_misses.inc(state.cache_misses)
+        state.cache_hits = state.cache_misses = 0
+
+    def _refuse_as_busy(self) -> Busy:
+        self._metrics.busy.inc()
+        return Busy(f"{self._state.label} {self._describe_obstacle()}; retry in 1 s", 1.0)
+
+    def _describe_obstacle(self) -> str:
+        if self._obstacle:
+            return f"is held up: {self._obstacle}"
+        if self._replaying_to is not None:
+            left = max(0, self._replaying_to - self._state.head.offset)
+            return f"is replaying ({left:,} events left)"
+        if self._state.full:
+            return f"has too much unflushed: {self._flusher.error or 'the store is slow'}"
+        return f"has {len(self._queue):,} commands waiting"

@@ -1,0 +1,102 @@
+"""What a command handler can do."""
+
+from datetime import datetime
+from typing import Any
+
+import msgspec
+
+from projections.numbers import BUILT_IN, CRECORD_ID, MAX_NUMBER, ORECORD_ID
+from projections.records import RECORDS
+from sequencer.errors import RecordNotFound, TrustViolation
+from sequencer.inputs import check_integer, check_text, encode_json
+from sequencer.processor.draft import Draft
+from sequencer.times import from_ms
+from storage_adapters.errors import InvalidInput
+
+
+class Transaction:
+    """Everything taken or written here becomes one event, or nothing if the handler raises."""
+
+    def __init__(self, draft: Draft, kind: str | None) -> None:
+        self._draft = draft
+        self._kind = kind
+
+    @property
+    def workspace(self) -> str:
+        return self._draft.workspace
+
+    @property
+    def plog_offset(self) -> int:
+        return self._draft.plog_offset
+
+    @property
+    def wlog_offset(self) -> int:
+        return self._draft.wlog_offset
+
+    @property
+    def time(self) -> datetime:
+        """The event's time, in UTC."""
+        return from_ms(self._draft.group.time_ms)
+
+    async def next(self, sequence: str) -> int:
+        return (await self.next_range(sequence, 1)).start
+
+    async def next_range(self, sequence: str, count: int) -> range:
+        """Take `count` consecutive numbers at once."""
+        self._draft.require_open()
+        count = check_integer("count", count, 1, MAX_NUMBER)
+        first = self._draft.take(self._kind, check_text("sequence name", sequence), count)
+        return range(first, first + count)
+
+    async def insert(self, data: Any, *, record_id: int | None = None) -> int:
+        """Insert a record, and return its ID: the next CRecord ID unless you give one.
+
+        An ID of your own is a number taken from `CRECORD_ID` or `ORECORD_ID`, or a fixed one
+        outside their ranges, such as that of a singleton.
+        """
+        draft = self._draft
+        draft.require_open()
+        encoded = encode_json("record", data)
+        if record_id is None:
+            record_id = draft.take(None, CRECORD_ID)
+        else:
+            record_id = self._check_own_id(record_id)
+        if record_id in draft.records and draft.group.rules.settings.trust_level == 0:
+            raise TrustViolation(f"record {record_id} was written earlier in this command")
+        draft.write_record(record_id, encoded, new=True)
+        return record_id
+
+    async def update(self, record_id: int, data: Any) -> None:
+        """Replace the data of a record that exists."""
+        encoded = encode_json("record", data)
+        if await self._read(record_id) is None:
+            raise RecordNotFound(f"workspace {self.workspace!r} has no record {record_id}")
+        self._draft.write_record(int(record_id), encoded, new=False)
+
+    async def read(self, record_id: int) -> Any:
+        """A record's data, this command's writes included, or None."""
+        data = await self._read(record_id)
+        return None if data is None else msgspec.json.decode(data)
+
+    async def _read(self, record_id: int) -> bytes | None:
+        draft = self._draft
+        draft.require_open()
+        record_id = check_record_id(record_id)
+        if written := draft.records.get(record_id):
+            return bytes(written.data)
+        data: bytes | None = await draft.read(RECORDS.key(draft.workspace, record_id))
+        return data
+
+    def _check_own_id(self, record_id: int) -> int:
+        record_id = check_record_id(record_id)
+        for name in (CRECORD_ID, ORECORD_ID):
+            if record_id in BUILT_IN[name] and record_id > (self._draft.last(name) or 0):
+                raise InvalidInput(
+                    f"record ID {record_id} belongs to the sequence {name!r}, which has not given "
+                    "it yet; take it with `next` first"
+                )
+        return record_id
+
+
+def check_record_id(record_id: object) -> int:
+    return check_integer("record ID", record_id, 1, MAX_NUMBER)

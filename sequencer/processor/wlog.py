@@ -1,0 +1,56 @@
+"""Reads one workspace's events from its partition's log."""
+
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+
+from projections.numbers import NUMBERS, WLOG_OFFSET
+from projections.wlog import WLOG
+from sequencer.engine.chain import decode_intact
+from sequencer.processor.processor import Processor
+from storage_adapters.errors import LogDamaged
+from storage_adapters.event import Entry, Event
+
+_LOOKUPS_PER_READ = 500
+# Events this close together are fetched in one range, which costs less than a seek each.
+_NEAR_OFFSETS = 50
+
+
+async def read_wlog(
+    processor: Processor, workspace: str, first: int = 1, last: int | None = None
+) -> AsyncGenerator[tuple[Entry, Event], None]:
+    partition = processor.partition_of(workspace)
+    [numbers] = await processor.read(partition, [NUMBERS.key(workspace)])
+    end = (numbers or {}).get(WLOG_OFFSET, 0)
+    last = end if last is None else min(last, end)
+    passed = 0  # The PLog offset of the last event yielded.
+    while first <= last:
+        batch = range(first, min(first + _LOOKUPS_PER_READ, last + 1))
+        offsets = await processor.read(partition, (WLOG.key(workspace, n) for n in batch))
+        for start, stop in _ranges(offsets, passed):
+            async with aclosing(processor.log.read(partition, start, stop)) as pages:
+                async for page in pages:
+                    for entry in page:
+                        event = decode_intact(entry)
+                        if event.workspace == workspace and event.wlog_offset == first:
+                            yield entry, event
+                            first, passed = first + 1, entry.offset
+                            if first > last:
+                                return
+        if first < batch.stop:
+            raise LogDamaged(
+                f"event {first} of workspace {workspace!r} is not where the store places it in "
+                f"partition {partition}; run `sequencer verify`"
+            )
+
+
+def _ranges(offsets: list[int | None], passed: int) -> list[tuple[int, int | None]]:
+    """The parts of the PLog to read. Without the index, that is all the rest."""
+    known = [offset for offset in offsets if offset is not None]
+    if len(known) < len(offsets):
+        return [(passed + 1, None)]
+    ranges = [[known[0], known[0]]]
+    for offset in known:
+        if offset - ranges[-1][1] > _NEAR_OFFSETS:
+            ranges.append([offset, offset])
+        ranges[-1][1] = offset
+    return [(start, stop) for start, stop in ranges]

@@ -1,0 +1,45 @@
+"""Reads a text file in the encodings in which people save one."""
+
+import codecs
+from pathlib import Path
+
+from storage_adapters.errors import InvalidInput
+
+# UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def read_text(path: Path, *, max_bytes: int, fallback: str | None = None) -> str:
+    """The text, with plain line ends. `fallback` is for a file that is not Unicode."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(max_bytes + 1)
+    except (OSError, ValueError) as error:
+        raise InvalidInput(f"{path} cannot be read: {getattr(error, 'strerror', error)}") from None
+    if len(data) > max_bytes:
+        raise InvalidInput(f"{path} is larger than the limit of {max_bytes:,} bytes")
+    marked = _marked_encoding(data)
+    for encoding in [marked] if marked else filter(None, ["utf-8", fallback]):
+        try:
+            return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+        except UnicodeDecodeError as error:
+            line = data.count(b"\n", 0, error.start) + 1
+        except (LookupError, UnicodeError):
+            raise InvalidInput(f"{encoding!r} is not a text encoding") from None
+    raise InvalidInput(f"{path}, line {line}: not valid {encoding}; save the file as UTF-8")
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # UTF-16 without a mark shows in the zero byte of its first, Latin, letter.
+    if data[:2].count(0) == 1:
+        return "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return None

@@ -1,0 +1,89 @@
+import json
+from pathlib import Path
+
+import pytest
+
+from sequencer.cli.demo import audit
+
+LOG = ("--log", "sqlite:///a.db")
+
+
+def test_next_prints_the_number_wherever_the_options_stand(cli):
+    assert cli("next", "acme", "ticket", *LOG).stdout == "1\n"
+    assert cli(*LOG, "next", "acme", "ticket", "--idempotency-key", "k").stdout == "2\n"
+    repeated = cli("next", "acme", "ticket", "--idempotency-key", "k", "--json", *LOG)
+    assert json.loads(repeated.stdout) == {"workspace": "acme", "sequence": "ticket", "number": 2}
+
+
+def test_a_refusal_exits_1_and_a_wrong_call_2(cli):
+    assert "SEQUENCER_LOG" in cli("next", "acme", "ticket", exits=2).stderr
+    assert "is empty" in cli("next", "", "ticket", *LOG, exits=2).stderr
+    assert list(Path().iterdir()) == []
+    cli("next", "acme", "a", "--idempotency-key", "k", *LOG)
+    refused = cli("next", "acme", "b", "--idempotency-key", "k", "--json", *LOG, exits=1)
+    assert json.loads(refused.stdout)["error"]["code"] == "idempotency_conflict"
+
+
+def test_flags_win_over_the_environment_and_that_over_the_file(cli):
+    Path("sequencer.toml").write_text('log = "sqlite:///file.db"')
+    cli("next", "acme", "ticket", *LOG, SEQUENCER_LOG="sqlite:///env.db")
+    assert [path.name for path in Path().glob("*.db")] == ["a.db"]
+    cli("next", "acme", "ticket", SEQUENCER_LOG="sqlite:///env.db", SEQUENCER_CACHE_SIZE="5")
+    assert not Path("file.db").exists()
+    cli("next", "acme", "ticket")
+    assert Path("file.db").exists()
+
+
+def test_a_relative_database_lies_beside_its_settings_file(cli):
+    Path("etc").mkdir()
+    Path("etc/s.toml").write_text('log = "sqlite:///n.db"')
+    cli("next", "acme", "ticket", "--config", "etc/s.toml")
+    assert Path("etc/n.db").exists()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+def test_the_settings_file_may_be_saved_as_windows_saves_it(cli, encoding):
+    Path("sequencer.toml").write_text('\r\nLog = "sqlite:///é.db"\r\nTrust-Level = 1', encoding)
+    cli("next", "acme", "ticket")
+    assert Path("é.db").exists()
+
+
+@pytest.mark.parametrize(
+    ("content", "variables", "message"),
+    [
+        (b"trust_levl = 1", {}, "did you mean 'trust_level'"),
+        (b"log = sqlite", {}, "not valid TOML"),
+        (b"\n# caf\xe9", {}, "line 2: not valid utf-8"),
+        (b"", {"SEQUENCER_TRUSTLEVEL": "1"}, "did you mean SEQUENCER_TRUST_LEVEL"),
+        (b"", {"SEQUENCER_TRUST_LEVEL": "high"}, "trust_level"),
+    ],
+)
+def test_a_misspelt_setting_is_named(cli, content, variables, message):
+    Path("sequencer.toml").write_bytes(content)
+    assert message in cli("next", "acme", "ticket", *LOG, exits=2, **variables).stderr
+
+
+def test_escape_codes_do_not_reach_the_terminal(cli):
+    assert "\x1b" not in cli("next", "a", "b", "--log", "x\x1b[2J://", exits=2).stderr
+
+
+def test_the_log_can_be_json(cli):
+    result = cli("next", "acme", "ticket", *LOG, "--log-level", "debug", "--log-format", "json")
+    lines = [json.loads(line) for line in result.stderr.splitlines()]
+    assert [(line["level"], line.get("replayed")) for line in lines] == [
+        ("info", 0),
+        ("debug", None),
+    ]
+
+
+def test_the_demo_survives_its_kill_and_leaves_a_configured_log_alone(cli):
+    result = cli("demo", "--numbers", 9000, "--json", SEQUENCER_LOG="sqlite:///real.db")
+    outcome = json.loads(result.stdout)
+    assert (outcome["repeated"], outcome["lost"], outcome["holes"]) == (0, 0, 0)
+    assert outcome["replayed"] < 4500 < 9000 <= outcome["events_at_kill"] < outcome["events"]
+    assert list(Path().iterdir()) == []
+
+
+def test_the_demos_audit_can_fail():
+    found = audit(told=[("a", 1), ("a", 1), ("a", 9)], logged=[("a", 1), ("a", 4)])
+    assert found == {"repeated": 1, "lost": 1, "holes": 2}

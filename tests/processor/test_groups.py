@@ -1,0 +1,184 @@
+"""Group commit, and handlers or callers that misbehave."""
+
+import asyncio
+import contextvars
+import sys
+import time
+
+import pytest
+
+import sequencer
+from projections.layout import split_key
+from tests.faults import Gate, connect_to, failing, until
+from tests.shop import app
+
+
+async def test_the_commands_that_wait_share_one_append_and_two_reads(log, store):
+    async with connect_to(log, store, app) as seq:
+        await seq.next("warm", "up")
+        appends, reads = len(log.appends), len(store.reads)
+        await asyncio.gather(*(seq.execute(n, "insert", {"data": n}) for n in range(20)))
+        assert [len(entries) for entries in log.appends[appends:]] == [20]
+        assert [len(keys) for keys in store.reads[reads:]] == [20, 40]
+
+
+async def test_large_events_are_spread_over_appends(log, store):
+    async with connect_to(log, store, app) as seq:
+        await asyncio.gather(*(seq.execute("acme", "echo", "x" * 250_000) for _ in range(5)))
+    assert max(sum(len(entry.data) for entry in entries) for entries in log.appends) < 900 * 1024
+
+
+@pytest.mark.parametrize(
+    ("command", "error"), [("fail", ZeroDivisionError), ("hang", sequencer.HandlerTimeout)]
+)
+async def test_a_bad_handler_uses_no_number_and_harms_nobody(deployment, command, error, caplog):
+    async with deployment.connect(app=app, handler_timeout_seconds=0.3) as seq:
+        await seq.next("warm", "up")
+        caplog.set_level("INFO", "sequencer")
+        calls = [seq.execute("acme", name) for name in ("place_order", command, "place_order")]
+        before, failed, after = await asyncio.gather(*calls, return_exceptions=True)
+        assert type(failed) is error
+        assert (before.result, after.result) == ({"order": 1000}, {"order": 1001})
+        assert (after.plog_offset, after.wlog_offset) == (3, 2)
+        assert await seq.last_value("acme", sequencer.CRECORD_ID) is None
+        assert "actualized" not in caplog.text
+
+
+async def blocks(tx, payload):
+    time.sleep(0.06)
+
+
+async def exits(tx, payload):
+    sys.exit(3)
+
+
+async def cancels_itself(tx, payload):
+    raise asyncio.CancelledError
+
+
+async def returns_no_json(tx, payload):
+    return object()
+
+
+async def writes_too_much(tx, payload):
+    for _ in range(100):
+        await tx.insert("x" * 200_000)
+
+
+async def takes_the_offset(tx, payload):
+    await tx.next(sequencer.WLOG_OFFSET)
+
+
+@pytest.mark.parametrize(
+    ("misbehave", "error"),
+    [
+        (blocks, sequencer.HandlerTimeout),
+        (exits, sequencer.UsageError),
+        (cancels_itself, sequencer.UsageError),
+        (returns_no_json, sequencer.InvalidInput),
+        (writes_too_much, sequencer.InvalidInput),
+        (takes_the_offset, sequencer.InvalidInput),
+    ],
+)
+async def test_the_partition_outlives_any_handler(log, store, misbehave, error):
+    odd = sequencer.App()
+
+    @odd.command("odd")
+    async def handler(tx, payload):
+        await tx.next("ticket")
+        return await misbehave(tx, payload)
+
+    limit = 0.05 if misbehave is blocks else 30
+    async with connect_to(log, store, odd, handler_timeout_seconds=limit) as seq:
+        with pytest.raises(error):
+            await seq.execute("acme", "odd")
+        assert await seq.next("acme", "ticket") == 1
+
+
+async def test_a_handler_that_ignores_its_cancellation_is_left_behind(log, store):
+    stubborn, late, release = sequencer.App(), [], asyncio.Event()
+
+    @stubborn.command("stay")
+    async def stay(tx, payload):
+        try:
+            await asyncio.Event().wait()
+        except asyncio.CancelledError:
+            await release.wait()
+            late.extend(await asyncio.gather(tx.next("ticket"), return_exceptions=True))
+
+    async with connect_to(log, store, stubborn, handler_timeout_seconds=0.01) as seq:
+        with pytest.raises(sequencer.HandlerTimeout):
+            await seq.execute("acme", "stay")
+        release.set()
+        await until(lambda: late)
+        assert isinstance(late[0], sequencer.UsageError)
+        assert await seq.next("acme", "ticket") == 1
+
+
+async def test_a_handler_cannot_swallow_a_fault_of_the_store(log, store):
+    careless, fault = sequencer.App(), failing(sequencer.Unavailable("away"), times=1)
+
+    @careless.command("read")
+    async def read(tx, payload):
+        store.before_read = fault
+        try:
+            return await tx.read(7)
+        except Exception:
+            return "swallowed"
+
+    async with connect_to(log, store, careless) as seq:
+        assert ((await seq.execute("acme", "read")).result, fault.fired) == (None, 1)
+
+
+async def test_a_handler_sees_its_callers_context_but_cannot_call_its_connection(log, store):
+    nested, user = sequencer.App(), contextvars.ContextVar("user")
+
+    @nested.command("who")
+    async def who(tx, payload):
+        with pytest.raises(sequencer.UsageError, match="use `tx`"):
+            await seq.next("acme", "ticket")
+        return [user.get(), tx.workspace, tx.plog_offset, tx.wlog_offset, tx.time.isoformat()]
+
+    async with connect_to(log, store, nested, clock=lambda: 86_400.5) as seq:
+        user.set("clerk")
+        expected = ["clerk", "acme", 1, 1, "1970-01-02T00:00:00.500000+00:00"]
+        assert (await seq.execute("acme", "who")).result == expected
+
+
+async def test_cancelled_callers_do_not_damage_the_partition(log, store):
+    log.before_append = gate = Gate()
+    async with connect_to(log, store) as seq:
+        in_append = asyncio.create_task(seq.next("acme", "ticket", idempotency_key="k"))
+        await gate.reached.wait()
+        in_queue = asyncio.create_task(seq.next("acme", "ticket"))
+        await asyncio.sleep(0)
+        in_append.cancel()
+        in_queue.cancel()
+        gate.opened.set()
+        assert await seq.next("acme", "ticket") == 2
+        assert await seq.next("acme", "ticket", idempotency_key="k") == 1
+
+
+async def test_keys_expire_and_leave_the_store(log, store):
+    now = [1000.0]
+    settings = {"idempotency_window_seconds": 60, "wlog_index": False, "clock": lambda: now[0]}
+    async with connect_to(log, store, **settings) as seq:
+        for key in ("kept", "dropped"):
+            await seq.next("acme", "ticket", idempotency_key=key)
+        now[0] += 59
+        assert await seq.next("acme", "ticket", idempotency_key="kept") == 1
+        now[0] += 1
+        assert await seq.next("acme", "ticket", idempotency_key="kept") == 3
+    assert sorted(map(split_key, store.shares[0].values)) == [("acme", ""), ("acme", "kept")]
+
+
+async def test_closing_answers_those_who_wait_and_leaves_no_task(deployment):
+    before = asyncio.all_tasks()
+    async with deployment.connect() as seq:
+        await seq.next("warm", "up")
+        waiting = [asyncio.create_task(seq.next("acme", "ticket")) for _ in range(5)]
+        await asyncio.sleep(0)
+    assert await asyncio.gather(*waiting) == [1, 2, 3, 4, 5]
+    assert asyncio.all_tasks() == before
+    with pytest.raises(sequencer.Closed):
+        await seq.next("acme", "ticket")

@@ -1,0 +1,139 @@
+"""Real processes, threads and forks."""
+
+import asyncio
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+
+import pytest
+
+import sequencer
+from tests.shop import app
+
+ISSUE_FOREVER = """
+import asyncio, os, sequencer
+app = sequencer.App()
+
+@app.command("slow")
+async def slow(tx, payload):
+    await asyncio.sleep(float(os.environ.get("PAUSE", 0)))
+    return await tx.next("ticket")
+
+async def main():
+    async with sequencer.connect(app=app, **sequencer.load_settings(partitions=1)) as seq:
+        async def caller():
+            while True:
+                os.write(1, b"%d\\n" % (await seq.execute("acme", "slow")).result)
+        await asyncio.gather(*(caller() for _ in range(8)))
+asyncio.run(main())
+"""
+
+
+def start_issuer(stack, deployment, output=subprocess.PIPE, **variables):
+    command = [sys.executable, "-c", ISSUE_FOREVER]
+    issuer = subprocess.Popen(command, stdout=output, env=deployment.env | variables)
+    stack.enter_context(issuer)
+    stack.callback(issuer.kill)
+    return issuer
+
+
+async def check_against_the_log(deployment, told):
+    async with deployment.connect() as seq:
+        logged = [event.result async for event in seq.read_wlog("acme")]
+        assert logged == list(range(1, len(logged) + 1))
+        assert len(set(told)) == len(told)
+        assert set(told) <= set(logged)
+        assert await seq.next("acme", "ticket") > max(logged)
+
+
+async def test_sigkill_repeats_and_loses_nothing(deployment):
+    told = []
+    for count in (1, 150, 900):
+        with ExitStack() as stack:
+            issuer = start_issuer(stack, deployment)
+            told += [int(issuer.stdout.readline()) for _ in range(count)]
+            issuer.kill()
+            told += map(int, issuer.stdout)
+    await check_against_the_log(deployment, told)
+
+
+@pytest.mark.parametrize("backend", ["sqlite", pytest.param("postgres", marks=pytest.mark.servers)])
+async def test_a_slow_process_is_not_starved_by_busy_ones(backend, url_of, embedded, tmp_path):
+    embedded.log = embedded.store = url_of(backend)
+    with ExitStack() as stack:
+        output = stack.enter_context((tmp_path / "told").open("ab"))
+        busy = [start_issuer(stack, embedded, output) for _ in range(3)]
+        slow = start_issuer(stack, embedded, PAUSE="0.02")
+        told = [int(slow.stdout.readline()) for _ in range(60)]
+        assert [issuer.poll() for issuer in busy] == [None] * 3
+    others = list(map(int, (tmp_path / "told").read_bytes().split()))
+    assert any(told[0] < number < told[-1] for number in others)
+    await check_against_the_log(embedded, told + others)
+
+
+def test_the_blocking_connection_is_safe_across_threads(deployment):
+    urls = (deployment.log, deployment.store)
+    with sequencer.connect_blocking(*urls, app=app, **deployment.settings({})) as seq:
+        with ThreadPoolExecutor(8) as threads:
+            numbers = list(threads.map(lambda _: seq.next("acme", "ticket"), range(200)))
+        assert sorted(numbers) == list(range(1, 201))
+        assert seq.execute("acme", "place_order").result == {"order": 1000}
+        assert [event.result for event in seq.read_wlog("acme", 199, 200)] == [199, 200]
+        with pytest.raises(ZeroDivisionError):
+            seq.execute("acme", "fail")
+    with pytest.raises(sequencer.Closed):
+        seq.next("acme", "ticket")
+
+
+def test_the_blocking_connection_has_every_method():
+    def public(cls):
+        return {name for name in dir(cls) if not name.startswith("_")}
+
+    assert public(sequencer.BlockingConnection) == public(sequencer.Connection)
+
+
+async def test_a_connection_refuses_another_event_loop():
+    async with sequencer.connect("memory://") as seq:
+        with pytest.raises(sequencer.UsageError, match="connect_blocking"):
+            await asyncio.to_thread(asyncio.run, seq.next("acme", "ticket"))
+
+
+FORK = """
+import os, sys, sequencer
+parent_closed, signal_closed = os.pipe()
+child_open, signal_open = os.pipe()
+with sequencer.connect_blocking(sys.argv[1]) as seq:
+    print(seq.next("acme", "ticket"), flush=True)
+    if os.fork() == 0:
+        try:
+            seq.next("acme", "ticket")
+        except sequencer.UsageError as error:
+            print("fork" in str(error), flush=True)
+        with sequencer.connect_blocking(sys.argv[1]) as own:
+            print(own.next("acme", "ticket"), flush=True)
+            os.write(signal_open, b"x")
+            os.read(parent_closed, 1)
+            print(own.next("acme", "ticket"), flush=True)
+            os._exit(0)
+    os.read(child_open, 1)
+    print(seq.next("acme", "ticket"), flush=True)
+os.write(signal_closed, b"x")
+os.wait()
+with sequencer.connect_blocking(sys.argv[1]) as seq:
+    print(seq.next("acme", "ticket"))
+"""
+
+
+def test_a_forked_child_gets_a_clear_error_and_can_connect_anew(embedded):
+    output = subprocess.check_output([sys.executable, "-c", FORK, embedded.log], text=True)
+    assert output.split() == ["1", "True", "2", "3", "4", "5"]
+
+
+def test_no_driver_is_imported_for_sqlite(embedded):
+    program = f"""
+import sys, sequencer.cli
+with sequencer.connect_blocking({embedded.log!r}) as seq:
+    seq.next("acme", "ticket")
+print([name for name in ("aiokafka", "redis", "psycopg") if name in sys.modules])"""
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "[]\n"
