@@ -1,6 +1,6 @@
 """The one fold through which live commands and replayed events change state."""
 
-from projections import numbers, receipts, records, wlog
+from projections import documents, numbers, receipts, records, wlog
 from projections.layout import Values, encode_value
 from storage_adapters.event import Event
 from storage_adapters.ports import Checkpoint, Flush
@@ -8,7 +8,10 @@ from storage_adapters.ports import Checkpoint, Flush
 
 def needs(event: Event) -> list[str]:
     """The keys that `apply` reads."""
-    return [numbers.NUMBERS.key(event.workspace)]
+    keys = [numbers.NUMBERS.key(event.workspace)]
+    for change in event.documents:
+        keys += documents.needs(event.workspace, change)
+    return keys
 
 
 def apply(event: Event, before: Values, changes: Values) -> None:
@@ -18,6 +21,8 @@ def apply(event: Event, before: Values, changes: Values) -> None:
         wlog.apply(event, changes)
     if event.records:
         records.apply(event, changes)
+    for change in event.documents:
+        documents.apply(event.workspace, change, before.__getitem__, changes)
     if event.key or event.origin:
         receipts.apply(event, changes)
 

@@ -7,6 +7,15 @@ from sequencer.blocking import BlockingConnection, connect_blocking
 from sequencer.commands import Receipt
 from sequencer.config import load_settings
 from sequencer.connection import Connection, connect
+from sequencer.documents.audit import AuditEntry
+from sequencer.documents.errors import (
+    DocumentRefused,
+    InvalidSeries,
+    ReservationRefused,
+    UnknownSeries,
+)
+from sequencer.documents.report import PeriodReport
+from sequencer.documents.results import DocumentNumber, ImportedCounter, Reclaimed, Reservation
 from sequencer.engine.own_log import EventNumbers
 from sequencer.errors import (
     Busy,
@@ -44,14 +53,19 @@ __all__ = [
     "ORECORD_ID",
     "WLOG_OFFSET",
     "App",
+    "AuditEntry",
     "BlockingConnection",
     "Busy",
     "Closed",
     "Connection",
+    "DocumentNumber",
+    "DocumentRefused",
     "EventNumbers",
     "HandlerTimeout",
     "IdempotencyConflict",
+    "ImportedCounter",
     "InvalidInput",
+    "InvalidSeries",
     "LogDamaged",
     "LogMismatch",
     "LogNotFound",
@@ -59,8 +73,12 @@ __all__ = [
     "NewerFormat",
     "OutOfOrder",
     "OutcomeUnknown",
+    "PeriodReport",
     "Receipt",
+    "Reclaimed",
     "RecordNotFound",
+    "Reservation",
+    "ReservationRefused",
     "Sequence",
     "SequenceExhausted",
     "Sequencer",
@@ -74,6 +92,7 @@ __all__ = [
     "UnknownCommand",
     "UnknownKind",
     "UnknownSequence",
+    "UnknownSeries",
     "UsageError",
     "connect",
     "connect_blocking",

@@ -7,17 +7,37 @@ from typing import TypeVar
 
 import msgspec
 
+from sequencer.documents import issuing, managing, queries
 from sequencer.errors import UnknownCommand
 from sequencer.inputs import check_text, unknown
 from sequencer.processor.call import Call, Request
 from sequencer.processor.handlers import Handler, RunHandler
 from sequencer.processor.requests import Next
+from sequencer.processor.rules import Resolver
 from sequencer.sequences import Declarations, Kinds
 from storage_adapters.errors import InvalidInput
 
 H = TypeVar("H", bound=Handler)
+R = TypeVar("R", bound=Resolver)
 
-_BUILT_IN: dict[str, type[Request]] = {request.command: request for request in (Next,)}
+_REQUESTS: tuple[type[Request], ...] = (
+    Next,
+    issuing.IssueNumber,
+    issuing.NextSequence,
+    issuing.ReserveNumber,
+    issuing.CommitNumber,
+    issuing.CancelNumber,
+    managing.DefineSeries,
+    managing.ClosePeriod,
+    managing.ImportCounter,
+    managing.PreviewImport,
+    queries.Peek,
+    queries.CurrentSequence,
+    queries.Find,
+    queries.FindByObject,
+    queries.ListNumbers,
+)
+_BUILT_IN = {request.command: request for request in _REQUESTS}
 _RESERVED_PREFIXES = ("documents.", "sequencer.")
 
 
@@ -27,6 +47,7 @@ class App:
     def __init__(self, sequences: Declarations | None = None) -> None:
         self._kinds = Kinds({} if sequences is None else sequences)
         self._handlers: dict[str, tuple[Handler, str | None]] = {}
+        self._resolver: Resolver | None = None
 
     def command(self, name: str, *, kind: str | None = None) -> Callable[[H], H]:
         """Register `async def handler(tx, payload)`. It may run again: no side effects.
@@ -48,6 +69,16 @@ class App:
             return handler
 
         return register
+
+    def resolver(self, resolve: R) -> R:
+        """Register `resolve(reservation)`, async or not, for `reclaim` to ask before it releases.
+
+        It returns the object reference under which the document was saved, or None.
+        """
+        if self._resolver is not None:
+            raise InvalidInput("the App has a resolver already")
+        self._resolver = resolve
+        return resolve
 
     def _request_for(self, call: Call) -> Request:
         if registered := self._handlers.get(call.command):

@@ -5,8 +5,30 @@ from contextlib import closing, contextmanager
 from typing import Any
 
 from sequencer.app import App
-from sequencer.bridge import Bridge, Twin, blocking, blocking_iterator
+from sequencer.bridge import Bridge, Twin, blocking, blocking_context, blocking_iterator
 from sequencer.connection import Connection, connect
+from sequencer.documents.api import Documents
+
+
+class BlockingDocuments(Twin):
+    define = blocking(Documents.define)
+    issue = blocking(Documents.issue)
+    reserve = blocking(Documents.reserve)
+    commit = blocking(Documents.commit)
+    cancel = blocking(Documents.cancel)
+    reclaim = blocking(Documents.reclaim)
+    close_period = blocking(Documents.close_period)
+    next_sequence = blocking(Documents.next_sequence)
+    get_current_sequence = blocking(Documents.get_current_sequence)
+    peek = blocking(Documents.peek)
+    find = blocking(Documents.find)
+    find_by_object = blocking(Documents.find_by_object)
+    report = blocking(Documents.report)
+    import_counter = blocking(Documents.import_counter)
+    import_file = blocking(Documents.import_file)
+    reservation = blocking_context(Documents.reservation)
+    numbers = blocking_iterator(Documents.numbers)
+    audit = blocking_iterator(Documents.audit)
 
 
 class BlockingConnection(Twin):
@@ -17,6 +39,10 @@ class BlockingConnection(Twin):
     last_value = blocking(Connection.last_value)
     read_record = blocking(Connection.read_record)
     read_wlog = blocking_iterator(Connection.read_wlog)
+
+    @property
+    def documents(self) -> BlockingDocuments:
+        return BlockingDocuments(self._target.documents, self._bridge)
 
 
 @contextmanager

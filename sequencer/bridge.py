@@ -5,7 +5,7 @@ import os
 import threading
 from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine, Iterator
 from concurrent.futures import CancelledError, Future
-from contextlib import AbstractAsyncContextManager, contextmanager, suppress
+from contextlib import AbstractAsyncContextManager, AbstractContextManager, contextmanager, suppress
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
@@ -122,5 +122,15 @@ def blocking_iterator(
     @wraps(method)
     def call(self: Twin, /, *args: P.args, **kwargs: P.kwargs) -> Iterator[T]:
         return self._bridge.iterate(method(self._target, *args, **kwargs))
+
+    return call
+
+
+def blocking_context(
+    method: Callable[Concatenate[Any, P], AbstractAsyncContextManager[T]],
+) -> Callable[Concatenate[Twin, P], AbstractContextManager[T]]:
+    @wraps(method)
+    def call(self: Twin, /, *args: P.args, **kwargs: P.kwargs) -> AbstractContextManager[T]:
+        return self._bridge.enter(method(self._target, *args, **kwargs))
 
     return call

@@ -1,15 +1,20 @@
 """The calls that are the same wherever the commands run: in this process or in a worker."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable
+from collections.abc import AsyncGenerator, Awaitable
+from functools import cached_property
 from typing import Any
 
 import msgspec
 from msgspec import Struct
 
-from sequencer.inputs import Identifier, check_identifier, check_text, encode_json
-from sequencer.processor.call import Answer, Call, Request
+from sequencer.documents.api import Documents
+from sequencer.documents.results import Reclaimed
+from sequencer.inputs import Identifier, check_text, encode_json
+from sequencer.processor.call import Answer, Call, Request, make_call
 from sequencer.processor.requests import Next
+from storage_adapters.errors import InvalidInput
+from storage_adapters.event import Event
 
 
 class Receipt(Struct, frozen=True):
@@ -20,28 +25,21 @@ class Receipt(Struct, frozen=True):
     wlog_offset: int
 
 
-def make_call(
-    workspace: object,
-    command: str,
-    payload: bytes,
-    idempotency_key: object = None,
-    actor: object = None,
-    trace_id: object = None,
-) -> Call:
-    return Call(
-        check_identifier("workspace", workspace),
-        command,
-        payload,
-        None if idempotency_key is None else check_identifier("idempotency key", idempotency_key),
-        None if actor is None else check_identifier("actor", actor),
-        None if trace_id is None else check_identifier("trace ID", trace_id),
-    )
-
-
 class Commands(ABC):
+    @cached_property
+    def documents(self) -> Documents:
+        return Documents(self)
+
     @abstractmethod
     def _send(self, call: Call, request: Request | None) -> Awaitable[Answer]:
         """`request` saves decoding the payload, where the caller has it at hand."""
+
+    @abstractmethod
+    def _events(self, workspace: str | None, *, strict: bool) -> AsyncGenerator[Event, None]:
+        """The events of one workspace or of all. Only with `strict` is a missing one an error."""
+
+    @abstractmethod
+    async def _reclaim(self) -> Reclaimed: ...
 
     async def execute(
         self,
@@ -60,8 +58,10 @@ class Commands(ABC):
         command = check_text("command name", command)
         data = encode_json("payload", payload)
         call = make_call(workspace, command, data, idempotency_key, actor, trace_id)
-        call.always_logged = True
+        call.wants_receipt = True
         answer = await self._send(call, None)
+        if not answer.offsets:
+            raise InvalidInput(f"{command!r} only looks, and has no receipt: use `documents`")
         return Receipt(msgspec.json.decode(answer.result), *answer.offsets)
 
     async def next(

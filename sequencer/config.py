@@ -2,11 +2,10 @@
 
 import os
 import tomllib
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-from sequencer.inputs import unknown
+from sequencer.inputs import close_match, unknown
 from sequencer.settings import Settings
 from sequencer.textfile import read_text
 from storage_adapters.errors import InvalidInput
@@ -74,6 +73,6 @@ def _from_environment() -> dict[str, str]:
         if key in _KNOWN:
             found[key] = value.strip()
         # Only a near miss is refused: Kubernetes, for one, sets SEQUENCER_PORT and the like.
-        elif close := get_close_matches(key, _KNOWN, n=1, cutoff=0.75):
-            raise InvalidInput(f"unknown {variable}; did you mean {_PREFIX}{close[0].upper()}?")
+        elif close := close_match(key, _KNOWN, cutoff=0.75):
+            raise InvalidInput(f"unknown {variable}; did you mean {_PREFIX}{close.upper()}?")
     return found

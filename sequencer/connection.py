@@ -1,10 +1,8 @@
 """`connect`: the command processor, embedded in this process."""
 
 import asyncio
-import secrets
-import time
 from collections.abc import AsyncGenerator, AsyncIterator
-from contextlib import aclosing, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, aclosing, asynccontextmanager
 from typing import Any
 
 import msgspec
@@ -13,15 +11,20 @@ from projections.numbers import MAX_NUMBER, NUMBERS
 from projections.records import RECORDS
 from sequencer.app import App
 from sequencer.commands import Commands
+from sequencer.documents.reclaiming import reclaim, reclaim_periodically
+from sequencer.documents.results import Reclaimed
+from sequencer.engine.chain import read_events
+from sequencer.engine.flusher import stop
 from sequencer.inputs import Identifier, check_identifier, check_integer, check_text
 from sequencer.logged_event import LoggedEvent
 from sequencer.processor.call import Answer, Call, Request
-from sequencer.processor.group import Rules
 from sequencer.processor.processor import Processor
+from sequencer.processor.rules import Rules
 from sequencer.processor.transaction import check_record_id
 from sequencer.processor.wlog import read_wlog
 from sequencer.settings import Settings
 from storage_adapters.errors import InvalidInput
+from storage_adapters.event import Event
 from storage_adapters.ports import Access
 from storage_adapters.urls import open_storage
 
@@ -35,6 +38,21 @@ class Connection(Commands):
 
     def _send(self, call: Call, request: Request | None) -> asyncio.Future[Answer]:
         return self._processor.submit(call, request or self._app._request_for(call))
+
+    async def _events(self, workspace: str | None, *, strict: bool) -> AsyncGenerator[Event, None]:
+        if workspace is not None:
+            async with aclosing(read_wlog(self._processor, workspace, strict=strict)) as wlog:
+                async for _, event in wlog:
+                    yield event
+            return
+        log = self._processor.log
+        for partition in range(log.partitions):
+            async with aclosing(read_events(log, partition, strict=strict)) as events:
+                async for event in events:
+                    yield event
+
+    async def _reclaim(self) -> Reclaimed:
+        return await reclaim(self._processor, range(self._processor.log.partitions))
 
     async def last_value(self, workspace: Identifier, sequence: str) -> int | None:
         """The last number that a sequence gave, or None. Uses no number."""
@@ -66,22 +84,31 @@ class Connection(Commands):
         return value
 
 
-@asynccontextmanager
-async def connect(
+def connect(
     log: str, store: str | None = None, *, app: App | None = None, **settings: Any
-) -> AsyncIterator[Connection]:
+) -> AbstractAsyncContextManager[Connection]:
     """Open the log and the store at these URLs: `async with connect("sqlite:///a.db") as seq`.
 
     Without `store`, a SQL log keeps its store in the same database. The settings, such as `name`,
     `partitions`, `trust_level`, `cache_size` and `create`, are listed in docs/settings.md.
     """
+    return open_connection(Access.CREATE, log, store, app=app, **settings)
+
+
+@asynccontextmanager
+async def open_connection(
+    access: Access, /, log: str, store: str | None = None, *, app: App | None = None, **given: Any
+) -> AsyncIterator[Connection]:
     app = App() if app is None else app
     if not isinstance(app, App):
         raise InvalidInput(f"`app` must be a sequencer.App, not {type(app).__name__}")
-    rules = Rules(Settings.parse(settings), app._kinds, time.time, lambda: secrets.token_hex(8))
-    async with open_storage(log, store, rules.settings.options(Access.CREATE)) as storage:
-        processor = Processor(*storage, rules)
-        try:
-            yield Connection(processor, app)
-        finally:
-            await processor.close()
+    settings = Settings.parse(given)
+    rules = Rules(settings, app._kinds, app._resolver, read_only=access is Access.READ)
+    async with AsyncExitStack() as stack:
+        storage = open_storage(log, store, settings.options(access))
+        processor = Processor(*await stack.enter_async_context(storage), rules)
+        stack.push_async_callback(processor.close)
+        if settings.reclaim_interval_seconds and not rules.read_only:
+            reclaiming = reclaim_periodically(processor, lambda: range(processor.log.partitions))
+            stack.push_async_callback(stop, asyncio.create_task(reclaiming))
+        yield Connection(processor, app)

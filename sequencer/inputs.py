@@ -60,29 +60,28 @@ def check_integer(what: str, value: object, lowest: int, highest: int) -> int:
 
 
 def encode_json(what: str, value: Any) -> bytes:
+    """JSON that is sure to decode again: an event that did not would stop its partition."""
     try:
         data = _encode(value)
+        if len(data) <= MAX_JSON_BYTES:
+            value = msgspec.to_builtins(value)  # Refuses msgspec.Raw, which may hold anything.
     except RecursionError:
         raise _too_deep(what) from None
     except (TypeError, ValueError, OverflowError, msgspec.EncodeError) as error:
         raise InvalidInput(f"the {what} cannot be encoded as JSON: {error}") from None
-    if type(value) is int and len(data) < 20:
-        return data
     if len(data) > MAX_JSON_BYTES:
         raise InvalidInput(
             f"the {what} takes {len(data):,} bytes as JSON; the limit is {MAX_JSON_BYTES:,}"
         )
     # msgspec writes NaN as null, so only JSON with a null or many brackets needs a closer look.
-    if b"null" in data or data.count(b"[") + data.count(b"{") > MAX_JSON_DEPTH:
-        _inspect(what, value)
+    if value is not None and (
+        b"null" in data or data.count(b"[") + data.count(b"{") > MAX_JSON_DEPTH
+    ):
+        _inspect(what, [value])
     return data
 
 
-def _inspect(what: str, value: Any) -> None:
-    try:
-        level = [msgspec.to_builtins(value)]
-    except (TypeError, RecursionError) as error:
-        raise InvalidInput(f"the {what} cannot be encoded as JSON: {error}") from None
+def _inspect(what: str, level: list[Any]) -> None:
     for _ in range(MAX_JSON_DEPTH + 1):
         below: list[Any] = []
         for item in level:
@@ -101,9 +100,15 @@ def _too_deep(what: str) -> InvalidInput:
     return InvalidInput(f"the {what} is nested more than {MAX_JSON_DEPTH} deep, or holds itself")
 
 
+def close_match(name: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
+    spellings = {choice.lower(): choice for choice in known}
+    close = get_close_matches(name.lower(), spellings, n=1, cutoff=cutoff)
+    return spellings[close[0]] if close else None
+
+
 def unknown(what: str, name: object, known: Iterable[str]) -> str:
     """The message for a name that is none of the known ones."""
     shown, choices = str(name)[:MAX_NAME_LENGTH], sorted(known)
-    if close := get_close_matches(shown.lower(), choices, n=1):
-        return f"unknown {what} {shown!r}; did you mean {close[0]!r}?"
+    if close := close_match(shown, choices):
+        return f"unknown {what} {shown!r}; did you mean {close!r}?"
     return f"unknown {what} {shown!r}; known: {', '.join(map(repr, choices[:30])) or 'none'}"

@@ -24,6 +24,8 @@ class LoggedEvent(Struct, frozen=True, kw_only=True):
     numbers: dict[str, tuple[int, int]]
     #: The data written, by record ID.
     records: dict[int, Any]
+    #: The document changes, as the log records them.
+    documents: list[dict[str, Any]]
     idempotency_key: str | None
     actor: str | None
     trace_id: str | None
@@ -43,6 +45,7 @@ class LoggedEvent(Struct, frozen=True, kw_only=True):
             result=msgspec.json.decode(event.result),
             numbers=event.numbers,
             records={record.id: msgspec.json.decode(record.data) for record in event.records},
+            documents=msgspec.json.decode(msgspec.json.encode(event.documents)),
             idempotency_key=event.key.id if event.key else None,
             actor=event.actor,
             trace_id=event.trace_id,

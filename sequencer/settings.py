@@ -7,7 +7,9 @@ from typing import Annotated, Any, Self
 import msgspec
 from msgspec import Meta, Struct
 
+from sequencer.documents.definitions import check_series_key, check_zone, checked
 from sequencer.inputs import unknown
+from storage_adapters.document_changes import Definition
 from storage_adapters.errors import InvalidInput
 from storage_adapters.ports import Access, Options
 
@@ -60,6 +62,17 @@ class Settings(EngineSettings, frozen=True, kw_only=True):
     max_queued_commands: Count = 10_000
     idempotency_window_seconds: Seconds = 7 * 86_400
     wlog_index: bool = True
+    timezone: str = "UTC"
+    #: Document series for all tenants, by key.
+    series: dict[str, Definition] = {}
+    #: 0 switches the periodic reclaim off.
+    reclaim_interval_seconds: Annotated[float, Meta(ge=0, le=86_400)] = 30.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_zone(self.timezone)
+        for key, definition in self.series.items():
+            checked(check_series_key(key), definition, self.timezone)
 
     def options(self, access: Access) -> Options:
         if access is Access.CREATE and not self.create:

@@ -1,6 +1,7 @@
 """Reads a text file in the encodings in which people save one."""
 
 import codecs
+import logging
 from pathlib import Path
 
 from storage_adapters.errors import InvalidInput
@@ -14,9 +15,16 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 
+logger = logging.getLogger("sequencer")
 
-def read_text(path: Path, *, max_bytes: int, fallback: str | None = None) -> str:
-    """The text, with plain line ends. `fallback` is for a file that is not Unicode."""
+
+def read_text(
+    path: Path, *, max_bytes: int, encoding: str | None = None, fallback: str | None = None
+) -> str:
+    """The text, with plain line ends.
+
+    The file's own mark wins, then `encoding`. Without either it is UTF-8, or else `fallback`.
+    """
     try:
         with path.open("rb") as file:
             data = file.read(max_bytes + 1)
@@ -24,15 +32,23 @@ def read_text(path: Path, *, max_bytes: int, fallback: str | None = None) -> str
         raise InvalidInput(f"{path} cannot be read: {getattr(error, 'strerror', error)}") from None
     if len(data) > max_bytes:
         raise InvalidInput(f"{path} is larger than the limit of {max_bytes:,} bytes")
-    marked = _marked_encoding(data)
-    for encoding in [marked] if marked else filter(None, ["utf-8", fallback]):
+    encoding = _marked_encoding(data) or encoding
+    try:
         try:
-            return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
-        except UnicodeDecodeError as error:
-            line = data.count(b"\n", 0, error.start) + 1
-        except (LookupError, UnicodeError):
-            raise InvalidInput(f"{encoding!r} is not a text encoding") from None
-    raise InvalidInput(f"{path}, line {line}: not valid {encoding}; save the file as UTF-8")
+            text = data.decode(encoding or "utf-8")
+        except UnicodeDecodeError:
+            if encoding or not fallback:
+                raise
+            text = data.decode(fallback)
+            logger.warning("%s is not UTF-8, and is read as %s", path, fallback)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InvalidInput(
+            f"{path}, line {line}: not valid {encoding or 'utf-8'}; save the file as UTF-8"
+        ) from None
+    except (LookupError, ValueError):
+        raise InvalidInput(f"{encoding!r} is not a text encoding") from None
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _marked_encoding(data: bytes) -> str | None:

@@ -5,11 +5,11 @@ from hashlib import sha256
 import msgspec
 from msgspec import Raw, Struct
 
+from storage_adapters.document_changes import NULL, DocumentChange
 from storage_adapters.errors import LogDamaged, require_known_format
 
 EVENT_FORMAT = 1
 MAX_EVENT_BYTES = 512 * 1024
-NULL = Raw(b"null")
 
 
 class RecordChange(Struct, omit_defaults=True, gc=False):
@@ -50,6 +50,7 @@ class Event(Struct, kw_only=True, omit_defaults=True, gc=False):
     #: The sequences that jumped ahead to their declared first value.
     jumps: list[str] = []
     records: list[RecordChange] = []
+    documents: list[DocumentChange] = []
     payload: Raw = NULL
     result: Raw = NULL
     key: IdempotencyKey | None = None

@@ -5,6 +5,11 @@ from dataclasses import dataclass
 import pytest
 from hypothesis import HealthCheck, settings
 
+import sequencer
+from tests.faults import HookedLog, HookedStore
+
+pytest_plugins = ["tests.cli_runner"]
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -58,8 +63,6 @@ class Deployment:
     name: str
 
     def connect(self, **settings):
-        import sequencer
-
         return sequencer.connect(self.log, self.store, **self.settings(settings))
 
     def settings(self, overrides):
@@ -86,3 +89,13 @@ def deployment(request, url_of, name):
 def embedded(url_of, name):
     """A new application on SQLite, for behaviour that does not depend on the backend."""
     return Deployment("sqlite", url_of("sqlite"), url_of("sqlite"), name)
+
+
+@pytest.fixture
+def log():
+    return HookedLog()
+
+
+@pytest.fixture
+def store():
+    return HookedStore()

@@ -1,13 +1,12 @@
 """Memory adapters whose calls a test can hold up or break, and a connection on top of them."""
 
 import asyncio
-import secrets
 import time
 from contextlib import asynccontextmanager
 
 import sequencer
-from sequencer.processor.group import Rules
 from sequencer.processor.processor import Processor
+from sequencer.processor.rules import Rules
 from sequencer.settings import Settings
 from storage_adapters.memory import MemoryLog, MemoryStore
 
@@ -86,7 +85,7 @@ class HookedStore(MemoryStore):
 @asynccontextmanager
 async def connect_to(log, store, app=None, clock=time.time, **settings):
     app = app or sequencer.App()
-    rules = Rules(Settings.parse(QUICK | settings), app._kinds, clock, secrets.token_hex)
+    rules = Rules(Settings.parse(QUICK | settings), app._kinds, app._resolver, clock=clock)
     processor = Processor(log, store, rules)
     try:
         yield sequencer.Connection(processor, app)

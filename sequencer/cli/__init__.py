@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from sequencer.cli import demo, numbers
+from sequencer.cli import demo, documents, numbers
 from sequencer.cli.common import Invocation, command_group, with_common_options
 from sequencer.cli.output import say
 
@@ -25,6 +25,7 @@ def _before_any_command(
 
 app.command("demo")(demo.demo)
 app.command("next")(numbers.next_number)
+app.add_typer(documents.app, name="documents")
 
 
 def main() -> None:

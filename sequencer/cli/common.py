@@ -2,8 +2,11 @@
 
 import asyncio
 import inspect
-from collections.abc import Callable
-from contextlib import AbstractAsyncContextManager
+import os
+import pkgutil
+import sys
+from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, fields
 from functools import wraps
 from pathlib import Path
@@ -11,11 +14,13 @@ from typing import Annotated, Any
 
 import typer
 
+from sequencer.app import App
 from sequencer.cli.logs import LogFormat, LogLevel, configure_logging
 from sequencer.cli.output import complain
 from sequencer.config import load_settings
-from sequencer.connection import Connection, connect
+from sequencer.connection import Connection, connect, open_connection
 from storage_adapters.errors import InvalidInput, LogNotFound, SequencerError, Unavailable
+from storage_adapters.ports import Access
 
 EXIT_REFUSED = 1
 EXIT_WRONG_CALL = 2
@@ -51,8 +56,38 @@ class Invocation:
         flags = {key: getattr(self, key) for key in ("log", "store", "name", "trust_level")}
         return load_settings(self.config, **flags | more)
 
-    def connect(self, **more: Any) -> AbstractAsyncContextManager[Connection]:
-        return connect(**self.settings(**more))
+    def connect(
+        self, app: App | None = None, **more: Any
+    ) -> AbstractAsyncContextManager[Connection]:
+        return connect(app=app, **self.settings(**more))
+
+    @asynccontextmanager
+    async def look(self, *, or_empty: bool = False) -> AsyncIterator[Connection]:
+        """A connection that creates and changes nothing. `or_empty` allows a missing log."""
+        settings = self.settings()
+        async with AsyncExitStack() as stack:
+            try:
+                seq = await stack.enter_async_context(open_connection(Access.READ, **settings))
+            except LogNotFound:
+                if not or_empty:
+                    raise
+                blank = settings | {"log": "memory://", "store": None, "create": True}
+                seq = await stack.enter_async_context(connect(**blank))
+            yield seq
+
+
+def load_app(name: str | None) -> App | None:
+    """The App that `module:attribute` names, looked for in the working folder too."""
+    if name is None:
+        return None
+    sys.path.insert(0, os.getcwd())
+    try:
+        app = pkgutil.resolve_name(name if ":" in name else f"{name}:app")
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InvalidInput(f"{name!r} cannot be loaded as MODULE:APP: {error}") from None
+    if not isinstance(app, App):
+        raise InvalidInput(f"{name!r} is a {type(app).__name__}, not a sequencer.App")
+    return app
 
 
 def command_group(text: str) -> typer.Typer:

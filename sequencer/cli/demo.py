@@ -13,9 +13,9 @@ from msgspec import Struct
 
 from sequencer.cli.common import EXIT_REFUSED, AsJson
 from sequencer.cli.output import complain, say, say_json
-from sequencer.engine.chain import Chain
+from sequencer.engine.chain import read_events
 from storage_adapters.errors import SequencerError
-from storage_adapters.ports import START, Access, Options
+from storage_adapters.ports import Access, Options
 from storage_adapters.urls import open_storage
 
 Number = tuple[str, int]
@@ -110,8 +110,7 @@ async def _read_log(url: str) -> list[Number]:
     async with open_storage(url, None, Options(access=Access.READ)) as (log, _):
         return [
             (event.workspace, event.numbers["ticket"][0])
-            async for page in Chain(log, 0).pages(START)
-            for event in page.events
+            async for event in read_events(log, 0, strict=True)
         ]
 
 

@@ -1,16 +1,24 @@
 """Everything that the CLI prints goes through here, so that users' text stays text."""
 
+import csv
 import json
+import re
 import sys
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from datetime import datetime
+from itertools import compress
+from typing import Any, Self
 
 import msgspec
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from storage_adapters.errors import SequencerError
+from storage_adapters.errors import InvalidInput, SequencerError
+
+_ROWS_PER_TABLE = 500
+# Where a spreadsheet would see a formula start, also if it splits the line at semicolons.
+_FORMULA = re.compile(r"""(?:^|;)(?=[\s"]*[=+@\-\uff1d\uff0b\uff20\uff0d])""")
 
 
 def printable(value: object) -> str:
@@ -38,6 +46,66 @@ def say_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None
         table.add_row(*(Text("" if cell is None else printable(cell)) for cell in row))
     # In a pipe, a row stays on one line.
     Console(width=None if sys.stdout.isatty() else 10_000).print(table)
+
+
+class Listing:
+    """Prints structs as they come, in bounded memory: as a table, a JSON array or CSV."""
+
+    def __init__(
+        self,
+        kind: type[msgspec.Struct],
+        *,
+        as_json: bool = False,
+        as_csv: bool = False,
+        cell: Callable[[Any], Any] = lambda value: value,
+    ) -> None:
+        if as_json and as_csv:
+            raise InvalidInput("choose either --json or --csv")
+        self._headings = kind.__struct_fields__
+        self._as_json, self._cell = as_json, cell
+        self._csv = csv.writer(sys.stdout, lineterminator="\n") if as_csv else None
+        self._rows: list[list[str]] = []
+        self._count = 0
+
+    def __enter__(self) -> Self:
+        if self._csv:
+            self._csv.writerow(self._headings)
+        return self
+
+    def add(self, item: msgspec.Struct) -> None:
+        self._count += 1
+        if self._as_json:
+            print("[" if self._count == 1 else ",", end="")
+            say_json(item)
+            return
+        row = [_as_text(self._cell(value)) for value in msgspec.structs.astuple(item)]
+        if self._csv:
+            self._csv.writerow(_FORMULA.sub(r"\g<0>'", cell) for cell in row)
+        else:
+            self._rows.append(row)
+            if len(self._rows) == _ROWS_PER_TABLE:
+                self._print_table()
+
+    def __exit__(self, error_type: object, *_: object) -> None:
+        self._print_table()
+        if self._as_json and not error_type:
+            print("]" if self._count else "[]")
+        elif not (self._count or self._csv or error_type):
+            say("nothing to list")
+
+    def _print_table(self) -> None:
+        """Without the columns that are empty, which a narrow terminal has no room for."""
+        if self._rows:
+            used = [any(column) for column in zip(*self._rows, strict=True)]
+            rows = (list(compress(row, used)) for row in self._rows)
+            say_table(list(compress(self._headings, used)), rows)
+            self._rows = []
+
+
+def _as_text(value: object) -> str:
+    if isinstance(value, datetime):
+        return value.isoformat(timespec="seconds")
+    return "" if value is None else printable(value)
 
 
 def complain(error: SequencerError, *, as_json: bool) -> None:

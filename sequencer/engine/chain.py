@@ -6,7 +6,7 @@ from contextlib import aclosing
 from sequencer.engine.actualizer import Page
 from storage_adapters.errors import LogDamaged, LogMismatch
 from storage_adapters.event import Entry, Event, decode_event, digest_of
-from storage_adapters.ports import Checkpoint, PLog
+from storage_adapters.ports import START, Checkpoint, PLog
 
 
 def decode_intact(entry: Entry) -> Event:
@@ -67,3 +67,17 @@ class Chain:
             raise LogDamaged(f"{self._label}: {error}; run `sequencer verify`") from None
         size_bytes = sum(len(entry.data) for entry in entries)
         return Page(events, Checkpoint.after(entries[-1]), size_bytes)
+
+
+async def read_events(log: PLog, partition: int, *, strict: bool) -> AsyncGenerator[Event, None]:
+    """All events of a partition. Without `strict`, those that the log has lost are passed over."""
+    if strict:
+        async with aclosing(Chain(log, partition).pages(START)) as checked:
+            async for page in checked:
+                for event in page.events:
+                    yield event
+    else:
+        async with aclosing(log.read(partition, 1)) as pages:
+            async for entries in pages:
+                for entry in entries:
+                    yield decode_intact(entry)

@@ -27,7 +27,13 @@ class State:
     """
 
     def __init__(
-        self, store: Store, partition: int, settings: EngineSettings, on_change: Callable[[], None]
+        self,
+        store: Store,
+        partition: int,
+        settings: EngineSettings,
+        on_change: Callable[[], None],
+        *,
+        read_only: bool = False,
     ) -> None:
         """`on_change` is called when a flush has made room, or the state has gone stale."""
         self.store = store
@@ -43,6 +49,7 @@ class State:
         #: Whether a limit on what is unflushed has been passed.
         self.full = False
         self._on_change = on_change
+        self._read_only = read_only
         self._generation = 0
         self._time_ms = 0
         self._unflushed: Values = {}
@@ -118,7 +125,7 @@ class State:
         async with self._flush_lock:
             self.dirty.clear()
             self.urgent.clear()
-            if self.stale or self.head.offset == self.base.offset:
+            if self.stale or self._read_only or self.head.offset == self.base.offset:
                 return
             flush = fold.as_flush(
                 self._unflushed,
@@ -170,7 +177,7 @@ class State:
             values / self.settings.max_unflushed_values,
             self._unflushed_bytes / MAX_UNFLUSHED_BYTES,
         )
-        self.full = load > 1
+        self.full = load > 1 and not self._read_only
         if events:
             self.dirty.set()
         if load > 0.5:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import msgspec
 from msgspec import Struct
 
+from sequencer.inputs import check_identifier
 from storage_adapters.event import Origin, digest_of
 
 if TYPE_CHECKING:
@@ -16,6 +17,10 @@ class Request(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=Tru
     """What a command does. For a built-in command, the fields are its payload."""
 
     command: ClassVar[str] = ""
+    #: A query leaves no event, and whatever it puts in its draft is dropped.
+    query: ClassVar[bool] = False
+    #: Whether its document changes say it all, so that without one there is nothing to log.
+    logs_changes_alone: ClassVar[bool] = False
 
     def needs(self, workspace: str) -> Iterable[str]:
         """Keys that `run` is likely to read. A group fetches them all in one go."""
@@ -36,12 +41,30 @@ class Call(Struct):
     trace_id: str | None = None
     origin: Origin | None = None
     #: Whether the caller wants a receipt, and so an event, even if nothing changes.
-    always_logged: bool = False
+    wants_receipt: bool = False
 
     def fingerprint(self) -> str:
         """The same for the same content, whatever the order of the payload's keys."""
         content = (self.command, msgspec.json.decode(self.payload))
         return digest_of(msgspec.json.encode(content, order="sorted"))[:32]
+
+
+def make_call(
+    workspace: object,
+    command: str,
+    payload: bytes,
+    idempotency_key: object = None,
+    actor: object = None,
+    trace_id: object = None,
+) -> Call:
+    return Call(
+        check_identifier("workspace", workspace),
+        command,
+        payload,
+        None if idempotency_key is None else check_identifier("idempotency key", idempotency_key),
+        None if actor is None else check_identifier("actor", actor),
+        None if trace_id is None else check_identifier("trace ID", trace_id),
+    )
 
 
 class Answer(Struct, gc=False):

@@ -4,9 +4,12 @@ from typing import TYPE_CHECKING, Any
 
 from msgspec import Raw
 
+from projections import documents
+from projections.layout import Values
 from projections.numbers import NUMBERS, WLOG_OFFSET
 from sequencer.errors import UsageError
 from sequencer.sequences import PLOG_OFFSET, following
+from storage_adapters.document_changes import DocumentChange
 from storage_adapters.errors import InvalidInput
 from storage_adapters.event import MAX_EVENT_BYTES, RecordChange
 
@@ -25,12 +28,14 @@ class Draft:
         self.group = group
         self.workspace = workspace
         self.open = True
-        #: Set by a request that has changed nothing, and needs no event.
-        self.read_only = False
         self.numbers: dict[str, tuple[int, int]] = {}
         self.jumps: list[str] = []
         self.records: dict[int, RecordChange] = {}
+        self.documents: list[DocumentChange] = []
         self._record_bytes = 0
+        # What the first `_folded` document changes have done, for this command's own reads.
+        self._changes: Values = {}
+        self._folded = 0
         self._before: dict[str, int] = group.get(NUMBERS.key(workspace)) or _NO_NUMBERS
         self.plog_offset = group.next_offset
         self.wlog_offset = self._before.get(WLOG_OFFSET, 0) + 1
@@ -65,11 +70,33 @@ class Draft:
         if self._record_bytes > MAX_EVENT_BYTES:
             raise InvalidInput(f"a command's records take more than {MAX_EVENT_BYTES:,} bytes")
 
-    async def read(self, key: str) -> Any:
-        """A value as the commands before this one left it."""
-        await self.group.load([key])
+    def change(self, change: DocumentChange) -> None:
+        """Its series and its period must have been read."""
         self.require_open()
-        return self.group.get(key)
+        self.documents.append(change)
+
+    async def read(self, key: str) -> Any:
+        """A value as the commands before, and this one's document changes, have left it."""
+        if not self.group.knows(key):
+            await self.group.load([key])
+        self.require_open()
+        return self._get(key)
+
+    def expect_absent(self, key: str) -> Any:
+        """Like `read` for a key that is almost never there, without a store read of its own.
+
+        If it turns out to exist, the group runs again, and then this returns its value.
+        """
+        self.group.check_later(key)
+        return self._get(key)
+
+    def _get(self, key: str) -> Any:
+        while self._folded < len(self.documents):
+            documents.apply(
+                self.workspace, self.documents[self._folded], self.group.get, self._changes
+            )
+            self._folded += 1
+        return self._changes[key] if key in self._changes else self.group.get(key)
 
     def require_open(self) -> None:
         if not self.open:

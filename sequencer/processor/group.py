@@ -2,25 +2,25 @@
 
 import asyncio
 import logging
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import filterfalse
 from typing import Any
 
+import msgspec
 from msgspec import Raw, Struct
 
 from projections import fold
-from projections.layout import Values
+from projections.layout import Values, split_key
 from projections.numbers import NUMBERS
 from projections.receipts import LAST_ORIGIN, RECEIPTS, KeptReceipt
 from projections.records import RECORDS
 from projections.wlog import WLOG
 from sequencer.engine.state import State
 from sequencer.errors import AlreadyHandled, IdempotencyConflict, TrustViolation
-from sequencer.inputs import encode_json
 from sequencer.processor.call import Answer, Call, Request
 from sequencer.processor.draft import Draft
-from sequencer.sequences import Kinds
-from sequencer.settings import Settings
+from sequencer.processor.rules import Rules
+from storage_adapters.document_changes import NULL, Issue, Reserve
 from storage_adapters.errors import InvalidInput, Unavailable
 from storage_adapters.event import (
     EVENT_FORMAT,
@@ -37,16 +37,6 @@ MAX_COMMANDS = 256
 _MAX_SECONDS = 0.05
 
 logger = logging.getLogger("sequencer")
-
-
-class Rules(Struct, frozen=True):
-    """What all partitions of a connection go by."""
-
-    settings: Settings
-    kinds: Kinds
-    #: Seconds since the epoch.
-    clock: Callable[[], float]
-    new_token: Callable[[], str]
 
 
 class Job(Struct, eq=False):
@@ -92,6 +82,14 @@ class Group:
     def get(self, key: str) -> Any:
         """A value that was loaded or changed, or else None."""
         return self.changes[key] if key in self.changes else self._before.get(key)
+
+    def knows(self, key: str) -> bool:
+        return key in self.changes or key in self._before
+
+    def check_later(self, key: str) -> None:
+        """Note a key that was taken to be absent, for one read after the last command."""
+        if not self.knows(key):
+            self._new_keys.append(key)
 
     async def load(self, keys: Iterable[str]) -> None:
         if missing := dict.fromkeys(filterfalse(self._before.__contains__, keys)):
@@ -146,17 +144,23 @@ class Group:
                 return
 
     async def _run_one(self, job: Job) -> Answer:
-        call = job.call
-        if (call.key is not None or call.origin) and (answer := self._earlier_answer(call)):
+        call, request = job.call, job.request
+        repeatable = (call.key is not None or call.origin) and not request.query
+        if repeatable and (answer := self._earlier_answer(call)):
             return answer
         draft = Draft(self, call.workspace)
         try:
-            result = encode_json("result", await job.request.run(draft))
+            result = msgspec.json.encode(await request.run(draft))
         finally:
             draft.open = False
-        if draft.read_only and call.key is None and not call.always_logged:
+        if request.query or (
+            request.logs_changes_alone and not (draft.documents or repeatable or call.wants_receipt)
+        ):
             return Answer(result)
         event = self._event(call, draft, result)
+        if request.logs_changes_alone:
+            event.payload = NULL
+            event.result = event.result if event.key else NULL
         self._stage(event)
         self.writers.append(job)
         return Answer(result, (event.offset, event.wlog_offset))
@@ -197,6 +201,7 @@ class Group:
             numbers=draft.numbers,
             jumps=draft.jumps,
             records=list(draft.records.values()),
+            documents=draft.documents,
             payload=Raw(call.payload),
             result=Raw(result),
             key=key,
@@ -219,28 +224,26 @@ class Group:
         self.size_bytes += len(entry.data)
         for first, last in event.numbers.values():
             self.numbers_issued += last - first + 1
+        for change in event.documents:
+            self.numbers_issued += isinstance(change, Issue | Reserve)
 
     def _require_new(self, event: Event) -> None:
-        """Refuse a clash that is known, and note the rest for one read after the last command."""
-        trust_level = self.rules.settings.trust_level
-        keys = []
+        trust_level, workspace = self.rules.settings.trust_level, event.workspace
         if trust_level < 2 and event.wlog_index:
-            keys.append(key := WLOG.key(event.workspace, event.wlog_offset))
-            if self.get(key) is not None:
-                raise self._violation(f"WLog entry {event.wlog_offset}", event)
+            self._require_absent(WLOG.key(workspace, event.wlog_offset), "WLog entry")
         if trust_level < 1:
             for record in event.records:
                 if record.new:
-                    keys.append(key := RECORDS.key(event.workspace, record.id))
-                    if self.get(key) is not None:
-                        raise self._violation(f"record {record.id}", event)
-        self._new_keys += keys
+                    self._require_absent(RECORDS.key(workspace, record.id), "record")
 
-    def _violation(self, what: str, event: Event) -> TrustViolation:
-        message = (
-            f"{what} of workspace {event.workspace!r} exists already, and trust level "
-            f"{self.rules.settings.trust_level} does not overwrite it. If no command made it, run "
-            "`sequencer verify`"
-        )
-        logger.error(message)
-        return TrustViolation(message)
+    def _require_absent(self, key: str, what: str) -> None:
+        self.check_later(key)
+        if self.get(key) is not None:
+            workspace, number = split_key(key)
+            message = (
+                f"{what} {number} of workspace {workspace!r} exists already, and trust level "
+                f"{self.rules.settings.trust_level} does not overwrite it. If no command made it, "
+                "run `sequencer verify`"
+            )
+            logger.error(message)
+            raise TrustViolation(message)

@@ -8,6 +8,7 @@ from typing import Any
 import msgspec
 
 from sequencer.errors import HandlerTimeout, UsageError
+from sequencer.inputs import encode_json
 from sequencer.processor.call import Request
 from sequencer.processor.draft import Draft
 from sequencer.processor.transaction import Transaction
@@ -56,7 +57,7 @@ class RunHandler(Request, frozen=True):
             raise UsageError(f"the handler of {self.name!r} raised {error!r}") from error
         if clock() - started > limit:  # It blocked the event loop, so no timer could stop it.
             raise self._overran(limit)
-        return result
+        return msgspec.Raw(encode_json("result", result))
 
     def _overran(self, limit: float) -> HandlerTimeout:
         return HandlerTimeout(

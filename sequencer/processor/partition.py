@@ -12,7 +12,8 @@ from sequencer.engine.state import Stale, State
 from sequencer.errors import Busy, Closed
 from sequencer.metrics import PartitionMetrics
 from sequencer.processor.call import Answer, Call, Request
-from sequencer.processor.group import MAX_COMMANDS, Group, Rules
+from sequencer.processor.group import MAX_COMMANDS, Group
+from sequencer.processor.rules import Rules
 from sequencer.processor.waiting import Queue
 from storage_adapters.errors import (
     LogDamaged,
@@ -39,7 +40,9 @@ class Partition:
         self._loop = asyncio.get_running_loop()
         self._wake = asyncio.Event()
         self._idle = asyncio.Event()
-        self._state = State(store, number, rules.settings, self._on_change)
+        self._state = State(
+            store, number, rules.settings, self._on_change, read_only=rules.read_only
+        )
         self._actualizer = Actualizer(self._state, Chain(log, number))
         self._flusher = Flusher(self._state)
         self._queue = Queue(rules.settings, self._refuse_as_busy, self._describe_obstacle)
@@ -104,7 +107,7 @@ class Partition:
             await self._actualizer.actualize()
         finally:
             self._replaying_to = None
-        self._writer = self._rules.new_token()
+        self._writer = f"{self._rules.random.getrandbits(64):016x}"
         self._metrics.actualizations.inc()
         self._note_success()
 

@@ -7,10 +7,10 @@ from typing import Any
 
 from sequencer.errors import Closed, UsageError
 from sequencer.processor.call import Answer, Call, Request
-from sequencer.processor.group import Rules
 from sequencer.processor.handlers import current_draft
 from sequencer.processor.partition import Partition
 from sequencer.processor.requests import ReadValues
+from sequencer.processor.rules import Rules
 from sequencer.routing import partition_of
 from storage_adapters.ports import PLog, Store
 

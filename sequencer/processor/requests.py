@@ -24,6 +24,7 @@ class Next(Request, frozen=True):
 class ReadValues(Request, frozen=True):
     """Reads values as of the end of the log. They go into `found`, and not through JSON."""
 
+    query: ClassVar[bool] = True
     keys: list[str]
     found: list[Any]
 
@@ -31,5 +32,4 @@ class ReadValues(Request, frozen=True):
         return self.keys
 
     async def run(self, draft: Draft) -> None:
-        draft.read_only = True
         self.found[:] = [copy(draft.group.get(key)) for key in self.keys]

@@ -1,12 +1,14 @@
 """What a command handler can do."""
 
 from datetime import datetime
+from functools import cached_property
 from typing import Any
 
 import msgspec
 
 from projections.numbers import BUILT_IN, CRECORD_ID, MAX_NUMBER, ORECORD_ID
 from projections.records import RECORDS
+from sequencer.documents.in_transaction import TransactionDocuments
 from sequencer.errors import RecordNotFound, TrustViolation
 from sequencer.inputs import check_integer, check_text, encode_json
 from sequencer.processor.draft import Draft
@@ -37,6 +39,10 @@ class Transaction:
     def time(self) -> datetime:
         """The event's time, in UTC."""
         return from_ms(self._draft.group.time_ms)
+
+    @cached_property
+    def documents(self) -> TransactionDocuments:
+        return TransactionDocuments(self._draft)
 
     async def next(self, sequence: str) -> int:
         return (await self.next_range(sequence, 1)).start

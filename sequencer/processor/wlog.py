@@ -16,8 +16,14 @@ _NEAR_OFFSETS = 50
 
 
 async def read_wlog(
-    processor: Processor, workspace: str, first: int = 1, last: int | None = None
+    processor: Processor,
+    workspace: str,
+    first: int = 1,
+    last: int | None = None,
+    *,
+    strict: bool = True,
 ) -> AsyncGenerator[tuple[Entry, Event], None]:
+    """Without `strict`, events that the log has lost are passed over."""
     partition = processor.partition_of(workspace)
     [numbers] = await processor.read(partition, [NUMBERS.key(workspace)])
     end = (numbers or {}).get(WLOG_OFFSET, 0)
@@ -31,12 +37,15 @@ async def read_wlog(
                 async for page in pages:
                     for entry in page:
                         event = decode_intact(entry)
-                        if event.workspace == workspace and event.wlog_offset == first:
+                        wanted = (first,) if strict else range(first, last + 1)
+                        if event.workspace == workspace and event.wlog_offset in wanted:
                             yield entry, event
-                            first, passed = first + 1, entry.offset
+                            first, passed = event.wlog_offset + 1, entry.offset
                             if first > last:
                                 return
-        if first < batch.stop:
+        if not strict:
+            first = max(first, batch.stop)
+        elif first < batch.stop:
             raise LogDamaged(
                 f"event {first} of workspace {workspace!r} is not where the store places it in "
                 f"partition {partition}; run `sequencer verify`"

@@ -8,6 +8,7 @@ import pytest
 from aiokafka.partitioner import DefaultPartitioner
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec import Raw
 
 import sequencer
 from sequencer.routing import partition_of
@@ -47,6 +48,7 @@ async def open_and_close(*urls, **settings):
         (lambda seq: seq.execute("acme", "echo", "x" * 262_144), "limit is 262,144"),
         (lambda seq: seq.execute("acme", "echo", {"a": object()}), "cannot be encoded"),
         (lambda seq: seq.execute("acme", "echo", "\ud800"), "cannot be encoded"),
+        (lambda seq: seq.execute("acme", "echo", [Raw(b"}")]), "cannot be encoded"),
         (lambda seq: seq.execute("acme", "echo", [float("nan")]), "nan"),
         (lambda seq: seq.execute("acme", "echo", nested(65)), "nested more than 64"),
         (lambda seq: seq.execute("acme", "echo", nested(100_000)), "nested more than 64"),

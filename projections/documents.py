@@ -1,0 +1,175 @@
+"""Series, their periods and numbers, and the indexes by value, object, reservation and expiry."""
+
+from collections.abc import Callable
+from datetime import date
+from typing import Any
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from projections.layout import Space, Values
+from storage_adapters.document_changes import (
+    AnyNumberChange,
+    Close,
+    Commit,
+    Define,
+    Definition,
+    DocumentChange,
+    Import,
+    Issue,
+    NumberChange,
+    ObjectRef,
+    Reserve,
+    Source,
+)
+from storage_adapters.ports import AGENDA_PREFIX
+
+
+class Series(Struct, frozen=True, omit_defaults=True, gc=False):
+    #: None for a series that was only imported.
+    definition: Definition | None = None
+    source: Source = "simple"
+    #: The highest counter and the latest day of any period.
+    highest: int = 0
+    latest_day: date = date.min
+    #: The same two when the reset last changed. A period that began by then goes on from there.
+    carry: tuple[int, date] | None = None
+
+
+class Period(Struct, frozen=True, omit_defaults=True, gc=False):
+    last: int = 0
+    #: The runs of counters that were given out here, as opposed to imported.
+    spans: tuple[tuple[int, int], ...] = ()
+    #: The counters to issue again, lowest first.
+    free: tuple[int, ...] = ()
+    #: The last imported counter. It and those below may be in use elsewhere, and are never reused.
+    imported: int = 0
+    latest_committed_day: date = date.min
+    closed: bool = False
+
+
+class Place(Struct, frozen=True, array_like=True, gc=False):
+    series: str
+    period: str
+    counter: int
+
+
+_SERIES = Space("s", Series, hot=True)
+_PERIODS = Space("p", Period, hot=True)
+_NUMBERS = Space("d", AnyNumberChange)
+_VALUES = Space("v", Place)
+_OBJECTS = Space("b", Place)
+_RESERVATIONS = Space("h", AnyNumberChange)
+#: An open reservation's workspace and ID, under a key that sorts by expiry.
+_DUE = Space(AGENDA_PREFIX, tuple[str, str])
+
+NO_SERIES, NO_PERIOD = Series(), Period()
+
+
+def series_key(workspace: str, series: str) -> str:
+    return _SERIES.key(workspace, series)
+
+
+def period_key(workspace: str, series: str, period: str) -> str:
+    return _PERIODS.key(workspace, f"{period}/{series}")
+
+
+def number_key(workspace: str, series: str, period: str, counter: int) -> str:
+    return _NUMBERS.key(workspace, f"{period}/{counter}/{series}")
+
+
+def value_key(workspace: str, series: str, value: str) -> str:
+    return _VALUES.key(workspace, f"{len(series)}:{series}/{value}")
+
+
+def object_key(workspace: str, ref: ObjectRef) -> str:
+    return _OBJECTS.key(workspace, f"{len(ref[0])}:{ref[0]}/{ref[1]}")
+
+
+def reservation_key(workspace: str, reservation: str) -> str:
+    return _RESERVATIONS.key(workspace, reservation)
+
+
+def due_before(time_ms: int) -> str:
+    """An agenda key above those of all reservations that expire before this time."""
+    return f"{_DUE.letter}{time_ms:016d}"
+
+
+def needs(workspace: str, change: DocumentChange) -> list[str]:
+    keys = [series_key(workspace, change.series)]
+    if not isinstance(change, Define):
+        keys.append(period_key(workspace, change.series, change.period))
+    return keys
+
+
+def apply(
+    workspace: str, change: DocumentChange, before: Callable[[str], Any], changes: Values
+) -> None:
+    key = series_key(workspace, change.series)
+    series = changes.get(key) or before(key) or NO_SERIES
+    if isinstance(change, Define):
+        changes[key] = _defined(series, change)
+        return
+    if isinstance(change, Import | Issue | Reserve):
+        counter = change.last if isinstance(change, Import) else change.counter
+        changes[key] = replace(
+            series,
+            highest=max(series.highest, counter),
+            latest_day=max(series.latest_day, change.day),
+        )
+    key = period_key(workspace, change.series, change.period)
+    period = changes.get(key) or before(key) or NO_PERIOD
+    if isinstance(change, Close):
+        changes[key] = replace(period, closed=True)
+    elif isinstance(change, Import):
+        last = max(period.last, change.last)
+        changes[key] = replace(period, last=last, imported=last, free=())
+    else:
+        changes[key] = _with_number(period, change)
+        _index(workspace, change, changes)
+
+
+def _defined(series: Series, change: Define) -> Series:
+    carry = series.carry
+    if series.highest and _calendar(series.definition) != _calendar(change.definition):
+        carry = (series.highest, series.latest_day)
+    return replace(series, definition=change.definition, source=change.source, carry=carry)
+
+
+def _calendar(definition: Definition | None) -> object:
+    """What decides which days share a counter."""
+    if definition is None:
+        return "never"
+    fiscal = definition.reset == "fiscal_yearly"
+    return definition.fiscal_year_start_month if fiscal else definition.reset
+
+
+def _with_number(period: Period, change: NumberChange) -> Period:
+    counter, spans, free = change.counter, period.spans, period.free
+    if counter > period.last:
+        if spans and spans[-1][1] == counter - 1:
+            spans = (*spans[:-1], (spans[-1][0], counter))
+        else:
+            spans = (*spans, (counter, counter))
+    if free and counter in free:
+        index = free.index(counter)
+        free = free[:index] + free[index + 1 :]
+    if change.reusable:
+        free = tuple(sorted((*free, counter)))
+    day = period.latest_committed_day
+    if isinstance(change, Issue | Commit):
+        day = max(day, change.day)
+    return Period(max(period.last, counter), spans, free, period.imported, day, period.closed)
+
+
+def _index(workspace: str, change: NumberChange, changes: Values) -> None:
+    place = Place(change.series, change.period, change.counter)
+    changes[number_key(workspace, change.series, change.period, change.counter)] = change
+    if isinstance(change, Issue | Reserve):
+        changes[value_key(workspace, change.series, change.value)] = place
+    if change.object_ref:
+        changes[object_key(workspace, change.object_ref)] = place
+    if change.reservation and change.expires_ms is not None:
+        changes[reservation_key(workspace, change.reservation)] = change
+        due = f"{due_before(change.expires_ms)}/{change.reservation}/{workspace}"
+        changes[due] = (workspace, change.reservation) if isinstance(change, Reserve) else None

@@ -1,0 +1,338 @@
+"""`seq.documents`."""
+
+import asyncio
+import logging
+import os
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable
+from contextlib import aclosing, asynccontextmanager
+from datetime import date, timedelta
+from pathlib import Path
+from typing import Any, Protocol, TypedDict, TypeVar, Unpack, cast
+from uuid import UUID
+
+import msgspec
+
+from sequencer.documents import issuing, managing, queries
+from sequencer.documents.arguments import (
+    Ref,
+    at_text,
+    build,
+    issue_request,
+    raw_payload,
+    reservation_uuid,
+)
+from sequencer.documents.audit import AuditEntry, audit_entries
+from sequencer.documents.counter_file import Row
+from sequencer.documents.definitions import check_series_key, logging_refusal
+from sequencer.documents.errors import ReservationRefused
+from sequencer.documents.importing import import_file
+from sequencer.documents.issuing import DEFAULT_TTL_SECONDS, check_object_ref, check_reason
+from sequencer.documents.report import PeriodReport, Report
+from sequencer.documents.results import DocumentNumber, ImportedCounter, Reclaimed, Reservation
+from sequencer.inputs import Identifier, check_identifier
+from sequencer.processor.call import Answer, Call, Request, make_call
+from storage_adapters.document_changes import Definition, Gaps, Reset
+from storage_adapters.errors import SequencerError
+from storage_adapters.event import Event
+
+#: The tenant of `next_sequence` without `org`.
+GLOBAL_TENANT = "(global)"
+
+T = TypeVar("T")
+
+logger = logging.getLogger("sequencer")
+
+
+class Caller(TypedDict, total=False):
+    """What every call that writes also takes."""
+
+    idempotency_key: Identifier | None
+    actor: Identifier | None
+    trace_id: Identifier | None
+
+
+class Host(Protocol):
+    """A connection or a client."""
+
+    def _send(self, call: Call, request: Request | None) -> Awaitable[Answer]: ...
+
+    def _events(self, workspace: str | None, *, strict: bool) -> AsyncGenerator[Event, None]: ...
+
+    async def _reclaim(self) -> Reclaimed: ...
+
+
+class Documents:
+    """Invoice, order and ticket numbers. The tenant is the workspace."""
+
+    def __init__(self, host: Host) -> None:
+        self._host = host
+        # The reservations of open `reservation` blocks for which no commit has been sent.
+        self._cancellable: set[UUID] = set()
+
+    async def define(
+        self,
+        tenant: Identifier,
+        series: str,
+        *,
+        format: str,
+        reset: Reset = "never",
+        gaps: Gaps = "strict_gapless",
+        timezone: str | None = None,
+        fiscal_year_start_month: int | None = None,
+        first: int = 1,
+        max_length: int = 200,
+        chronological: bool = False,
+        **caller: Unpack[Caller],
+    ) -> bool:
+        """Define or change a tenant's series, and say whether that changed anything."""
+        with logging_refusal(str(series)[:120]):
+            definition = build(
+                Definition,
+                format=format,
+                reset=reset,
+                gaps=gaps,
+                timezone=timezone,
+                fiscal_year_start_month=fiscal_year_start_month,
+                first=first,
+                max_length=max_length,
+                chronological=chronological,
+            )
+            request = managing.DefineSeries(check_series_key(series), definition)
+        return await self._ask(tenant, request, bool, **caller)
+
+    async def issue(
+        self,
+        tenant: Identifier,
+        series: str,
+        *,
+        object_ref: Ref | None = None,
+        at: date | None = None,
+        payload: Any = None,
+        **caller: Unpack[Caller],
+    ) -> DocumentNumber:
+        """Take the next number. An object that has a number gets that one again."""
+        request = issue_request(series, object_ref, at, payload)
+        return await self._ask(tenant, request, DocumentNumber, **caller)
+
+    async def reserve(
+        self,
+        tenant: Identifier,
+        series: str,
+        *,
+        ttl: float | timedelta = DEFAULT_TTL_SECONDS,
+        at: date | None = None,
+        **caller: Unpack[Caller],
+    ) -> Reservation:
+        """Hold the next number for `ttl` seconds, to `commit` or `cancel`."""
+        seconds = ttl.total_seconds() if isinstance(ttl, timedelta) else ttl
+        request = build(
+            issuing.ReserveNumber, series=check_series_key(series), ttl=seconds, at=at_text(at)
+        )
+        return await self._ask(tenant, request, Reservation, **caller)
+
+    async def commit(
+        self,
+        tenant: Identifier,
+        reservation_id: UUID | str,
+        *,
+        object_ref: Ref,
+        payload: Any = None,
+        **caller: Unpack[Caller],
+    ) -> DocumentNumber:
+        """Bind a reserved number to its object for good. The same commit may be repeated."""
+        request = issuing.CommitNumber(
+            reservation_uuid(reservation_id), check_object_ref(object_ref), raw_payload(payload)
+        )
+        self._cancellable.discard(request.reservation_id)
+        return await self._ask(tenant, request, DocumentNumber, **caller)
+
+    async def cancel(
+        self,
+        tenant: Identifier,
+        reservation_id: UUID | str,
+        *,
+        reason: str,
+        **caller: Unpack[Caller],
+    ) -> DocumentNumber:
+        """Release a reserved number. The series' gap policy decides what becomes of it."""
+        request = issuing.CancelNumber(reservation_uuid(reservation_id), check_reason(reason))
+        return await self._ask(tenant, request, DocumentNumber, **caller)
+
+    @asynccontextmanager
+    async def reservation(
+        self,
+        tenant: Identifier,
+        series: str,
+        *,
+        ttl: float | timedelta = DEFAULT_TTL_SECONDS,
+        at: date | None = None,
+        **caller: Unpack[Caller],
+    ) -> AsyncIterator[Reservation]:
+        """`reserve`, and `cancel` if the block raises before it has called `commit`.
+
+        After that call the document may exist, so a failure is left for `reclaim` to settle.
+        """
+        held = await self.reserve(tenant, series, ttl=ttl, at=at, **caller)
+        self._cancellable.add(held.id)
+        try:
+            yield held
+        except (Exception, asyncio.CancelledError) as error:
+            if held.id in self._cancellable:
+                caller["idempotency_key"] = None
+                await self._cancel_after(error, tenant, held, caller)
+            raise
+        finally:
+            self._cancellable.discard(held.id)
+
+    async def reclaim(self) -> Reclaimed:
+        """End every overdue reservation now, as a long-lived process does periodically."""
+        return await self._host._reclaim()
+
+    async def close_period(
+        self, tenant: Identifier, series: str, period: str | int, **caller: Unpack[Caller]
+    ) -> None:
+        """Refuse further numbers in a period, for good. Open reservations can still end."""
+        request = managing.ClosePeriod(check_series_key(series), check_identifier("period", period))
+        await self._ask(tenant, request, type(None), **caller)
+
+    async def next_sequence(
+        self,
+        series: str,
+        org: Identifier | None = None,
+        *,
+        prefix: str | None = None,
+        pad_width: int | None = None,
+        include_year: bool | None = None,
+        **caller: Unpack[Caller],
+    ) -> str:
+        """A number such as `invoice-2026-000001`, from a series that needs no definition.
+
+        By default the prefix is the series' name, the width is 6, and the year is included.
+        """
+        request = build(
+            issuing.NextSequence,
+            series=check_series_key(series),
+            prefix=prefix,
+            pad_width=pad_width,
+            include_year=include_year,
+        )
+        return await self._ask(GLOBAL_TENANT if org is None else org, request, str, **caller)
+
+    async def get_current_sequence(self, series: str, org: Identifier | None = None) -> str | None:
+        """The last number of a series, or None. Uses no number."""
+        request = queries.CurrentSequence(check_series_key(series))
+        return await self._look(GLOBAL_TENANT if org is None else org, request, str)
+
+    async def peek(self, tenant: Identifier, series: str, *, at: date | None = None) -> str:
+        """The number that `issue` would give now. Somebody else may take it."""
+        return await self._ask(tenant, queries.Peek(check_series_key(series), at_text(at)), str)
+
+    async def find(self, tenant: Identifier, series: str, value: str) -> DocumentNumber | None:
+        request = build(queries.Find, series=check_series_key(series), value=value)
+        return await self._look(tenant, request, DocumentNumber)
+
+    async def find_by_object(self, tenant: Identifier, object_ref: Ref) -> DocumentNumber | None:
+        request = queries.FindByObject(check_object_ref(object_ref))
+        return await self._look(tenant, request, DocumentNumber)
+
+    async def numbers(
+        self, tenant: Identifier, series: str, period: str | int | None = None
+    ) -> AsyncGenerator[DocumentNumber, None]:
+        """The numbers of a period, by default the current one, in the order of their counters."""
+        request = queries.ListNumbers(check_series_key(series), _optional("period", period))
+        while page := await self._ask(tenant, request, list[DocumentNumber]):
+            for number in page:
+                yield number
+            request = queries.ListNumbers(request.series, page[-1].period, page[-1].counter)
+
+    async def audit(
+        self, tenant: Identifier | None = None, series: str | None = None
+    ) -> AsyncGenerator[AuditEntry, None]:
+        """Every change, from the log: in order for each tenant."""
+        async with aclosing(self._host._events(_optional("tenant", tenant), strict=True)) as events:
+            async for event in events:
+                for entry in audit_entries(event):
+                    if series in (None, entry.series):
+                        yield entry
+
+    async def report(
+        self, tenant: Identifier | None = None, series: str | None = None
+    ) -> list[PeriodReport]:
+        """What became of every counter, per series and period, from the log."""
+        report = Report()
+        async for event in self._host._events(_optional("tenant", tenant), strict=False):
+            for change in event.documents:
+                if series in (None, change.series):
+                    report.add(event.workspace, change)
+        return report.periods()
+
+    async def import_counter(
+        self,
+        tenant: Identifier,
+        series: str,
+        last: int,
+        *,
+        reason: str,
+        period: str | int | None = None,
+        dry_run: bool = False,
+        **caller: Unpack[Caller],
+    ) -> ImportedCounter:
+        """Go on after `last`, which was used elsewhere. Never lowers a counter."""
+        request = build(
+            managing.PreviewImport if dry_run else managing.ImportCounter,
+            series=check_series_key(series),
+            last=last,
+            reason=check_reason(reason),
+            period=_optional("period", period),
+        )
+        return await self._ask(tenant, request, ImportedCounter, **caller)
+
+    async def import_file(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        dry_run: bool = False,
+        encoding: str | None = None,
+        actor: Identifier | None = None,
+        trace_id: Identifier | None = None,
+    ) -> list[ImportedCounter]:
+        """`import_counter` for each row of a CSV file: tenant, series, last, and maybe period."""
+        reason = f"imported from {Path(path).name!r:.400}"
+
+        async def import_row(row: Row, preview: bool) -> ImportedCounter:
+            return await self.import_counter(
+                *(row.tenant, row.series, row.last),
+                reason=reason,
+                period=row.period,
+                dry_run=preview,
+                actor=actor,
+                trace_id=trace_id,
+            )
+
+        return await import_file(Path(path), encoding, import_row, dry_run=dry_run)
+
+    async def _ask(
+        self, tenant: Identifier, request: Request, result_type: type[T], **caller: Unpack[Caller]
+    ) -> T:
+        call = make_call(tenant, request.command, msgspec.json.encode(request), **caller)
+        answer = await self._host._send(call, request)
+        return msgspec.json.decode(answer.result, type=result_type)
+
+    async def _look(self, tenant: Identifier, request: Request, result_type: type[T]) -> T | None:
+        return await self._ask(tenant, request, cast(type[T], result_type | None))
+
+    async def _cancel_after(
+        self, error: BaseException, tenant: Identifier, held: Reservation, caller: Caller
+    ) -> None:
+        try:
+            await self.cancel(
+                tenant, held.id, reason=f"{type(error).__name__} was raised", **caller
+            )
+        except ReservationRefused:
+            pass  # It was committed through another connection.
+        except SequencerError as failure:
+            logger.warning("reservation %s will expire, as cancelling failed: %s", held.id, failure)
+
+
+def _optional(what: str, value: object) -> str | None:
+    return None if value is None else check_identifier(what, value)

@@ -1,0 +1,54 @@
+"""Turns Python arguments into document requests, and JSON results back."""
+
+from datetime import date
+from typing import Any, TypeVar
+from uuid import UUID
+
+import msgspec
+from msgspec import Raw
+
+from sequencer.documents.definitions import check_series_key
+from sequencer.documents.issuing import IssueNumber, check_object_ref
+from sequencer.documents.periods import at_as_text, parse_at
+from sequencer.inputs import Identifier, encode_json
+from storage_adapters.document_changes import NULL
+from storage_adapters.errors import InvalidInput
+
+T = TypeVar("T")
+
+#: An object's type and ID, as callers give them.
+Ref = tuple[str, Identifier]
+
+
+def build(request: type[T], **fields: Any) -> T:
+    """Make a request, checking the types of its fields."""
+    try:
+        built = msgspec.convert(fields, request)
+        msgspec.json.encode(built)
+    except (msgspec.ValidationError, UnicodeError) as error:
+        raise InvalidInput(str(error).replace("`$.", "`")) from None
+    return built
+
+
+def issue_request(
+    series: str, object_ref: Ref | None, at: date | None, payload: Any
+) -> IssueNumber:
+    ref = None if object_ref is None else check_object_ref(object_ref)
+    return IssueNumber(check_series_key(series), ref, at_text(at), raw_payload(payload))
+
+
+def at_text(at: date | None) -> str | None:
+    if text := at_as_text(at):
+        parse_at(text)
+    return text
+
+
+def raw_payload(payload: Any) -> Raw:
+    return NULL if payload is None else Raw(encode_json("payload", payload))
+
+
+def reservation_uuid(reservation_id: object) -> UUID:
+    try:
+        return UUID(str(reservation_id))
+    except ValueError:
+        raise InvalidInput(f"{str(reservation_id)[:64]!r} is no reservation ID (a UUID)") from None

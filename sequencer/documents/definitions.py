@@ -1,0 +1,76 @@
+"""Checks a series' definition as a whole, and logs each refusal."""
+
+import logging
+import zoneinfo
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import date
+from functools import cache, lru_cache
+
+from msgspec.structs import replace
+
+from projections.numbers import MAX_NUMBER
+from sequencer.documents.errors import InvalidSeries
+from sequencer.documents.formats import check_format, render, require_safe
+from sequencer.inputs import check_integer, check_text, unknown
+from storage_adapters.document_changes import Definition
+from storage_adapters.errors import InvalidInput
+
+MAX_VALUE_LENGTH = 255
+
+logger = logging.getLogger("sequencer")
+
+
+def check_series_key(series: object) -> str:
+    return check_text("series key", series, longest=120)
+
+
+def check_zone(zone: str) -> None:
+    if zone != "UTC" and zone not in _zones():
+        raise InvalidInput(unknown("IANA time zone", zone, _zones()).partition("; known")[0])
+
+
+@cache
+def _zones() -> set[str]:
+    return zoneinfo.available_timezones() - {"localtime"}  # That one differs between machines.
+
+
+@contextmanager
+def logging_refusal(series: str) -> Iterator[None]:
+    try:
+        yield
+    except (InvalidSeries, InvalidInput) as error:
+        message = f"series {series!r} is refused: {error}"
+        logger.warning("%s", message)
+        raise InvalidSeries(message) from None
+
+
+@lru_cache(1024)
+def checked(series: str, definition: Definition, default_zone: str) -> Definition:
+    """The definition as it is logged, with its zone spelt out."""
+    with logging_refusal(series):
+        check_text("format", definition.format, longest=120, shortest=3)
+        check_integer("first value", definition.first, 1, MAX_NUMBER)
+        check_integer("maximum length", definition.max_length, 1, MAX_VALUE_LENGTH)
+        if definition.fiscal_year_start_month is not None:
+            check_integer("fiscal year's start month", definition.fiscal_year_start_month, 1, 12)
+        zone = default_zone if definition.timezone is None else definition.timezone
+        check_zone(zone)
+        check_format(definition)
+        if (length := len(render(definition, date.max, definition.first))) > definition.max_length:
+            raise InvalidSeries(
+                f"its first number has {length} characters; the maximum is {definition.max_length}"
+            )
+    return replace(definition, timezone=zone)
+
+
+def simple_definition(
+    series: str, prefix: str | None, pad_width: int | None, include_year: bool | None
+) -> Definition:
+    """The definition behind `next_sequence`."""
+    prefix = series if prefix is None else prefix
+    with logging_refusal(series):
+        require_safe(prefix, "the prefix (by default the series' name)")
+        width = 6 if pad_width is None else check_integer("pad width", pad_width, 1, 19)
+    parts = [prefix, "" if include_year is False else "{YYYY}", "{" + "0" * width + "}"]
+    return Definition("-".join(filter(None, parts)))

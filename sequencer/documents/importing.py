@@ -1,0 +1,63 @@
+"""Imports a file of counters: all of it is checked before any of it is written."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+
+from sequencer.documents.counter_file import Row, read_rows
+from sequencer.documents.errors import DocumentRefused
+from sequencer.documents.results import ImportedCounter
+from storage_adapters.errors import InvalidInput
+
+_ROWS_AT_ONCE = 200
+_MAX_ERRORS_SHOWN = 100
+
+#: Imports one row, or with True only works out what that would do.
+ImportRow = Callable[[Row, bool], Awaitable[ImportedCounter]]
+
+
+async def import_file(
+    path: Path, encoding: str | None, import_row: ImportRow, *, dry_run: bool
+) -> list[ImportedCounter]:
+    rows, errors = await asyncio.to_thread(read_rows, path, encoding)
+    previews = []
+    earlier: dict[tuple[str, str, str], Row] = {}
+    for row, preview in zip(rows, await _each(rows, import_row, dry_run=True), strict=True):
+        if isinstance(preview, Exception):
+            errors[row.line] = str(preview)
+            continue
+        twin = earlier.setdefault((row.tenant, row.series, preview.period), row)
+        if twin.last != row.last:
+            errors[row.line] = f"line {twin.line} gives {twin.last} for the same counter"
+        previews.append(preview)
+    if errors:
+        raise DocumentRefused(_describe(path, errors, "nothing was imported"))
+    if dry_run:
+        return previews
+    outcomes = await _each(rows, import_row, dry_run=False)
+    errors = {
+        r.line: str(o) for r, o in zip(rows, outcomes, strict=True) if isinstance(o, Exception)
+    }
+    if errors:  # A definition changed between the check and the import.
+        raise DocumentRefused(_describe(path, errors, "the other lines were imported"))
+    return [outcome for outcome in outcomes if isinstance(outcome, ImportedCounter)]
+
+
+async def _each(
+    rows: list[Row], import_row: ImportRow, *, dry_run: bool
+) -> list[ImportedCounter | Exception]:
+    outcomes: list[ImportedCounter | Exception] = []
+    for start in range(0, len(rows), _ROWS_AT_ONCE):
+        calls = [import_row(row, dry_run) for row in rows[start : start + _ROWS_AT_ONCE]]
+        for outcome in await asyncio.gather(*calls, return_exceptions=True):
+            if not isinstance(outcome, ImportedCounter | DocumentRefused | InvalidInput):
+                raise outcome
+            outcomes.append(outcome)
+    return outcomes
+
+
+def _describe(path: Path, errors: dict[int, str], consequence: str) -> str:
+    lines = [f"line {line}: {errors[line]}" for line in sorted(errors)[:_MAX_ERRORS_SHOWN]]
+    if len(errors) > len(lines):
+        lines.append(f"and {len(errors) - len(lines):,} more")
+    return "\n".join([f"{path} has errors, and {consequence}:", *lines])

@@ -1,0 +1,30 @@
+"""`tx.documents`: a document number inside a handler's own event."""
+
+import asyncio
+from datetime import date
+from typing import Any
+
+import msgspec
+
+from sequencer.documents.arguments import Ref, issue_request
+from sequencer.documents.results import DocumentNumber
+from sequencer.processor.draft import Draft
+
+
+class TransactionDocuments:
+    def __init__(self, draft: Draft) -> None:
+        self._draft = draft
+        self._one_at_a_time = asyncio.Lock()  # A handler may gather several calls.
+
+    async def issue(
+        self,
+        series: str,
+        *,
+        object_ref: Ref | None = None,
+        at: date | None = None,
+        payload: Any = None,
+    ) -> DocumentNumber:
+        """As `Documents.issue`, for the command's workspace. If the handler fails, it is undone."""
+        async with self._one_at_a_time:
+            fields = await issue_request(series, object_ref, at, payload).run(self._draft)
+        return msgspec.json.decode(msgspec.json.encode(fields), type=DocumentNumber)

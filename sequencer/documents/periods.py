@@ -1,0 +1,94 @@
+"""Which days share a counter, and what such a period is called."""
+
+import re
+from contextlib import suppress
+from datetime import date, datetime
+from zoneinfo import ZoneInfo
+
+from sequencer.times import from_ms
+from storage_adapters.document_changes import Definition
+from storage_adapters.errors import InvalidInput
+
+_YEARS = range(1900, 3000)
+_EXAMPLES = {
+    "yearly": "2026",
+    "fiscal_yearly": "FY2026",
+    "monthly": "2026-03",
+    "daily": "2026-03-31",
+}
+_CALENDAR = re.compile(r"(\d{4})(?:[-/.](\d\d?))?(?:[-/.](\d\d?))?", re.ASCII)
+_FISCAL = re.compile(r"(?:FY ?)?(\d{4})(?:[-/](\d\d|\d{4}))?", re.ASCII | re.IGNORECASE)
+
+
+def at_as_text(at: object) -> str | None:
+    if at is None:
+        return None
+    if not isinstance(at, date):
+        raise InvalidInput(f"`at` must be an aware datetime or a date, not {type(at).__name__}")
+    return at.isoformat()
+
+
+def parse_at(text: str) -> date:
+    """A date, or an aware datetime, from ISO 8601."""
+    try:
+        at = date.fromisoformat(text) if len(text) <= 10 else datetime.fromisoformat(text[:64])
+    except ValueError:
+        raise InvalidInput(
+            f"`at` is {text[:64]!r}; write a date such as 2026-03-31, or a time with its offset "
+            "such as 2026-03-31T09:00+01:00"
+        ) from None
+    if isinstance(at, datetime) and at.utcoffset() is None:
+        raise InvalidInput("`at` is a naive datetime; give it a time zone, or pass a date")
+    if at.year not in _YEARS:
+        raise InvalidInput(f"`at` must lie in the years {_YEARS[0]} to {_YEARS[-1]}")
+    return at
+
+
+def day_of(definition: Definition, at: str | None, now_ms: int) -> date:
+    """The document's date in the series' zone."""
+    moment = from_ms(now_ms) if at is None else parse_at(at)
+    if isinstance(moment, datetime):
+        return moment.astimezone(ZoneInfo(definition.timezone or "UTC")).date()
+    return moment
+
+
+def fiscal_year(definition: Definition, day: date) -> int:
+    """The year in which the day's fiscal year starts."""
+    return day.year - (day.month < (definition.fiscal_year_start_month or 1))
+
+
+def period_of(definition: Definition, day: date) -> str:
+    match definition.reset:
+        case "never":
+            return "all"
+        case "fiscal_yearly":
+            return f"FY{fiscal_year(definition, day)}"
+        case reset:
+            return day.isoformat()[: len(_EXAMPLES[reset])]
+
+
+def first_day(definition: Definition, period: str) -> date:
+    """The day on which a period starts, given its name as people write it."""
+    reset, period = definition.reset, period.strip()
+    if reset == "never":
+        if period.lower() == "all":
+            return date.min
+        raise InvalidInput(f"the series never resets, so it has no period {period!r}; leave it out")
+    with suppress(ValueError):
+        if (day := _parse(definition, period)) and day.year in _YEARS:
+            return day
+    raise InvalidInput(
+        f"{period!r} is no period of a {reset} series; write it like {_EXAMPLES[reset]}"
+    )
+
+
+def _parse(definition: Definition, period: str) -> date | None:
+    if definition.reset == "fiscal_yearly":
+        match = _FISCAL.fullmatch(period)
+        if match and str(int(match[1]) + 1).endswith(match[2] or ""):
+            return date(int(match[1]), definition.fiscal_year_start_month or 1, 1)
+    elif match := _CALENDAR.fullmatch(period):
+        parts = [int(part) for part in match.groups() if part]
+        if len(parts) == _EXAMPLES[definition.reset].count("-") + 1:
+            return date(*[*parts, 1, 1][:3])
+    return None

@@ -1,0 +1,107 @@
+"""The commands that only look. They leave no event."""
+
+from collections.abc import Iterable
+from itertools import islice
+from typing import Any, ClassVar
+
+from projections.documents import number_key, object_key, value_key
+from sequencer.documents.counters import Counter, define, read_series
+from sequencer.documents.definitions import MAX_VALUE_LENGTH, simple_definition
+from sequencer.documents.formats import render
+from sequencer.documents.issuing import (
+    MAX_PAYLOAD_BYTES,
+    DocumentRequest,
+    SeriesRequest,
+    check_object_ref,
+    number_at,
+    number_of_object,
+)
+from sequencer.documents.results import number_fields
+from sequencer.inputs import check_text
+from sequencer.processor.draft import Draft
+from storage_adapters.document_changes import ObjectRef
+
+_PAGE_NUMBERS = 200
+# The most that a number takes as JSON, apart from its payload and unusual characters.
+_NUMBER_BYTES = 2000
+
+
+class SeriesQuery(SeriesRequest, frozen=True):
+    query: ClassVar[bool] = True
+
+
+class Peek(SeriesQuery, frozen=True):
+    command: ClassVar[str] = "documents.peek"
+    at: str | None = None
+
+    async def run(self, draft: Draft) -> str:
+        _, value = await (await self.counter(draft, at=self.at)).next_number()
+        return value
+
+
+class CurrentSequence(SeriesQuery, frozen=True):
+    command: ClassVar[str] = "documents.get_current_sequence"
+
+    async def run(self, draft: Draft) -> str | None:
+        series = await read_series(draft, self.series)
+        if not series.highest:
+            return None
+        if series.definition is None:
+            plain = simple_definition(self.series, None, None, None)
+            series = await define(draft, self.series, plain, "simple")
+        counter = await Counter.open(draft, self.series, series, at=series.latest_day.isoformat())
+        last = await counter.number(counter.last)
+        return last.value if last else render(counter.definition, counter.day, counter.last)
+
+
+class Find(SeriesQuery, frozen=True):
+    command: ClassVar[str] = "documents.find"
+    value: str
+
+    async def run(self, draft: Draft) -> dict[str, Any] | None:
+        check_text("number", self.value, MAX_VALUE_LENGTH)
+        place = await draft.read(value_key(draft.workspace, self.series, self.value))
+        number = await number_at(draft, place)
+        # A counter that was issued again on another day may print differently now.
+        if number is None or number.value != self.value:
+            return None
+        return number_fields(draft.workspace, number)
+
+
+class FindByObject(DocumentRequest, frozen=True):
+    command: ClassVar[str] = "documents.find_by_object"
+    query: ClassVar[bool] = True
+    object_ref: ObjectRef
+
+    def __post_init__(self) -> None:
+        check_object_ref(self.object_ref)
+
+    def needs(self, workspace: str) -> Iterable[str]:
+        return [object_key(workspace, self.object_ref)]
+
+    async def run(self, draft: Draft) -> dict[str, Any] | None:
+        number = await number_of_object(draft, self.object_ref)
+        return number_fields(draft.workspace, number) if number else None
+
+
+class ListNumbers(SeriesQuery, frozen=True):
+    """One page of a period's numbers, by counter."""
+
+    command: ClassVar[str] = "documents.numbers"
+    period: str | None = None
+    after: int = 0
+
+    async def run(self, draft: Draft) -> list[dict[str, Any]]:
+        counter = await self.counter(draft, period=self.period)
+        wanted = list(islice(counter.counters_above(self.after), _PAGE_NUMBERS))
+        await draft.group.load(
+            number_key(draft.workspace, self.series, counter.name, n) for n in wanted
+        )
+        page: list[dict[str, Any]] = []
+        size_bytes = 0
+        for number in filter(None, [await counter.number(n) for n in wanted]):
+            size_bytes += len(number.payload) + _NUMBER_BYTES
+            if page and size_bytes > MAX_PAYLOAD_BYTES:
+                break
+            page.append(number_fields(draft.workspace, number))
+        return page

@@ -1,0 +1,114 @@
+"""Ends overdue reservations, in the order of their expiry, found through the store's agenda."""
+
+import asyncio
+import inspect
+import logging
+from collections.abc import Callable, Iterable
+from uuid import UUID
+
+import msgspec
+
+from projections.documents import due_before, reservation_key
+from sequencer.documents.errors import ReservationRefused
+from sequencer.documents.issuing import ReclaimNumber, check_object_ref
+from sequencer.documents.results import Reclaimed, Reservation, number_fields
+from sequencer.processor.call import Call
+from sequencer.processor.processor import Processor
+from storage_adapters.document_changes import ObjectRef, Reserve
+from storage_adapters.errors import SequencerError
+from storage_adapters.ports import AGENDA_PREFIX
+
+_BATCH = 200
+
+logger = logging.getLogger("sequencer")
+
+
+async def reclaim(processor: Processor, partitions: Iterable[int]) -> Reclaimed:
+    tally = Reclaimed()
+    before = _overdue_keys(processor)
+    batch = min(_BATCH, processor.rules.settings.max_queued_commands)
+    for partition in partitions:
+        await processor.read(partition, [])  # Catches up, so that the flush holds everything.
+        await processor.partition(partition).flush()
+        after = AGENDA_PREFIX
+        while keys := await processor.store.agenda(partition, after, before, batch):
+            after = keys[-1]
+            due = list(filter(None, await processor.read(partition, keys)))
+            held = await processor.read(partition, (reservation_key(*each) for each in due))
+            await _end(processor, [tenant for tenant, _ in due], held, tally)
+    return tally
+
+
+async def reclaim_periodically(
+    processor: Processor, partitions: Callable[[], Iterable[int]]
+) -> None:
+    while True:
+        await asyncio.sleep(processor.rules.settings.reclaim_interval_seconds)
+        for partition in list(partitions()):
+            try:
+                # A look at the store first, so that a partition with nothing due stays unopened.
+                if await processor.store.agenda(
+                    partition, AGENDA_PREFIX, _overdue_keys(processor), 1
+                ):
+                    await reclaim(processor, [partition])
+            except SequencerError as error:
+                logger.warning("partition %d cannot reclaim for now: %s", partition, error)
+
+
+def _overdue_keys(processor: Processor) -> str:
+    return due_before(int(processor.rules.clock() * 1000) + 1)
+
+
+async def _end(
+    processor: Processor, tenants: list[str], reservations: list[object], tally: Reclaimed
+) -> None:
+    endings = []
+    for tenant, held in zip(tenants, reservations, strict=True):
+        if not isinstance(held, Reserve):
+            continue
+        try:
+            request = ReclaimNumber(UUID(held.reservation), await _ask(processor, tenant, held))
+        except Exception as error:
+            _leave_open(tenant, held, error, tally)
+        else:
+            endings.append((tenant, held, request))
+    answers = await asyncio.gather(
+        *(processor.submit(Call(tenant, r.command, b"null"), r) for tenant, _, r in endings),
+        return_exceptions=True,
+    )
+    for (tenant, held, request), answer in zip(endings, answers, strict=True):
+        if isinstance(answer, ReservationRefused):
+            _leave_open(tenant, held, answer, tally)
+        elif isinstance(answer, BaseException):
+            raise answer
+        elif msgspec.json.decode(answer.result):
+            tally.committed += request.object_ref is not None
+            tally.expired += request.object_ref is None
+
+
+async def _ask(processor: Processor, tenant: str, held: Reserve) -> ObjectRef | None:
+    """The object that the application saved under this number, if it did."""
+    resolver = processor.rules.resolver
+    if resolver is None:
+        if held.resolvable:
+            raise ReservationRefused("it was made by an application with a resolver; use that App")
+        return None
+    fields = msgspec.json.encode(number_fields(tenant, held))
+    reservation = msgspec.json.decode(fields, type=Reservation)
+    async with asyncio.timeout(processor.rules.settings.timeout_seconds):
+        found: object
+        if inspect.iscoroutinefunction(resolver):
+            found = resolver(reservation)
+        else:
+            found = await asyncio.to_thread(resolver, reservation)
+        if inspect.isawaitable(found):
+            found = await found
+    return None if found is None else check_object_ref(found)
+
+
+def _leave_open(tenant: str, held: Reserve, cause: Exception, tally: Reclaimed) -> None:
+    tally.left_open += 1
+    logger.warning(
+        "the overdue reservation %s of %s for tenant %r stays open: %r",
+        *(held.reservation, held.value, tenant, cause),
+    )

@@ -1,0 +1,117 @@
+"""Accounts for every counter of a period, from the log alone."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+from msgspec import Struct
+
+from sequencer.ranges import Ranges, Run
+from storage_adapters.document_changes import (
+    Close,
+    Commit,
+    Define,
+    DocumentChange,
+    Import,
+    Issue,
+    NumberChange,
+    Reserve,
+)
+
+#: The first and the last counter of a run, and the reason that they share.
+ExplainedRun = tuple[int, int, str]
+
+
+class PeriodReport(Struct, frozen=True, kw_only=True):
+    """Each counter from `first` to `last` is in exactly one list of (first, last) runs."""
+
+    tenant: str
+    series: str
+    period: str
+    #: The first counter given out here, if any. What was imported before it is no gap.
+    first: int | None
+    last: int | None
+    closed: bool
+    committed: list[Run]
+    open: list[Run]
+    void: list[ExplainedRun]
+    #: Released, and waiting to be issued again.
+    reusable: list[ExplainedRun]
+    imported: list[ExplainedRun]
+    #: What the log cannot explain. Empty unless the log is damaged.
+    missing: list[Run]
+
+
+@dataclass
+class _Tally:
+    seen: Ranges = field(default_factory=Ranges)
+    committed: Ranges = field(default_factory=Ranges)
+    open: set[int] = field(default_factory=set)
+    released: dict[int, NumberChange] = field(default_factory=dict)
+    imported: list[ExplainedRun] = field(default_factory=list)
+    first: int | None = None
+    closed: bool = False
+
+    def add(self, change: Import | Close | NumberChange) -> None:
+        if isinstance(change, Close):
+            self.closed = True
+        elif isinstance(change, Import):
+            first = self.seen.runs[-1][1] + 1 if self.seen.runs else 1
+            self.imported.append((first, change.last, change.reason))
+            self.seen.add(first, change.last)
+        else:
+            self._add_number(change)
+
+    def _add_number(self, number: NumberChange) -> None:
+        counter = number.counter
+        self.first = min(self.first or counter, counter)
+        self.seen.add(counter, counter)
+        self.open.discard(counter)
+        self.released.pop(counter, None)
+        if isinstance(number, Issue | Commit):
+            self.committed.add(counter, counter)
+        elif isinstance(number, Reserve):
+            self.open.add(counter)
+        else:
+            self.released[counter] = number
+
+    def report(self, tenant: str, series: str, period: str, *, gapless: bool) -> PeriodReport:
+        void: list[ExplainedRun] = []
+        reusable: list[ExplainedRun] = []
+        imported = self.imported[-1][1] if self.imported else 0
+        for counter, number in sorted(self.released.items()):
+            waits = number.reusable and gapless and not self.closed and counter > imported
+            runs, reason = reusable if waits else void, number.reason or ""
+            first = runs.pop()[0] if runs and runs[-1][1:] == (counter - 1, reason) else counter
+            runs.append((first, counter, reason))
+        return PeriodReport(
+            tenant=tenant,
+            series=series,
+            period=period,
+            first=self.first,
+            last=self.seen.runs[-1][1] if self.seen.runs else None,
+            closed=self.closed,
+            committed=self.committed.runs,
+            open=Ranges((counter, counter) for counter in self.open).runs,
+            void=void,
+            reusable=reusable,
+            imported=self.imported,
+            missing=self.seen.gaps(),
+        )
+
+
+class Report:
+    def __init__(self) -> None:
+        self._tallies: defaultdict[tuple[str, str, str], _Tally] = defaultdict(_Tally)
+        self._gapless: dict[tuple[str, str], bool] = {}
+
+    def add(self, tenant: str, change: DocumentChange) -> None:
+        if isinstance(change, Define):
+            self._gapless[tenant, change.series] = change.definition.gaps == "strict_gapless"
+        else:
+            self._tallies[tenant, change.series, change.period].add(change)
+
+    def periods(self) -> list[PeriodReport]:
+        return [
+            tally.report(*key, gapless=self._gapless.get(key[:2], True))
+            for key, tally in sorted(self._tallies.items())
+        ]

@@ -1,0 +1,93 @@
+"""What the document calls return."""
+
+import datetime as dt
+from typing import Any, Literal
+from uuid import UUID
+
+from msgspec import Struct
+
+from sequencer.times import from_ms
+from storage_adapters.document_changes import (
+    Cancel,
+    Commit,
+    Issue,
+    NumberChange,
+    ObjectRef,
+    Reclaim,
+    Reserve,
+)
+
+Status = Literal["committed", "reserved", "cancelled", "expired"]
+_STATUS: dict[type[NumberChange], Status] = {
+    Issue: "committed",
+    Commit: "committed",
+    Reserve: "reserved",
+    Cancel: "cancelled",
+    Reclaim: "expired",
+}
+
+
+class DocumentNumber(Struct, frozen=True, kw_only=True):
+    tenant: str
+    series: str
+    period: str
+    counter: int
+    #: The number as it is printed.
+    value: str
+    #: The document's date in the series' zone.
+    date: dt.date
+    status: Status
+    issued_at: dt.datetime
+    object_ref: ObjectRef | None
+    payload: Any
+    #: Why it was cancelled or has expired.
+    reason: str | None
+
+    def __str__(self) -> str:
+        return self.value
+
+
+class Reservation(DocumentNumber, frozen=True, kw_only=True):
+    id: UUID
+    expires_at: dt.datetime
+
+
+class ImportedCounter(Struct, frozen=True, kw_only=True):
+    tenant: str
+    series: str
+    period: str
+    #: The last counter used, before and after. They are equal if the import changed nothing.
+    before: int
+    after: int
+    #: False if the series has no definition, so that only `next_sequence` can use it so far.
+    defined: bool
+
+
+class Reclaimed(Struct, kw_only=True):
+    """How many overdue reservations ended in each way."""
+
+    expired: int = 0
+    #: The resolver found their documents.
+    committed: int = 0
+    #: The resolver failed, or is needed and not at hand.
+    left_open: int = 0
+
+
+def number_fields(tenant: str, number: NumberChange) -> dict[str, Any]:
+    """A `DocumentNumber`, and a `Reservation` if it is one, ready for JSON."""
+    fields = {
+        "tenant": tenant,
+        "series": number.series,
+        "period": number.period,
+        "counter": number.counter,
+        "value": number.value,
+        "date": number.day,
+        "status": _STATUS[type(number)],
+        "issued_at": from_ms(number.issued_ms),
+        "object_ref": number.object_ref,
+        "payload": number.payload,
+        "reason": number.reason,
+    }
+    if number.expires_ms is not None:
+        fields |= {"id": number.reservation, "expires_at": from_ms(number.expires_ms)}
+    return fields

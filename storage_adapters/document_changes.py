@@ -1,0 +1,94 @@
+"""What an event can record about document numbers. Each `action` is a line of the audit."""
+
+from datetime import date
+from typing import Literal
+
+from msgspec import Raw, Struct
+
+NULL = Raw(b"null")
+
+Reset = Literal["never", "yearly", "fiscal_yearly", "monthly", "daily"]
+Gaps = Literal["strict_gapless", "monotonic_gaps_allowed"]
+#: Who defined a series: a call for this tenant, the settings for all tenants, or `next_sequence`.
+Source = Literal["tenant", "settings", "simple"]
+#: An object's type and ID.
+ObjectRef = tuple[str, str]
+
+
+class Definition(Struct, frozen=True, forbid_unknown_fields=True):
+    format: str
+    reset: Reset = "never"
+    gaps: Gaps = "strict_gapless"
+    #: None, for the deployment's zone, is replaced before a definition is logged.
+    timezone: str | None = None
+    fiscal_year_start_month: int | None = None
+    first: int = 1
+    max_length: int = 200
+    chronological: bool = False
+
+
+class _Change(Struct, frozen=True, tag_field="action", omit_defaults=True, gc=False):
+    series: str
+
+
+class Define(_Change, frozen=True, tag="define"):
+    definition: Definition
+    source: Source
+
+
+class Import(_Change, frozen=True, tag="import"):
+    """The counters up to `last` were used elsewhere."""
+
+    period: str
+    last: int
+    #: A day on which they may have been used.
+    day: date
+    reason: str
+
+
+class Close(_Change, frozen=True, tag="close"):
+    period: str
+
+
+class NumberChange(_Change, frozen=True):
+    """All there is to know about one number after the change."""
+
+    period: str
+    counter: int
+    value: str
+    #: The document's date in the series' zone.
+    day: date
+    issued_ms: int
+    reservation: str | None = None
+    expires_ms: int | None = None
+    #: Whether the application has a resolver, which must be asked before the number is released.
+    resolvable: bool = False
+    object_ref: ObjectRef | None = None
+    payload: Raw = NULL
+    reason: str | None = None
+    #: Whether the number, now released, is to be issued again.
+    reusable: bool = False
+
+
+class Issue(NumberChange, frozen=True, tag="issue"):
+    pass
+
+
+class Reserve(NumberChange, frozen=True, tag="reserve"):
+    pass
+
+
+class Commit(NumberChange, frozen=True, tag="commit"):
+    pass
+
+
+class Cancel(NumberChange, frozen=True, tag="cancel"):
+    pass
+
+
+class Reclaim(NumberChange, frozen=True, tag="reclaim"):
+    pass
+
+
+AnyNumberChange = Issue | Reserve | Commit | Cancel | Reclaim
+DocumentChange = Define | Import | Close | AnyNumberChange

@@ -1,0 +1,68 @@
+import csv
+import io
+import json
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture
+def documents(cli):
+    Path("sequencer.toml").write_text('log = "sqlite:///n.db"\n[series.po]\nformat = "PO-{00}"')
+    return lambda *arguments, **options: cli("documents", *arguments, **options)
+
+
+def test_a_number_goes_from_definition_to_report(documents):
+    define = ("define", "acme", "inv", "--format", "INV-{YYYY}-{000}", "--reset", "yearly")
+    assert [documents(*define).stdout for _ in range(2)] == ["defined\n", "unchanged\n"]
+    inv = ("acme", "inv", "--at", "2026-03-01")
+    assert (
+        documents("issue", *inv, "--object", "o:1", "--payload", "[1]").stdout == "INV-2026-001\n"
+    )
+    first, second = (documents("reserve", *inv).stdout.split()[0] for _ in range(2))
+    assert documents("commit", "acme", second, "--object", "o:2").stdout == "INV-2026-003\n"
+    documents("cancel", "acme", first, "--reason", "typo")
+    assert "was cancelled" in documents("commit", "acme", first, "--object", "o:3", exits=1).stderr
+    assert documents("peek", *inv).stdout == "INV-2026-002\n"
+    assert json.loads(documents("find", "acme", "--object", "o:1", "--json").stdout)["payload"] == [
+        1
+    ]
+    assert "cancelled" in documents("find", "acme", "inv", "INV-2026-002").stdout
+    documents("close", "acme", "inv", "2026")
+    documents("issue", *inv, exits=1)
+    [report] = json.loads(documents("report", "--json").stdout)
+    assert (report["committed"], report["void"]) == ([[1, 1], [3, 3]], [[2, 2, "typo"]])
+    assert "2 (typo)" in documents("report", "acme").stdout
+    assert len(json.loads(documents("audit", "acme", "inv", "--json").stdout)) == 7
+
+
+def test_reclaim_ends_overdue_reservations(documents):
+    documents("reserve", "acme", "po", "--ttl", "0.001")
+    assert documents("reclaim").stdout == "1 expired, 0 committed, 0 left open\n"
+    assert "MODULE:APP" in documents("reclaim", "--app", "nowhere:app", exits=2).stderr
+
+
+def test_users_text_is_neither_formula_nor_markup_nor_escape_code(documents):
+    documents("issue", "=1+1", "po", "--actor", "[red]x;@y\x1b[2J", "--object", " -a:1")
+    row = list(csv.DictReader(io.StringIO(documents("audit", "--csv").stdout)))[-1]
+    cells = (row["tenant"], row["actor"], row["object_ref"])
+    assert cells == ("'=1+1", "[red]x;'@y\\x1b[2J", "' -a:1")
+    assert "[red]x;@y\\x1b[2J" in documents("audit").stdout
+
+
+def test_looking_and_a_dry_run_create_and_change_nothing(documents):
+    Path("in.csv").write_text("tenant,series,last\nacme,po,123\n")
+    for command in (("peek", "acme", "po"), ("audit",), ("report",)):
+        assert "does not exist" in documents(*command, exits=2).stderr
+    assert "nothing was written" in documents("import", "in.csv", "--dry-run").stdout
+    assert not Path("n.db").exists()
+    documents("import", "in.csv")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    assert documents("peek", "acme", "po").stdout == "PO-124\n"
+    assert documents("peek", "new", "po").stdout == "PO-01\n"
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_a_wrong_series_in_the_settings_is_named(documents):
+    Path("sequencer.toml").write_text('log = "memory://"\n[series.po]\nformat = "PO"')
+    assert "series 'po' is refused" in documents("issue", "acme", "po", exits=1).stderr

@@ -1,0 +1,93 @@
+import pytest
+
+import sequencer
+
+CLEAN = "tenant,series,last,period\nacme,invoice,1200,2025\nacme,invoice,7,\ncafé,order,41,\n"
+EXPECTED = [("acme", "2025", 1200), ("acme", "2026", 7), ("café", "all", 41)]
+
+
+@pytest.fixture
+def save(tmp_path):
+    def save(text, encoding="utf-8"):
+        (tmp_path / "counters.csv").write_bytes(text.encode(encoding))
+        return tmp_path / "counters.csv"
+
+    return save
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        *((CLEAN, encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "cp1252")),
+        (CLEAN.replace(",", "\t").replace("\n", "\r\n"), "utf-16"),
+        ("sep=;\n" + CLEAN.replace(",", ";").replace("1200", "1 200,00"), "utf-8"),
+        (CLEAN.replace("tenant,series,last", ' Tenant , "SERIES",Last\xa0'), "utf-8"),
+        ("Our counters, March\n\n" + CLEAN.replace("\n", "\n,,,\n\n") + "\x1a", "utf-8"),
+        (CLEAN.replace("\n", ",note\r"), "utf-8"),
+    ],
+)
+async def test_a_file_is_read_however_it_was_saved(docs, save, text, encoding):
+    imported = await docs.import_file(save(text, encoding))
+    assert [(row.tenant, row.period, row.after) for row in imported] == EXPECTED
+    assert await docs.peek("acme", "invoice") == "2026-0008"
+    assert await docs.get_current_sequence("order", org="café") == "order-2026-000041"
+    assert await docs.next_sequence("order", org="café") == "order-2026-000042"
+
+
+async def test_a_dry_run_and_a_repeat_write_nothing_and_no_counter_is_lowered(docs, log, save):
+    preview = await docs.import_file(save(CLEAN), dry_run=True)
+    assert len(log.entries[0]) == 1
+    assert await docs.import_file(save(CLEAN)) == preview
+    again = await docs.import_file(save(CLEAN.replace("1200", "5")))
+    assert [(row.before, row.after) for row in again] == [(1200, 1200), (7, 7), (41, 41)]
+    assert len(log.entries[0]) == 4
+
+
+async def test_a_series_defined_after_its_import_goes_on_from_there(docs, save):
+    await docs.import_file(save(CLEAN))
+    await docs.define("café", "order", format="{YY}-{0}", reset="yearly")
+    assert (await docs.issue("café", "order")).value == "26-42"
+
+
+async def test_every_bad_line_is_named_and_nothing_is_written(docs, log, save):
+    bad = {
+        ",invoice,1,": "tenant",
+        "acme,invoice,1.234,": "plain digits",
+        "acme,invoice,INV-7,": "plain digits",
+        "acme,invoice,-1,": "plain digits",
+        "acme,invoice,99999999999999999999,": "last counter",
+        "acme,invoice,1,Mar-26": "like 2026",
+        "acme,invoice,8,2026": "line 3 gives 7",
+        "acme,Invoice,1,": "did you mean 'invoice'",
+        "acme,quote,1,2026": "define it first",
+        "Acme, Inc,invoice,1,2026": "more cells",
+        "1.23E+11,invoice,1,": "rounded",
+    }
+    with pytest.raises(sequencer.DocumentRefused) as refusal:
+        await docs.import_file(save(CLEAN + "\n".join(bad)))
+    lines = str(refusal.value).splitlines()[1:]
+    for number, (line, message) in enumerate(zip(lines, bad.values(), strict=True), 5):
+        assert line.startswith(f"line {number}: ")
+        assert message in line
+    assert len(log.entries[0]) == 1
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "columns: tenant, series, last"),
+        ("tenant,series,counter\n", "columns: last"),
+        ("tenant,series,last,last\n", "twice"),
+        ("tenant,series,last,perod\n", "did you mean 'period'"),
+        ("PK\x03\x04", "workbook"),
+        pytest.param("x" * 17_000_000, "larger than", id="huge"),
+    ],
+)
+async def test_a_file_that_cannot_be_used_is_explained(docs, save, text, message):
+    with pytest.raises(sequencer.InvalidInput, match=message):
+        await docs.import_file(save(text))
+
+
+async def test_another_code_page_can_be_named(docs, save):
+    file = save("tenant,series,last\nЛавка,order,1\n", "cp1251")  # noqa: RUF001
+    assert [row.tenant for row in await docs.import_file(file, encoding="cp1251")] == ["Лавка"]
