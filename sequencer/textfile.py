@@ -2,6 +2,7 @@
 
 import codecs
 import logging
+import re
 from pathlib import Path
 
 from storage_adapters.errors import InvalidInput
@@ -14,6 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_ODD_WORD = re.compile(r"[^\x00-\x7f\xa0]{4}")
 
 logger = logging.getLogger("sequencer")
 
@@ -40,11 +42,15 @@ def read_text(
             if encoding or not fallback:
                 raise
             text = data.decode(fallback)
+            # Some valid UTF-8, or a whole word of odd letters, speaks of another encoding.
+            if not data.decode(errors="ignore").isascii() or _ODD_WORD.search(text):
+                raise
             logger.warning("%s is not UTF-8, and is read as %s", path, fallback)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InvalidInput(
             f"{path}, line {line}: not valid {encoding or 'utf-8'}; save the file as UTF-8"
+            + (", or name its encoding" if fallback else "")
         ) from None
     except (LookupError, ValueError):
         raise InvalidInput(f"{encoding!r} is not a text encoding") from None

@@ -90,4 +90,13 @@ async def test_a_file_that_cannot_be_used_is_explained(docs, save, text, message
 
 async def test_another_code_page_can_be_named(docs, save):
     file = save("tenant,series,last\nЛавка,order,1\n", "cp1251")  # noqa: RUF001
+    with pytest.raises(sequencer.InvalidInput, match=r"line 2.*name its encoding"):
+        await docs.import_file(file)
     assert [row.tenant for row in await docs.import_file(file, encoding="cp1251")] == ["Лавка"]
+
+
+async def test_one_stray_byte_does_not_garble_a_utf8_file(docs, save):
+    file = save(CLEAN)
+    file.write_bytes(file.read_bytes() + b"No\xebl,order,1,\n")
+    with pytest.raises(sequencer.InvalidInput, match="line 5: not valid utf-8"):
+        await docs.import_file(file)
