@@ -61,6 +61,12 @@ class HandlerTimeout(SequencerError):
     code = "handler_timeout"
 
 
+class HandlerFailed(SequencerError):
+    """A handler in a worker raised an exception of its own. No number was used."""
+
+    code = "handler_failed"
+
+
 class IdempotencyConflict(SequencerError):
     """The idempotency key was used before, for a command with other content."""
 

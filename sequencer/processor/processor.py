@@ -2,8 +2,10 @@
 
 import asyncio
 import logging
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import Any
+
+from msgspec.structs import replace
 
 from sequencer.errors import Closed, UsageError
 from sequencer.processor.call import Answer, Call, Request
@@ -14,15 +16,26 @@ from sequencer.processor.rules import Rules
 from sequencer.routing import partition_of
 from storage_adapters.ports import PLog, Store
 
+_NO_LIMIT = 1_000_000_000
+
 logger = logging.getLogger("sequencer")
 
 
 class Processor:
-    def __init__(self, log: PLog, store: Store, rules: Rules) -> None:
+    def __init__(self, log: PLog, store: Store, rules: Rules, *, patient: bool = False) -> None:
+        """If `patient`, no command is refused as `Busy`, so none can overtake an earlier one.
+
+        The caller must then limit how many it submits.
+        """
         self.log = log
         self.store = store
         self.rules = rules
+        self._partition_rules = rules
+        if patient:
+            waiting = {"timeout_seconds": _NO_LIMIT, "max_queued_commands": _NO_LIMIT}
+            self._partition_rules = replace(rules, settings=replace(rules.settings, **waiting))
         self._loop = asyncio.get_running_loop()
+        self._closing: set[asyncio.Task[None]] = set()
         self._partitions: dict[int, Partition] = {}
         self._closed = False
         if rules.settings.trust_level == 2:
@@ -41,10 +54,11 @@ class Processor:
                 "a connection belongs to the process and the event loop that opened it: connect "
                 "again here, or use connect_blocking across threads"
             )
-        if (draft := current_draft.get()) and draft.open and draft.group.rules is self.rules:
+        rules = self._partition_rules
+        if (draft := current_draft.get()) and draft.open and draft.group.rules is rules:
             raise UsageError("a handler would wait for itself on its own connection: use `tx`")
         if number not in self._partitions:
-            self._partitions[number] = Partition(number, self.log, self.store, self.rules)
+            self._partitions[number] = Partition(number, self.log, self.store, rules)
         return self._partitions[number]
 
     def submit(self, call: Call, request: Request) -> asyncio.Future[Answer]:
@@ -56,6 +70,14 @@ class Processor:
         await self.partition(partition).submit(Call("", "", b"null"), request)
         return request.found
 
+    def keep_only(self, numbers: Container[int]) -> None:
+        """Flush and close all other partitions, in the background."""
+        for number in [number for number in self._partitions if number not in numbers]:
+            closing = asyncio.create_task(self._partitions.pop(number).close())
+            self._closing.add(closing)
+            closing.add_done_callback(self._closing.discard)
+
     async def close(self) -> None:
         self._closed = True
-        await asyncio.gather(*(partition.close() for partition in self._partitions.values()))
+        closing = (partition.close() for partition in self._partitions.values())
+        await asyncio.gather(*closing, *self._closing)

@@ -1,0 +1,45 @@
+"""`sequencer worker`."""
+
+import asyncio
+import signal
+from typing import Annotated
+
+import typer
+
+from sequencer.app import App
+from sequencer.cli.common import Invocation, load_app, with_common_options
+from sequencer.cli.logs import LogLevel, configure_logging
+
+
+@with_common_options
+async def worker(
+    invocation: Invocation,
+    app: Annotated[
+        str | None,
+        typer.Argument(help="Your App. Without it: the built-in commands.", metavar="[MODULE:APP]"),
+    ] = None,
+    partitions: Annotated[
+        int | None, typer.Option(help="For a new log; 12 by default. Or set SEQUENCER_PARTITIONS.")
+    ] = None,
+    session_timeout_seconds: Annotated[
+        int, typer.Option(help="When a silent worker loses its partitions.", min=1, max=1800)
+    ] = 6,
+    metrics_port: Annotated[
+        int | None, typer.Option(help="Serve /metrics, /live and /ready.", min=1, max=65535)
+    ] = None,
+    metrics_host: Annotated[str, typer.Option(help="The address to serve them on.")] = "127.0.0.1",
+) -> None:
+    """Run the commands of the topic NAME.commands, and answer on NAME.replies."""
+    from sequencer.worker.running import run_worker  # Imports aiokafka.
+
+    configure_logging(invocation.log_level or LogLevel.INFO, invocation.log_format)
+    stopping = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stopping.set)
+    await run_worker(
+        load_app(app) or App(),
+        invocation.settings(partitions=partitions),
+        stopping,
+        session_timeout_seconds=session_timeout_seconds,
+        health_address=None if metrics_port is None else (metrics_host, metrics_port),
+    )

@@ -1,0 +1,90 @@
+"""`Client`: the calls of `connect`, run by workers."""
+
+import asyncio
+from collections.abc import AsyncGenerator
+from contextlib import AsyncExitStack, aclosing
+from itertools import count
+from typing import TYPE_CHECKING, Any, Self
+
+import msgspec
+
+from sequencer.commands import Commands
+from sequencer.documents.results import Reclaimed
+from sequencer.engine.chain import read_events
+from sequencer.errors import Closed, UsageError
+from sequencer.processor.call import Answer, Call, Request
+from sequencer.routing import partition_of
+from sequencer.settings import Settings
+from sequencer.worker.messages import RECLAIM
+from storage_adapters.event import Event
+from storage_adapters.ports import Access
+from storage_adapters.urls import open_log
+
+if TYPE_CHECKING:
+    from sequencer.worker.link import Link
+
+
+class Client(Commands):
+    """Sends commands to workers: `async with Client("kafka://host:9092", name="shop") as seq`.
+
+    It takes the URLs and settings of `connect`, so that one configuration serves both, but never
+    opens the store. A call that has no reply after `timeout_seconds` raises `OutcomeUnknown`.
+    """
+
+    def __init__(self, log: str, store: str | None = None, **settings: Any) -> None:
+        self._log_url = log
+        self._settings = Settings.parse(settings)
+        self._stack = AsyncExitStack()
+        self._link: Link | None = None
+
+    async def __aenter__(self) -> Self:
+        from sequencer.worker.link import open_link  # Imports aiokafka.
+
+        if self._link:
+            raise UsageError("the client is open already")
+        self._link = await self._stack.enter_async_context(open_link(self._log_url, self._settings))
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self._link = None
+        await self._stack.aclose()
+
+    def _open_link(self) -> "Link":
+        if self._link is None:
+            raise Closed("the client is not open: use it inside `async with Client(...)`")
+        return self._link
+
+    def _send(self, call: Call, request: Request | None) -> asyncio.Future[Answer]:
+        return self._open_link().send(call)
+
+    async def _events(self, workspace: str | None, *, strict: bool) -> AsyncGenerator[Event, None]:
+        total = self._open_link().partitions
+        partitions = range(total) if workspace is None else [partition_of(workspace, total)]
+        log = await open_log(self._log_url, self._settings.options(Access.READ))
+        try:
+            for partition in partitions:
+                async with aclosing(read_events(log, partition, strict=strict)) as events:
+                    async for event in events:
+                        if workspace in (None, event.workspace):
+                            yield event
+        finally:
+            await log.close()
+
+    async def _reclaim(self) -> Reclaimed:
+        link, total = self._open_link(), Reclaimed()
+        for workspace in _one_workspace_each(link.partitions):
+            answer = await link.send(Call(workspace, RECLAIM, b"null"))
+            share = msgspec.json.decode(answer.result, type=Reclaimed)
+            total.expired += share.expired
+            total.committed += share.committed
+            total.left_open += share.left_open
+        return total
+
+
+def _one_workspace_each(partitions: int) -> list[str]:
+    found: dict[int, str] = {}
+    names = map(str, count())
+    while len(found) < partitions:
+        name = next(names)
+        found.setdefault(partition_of(name, partitions), name)
+    return list(found.values())

@@ -1,0 +1,1 @@
+"""Partition workers on Kafka, and the client's side of their topics."""

@@ -1,0 +1,177 @@
+"""What becomes of one message: it is run, forwarded or refused, and answered."""
+
+import logging
+from collections.abc import Iterable
+from typing import Any
+
+from msgspec import Struct
+from prometheus_client import Counter
+
+from sequencer.app import App
+from sequencer.errors import AlreadyHandled, Busy, Closed
+from sequencer.processor.call import Answer, Call, Request
+from sequencer.processor.draft import Draft
+from sequencer.processor.handlers import RunHandler
+from sequencer.processor.processor import Processor
+from sequencer.worker import messages
+from sequencer.worker.messages import Command, Sender
+from sequencer.worker.outbox import Outbox, Parcel
+from sequencer.worker.topics import Topics
+from storage_adapters.errors import SequencerError, StorageError
+from storage_adapters.event import Origin
+
+#: With one of these the processor says "not now". A handler that raises one is disguised.
+STORAGE_FAILURES = (StorageError, Busy, Closed)
+_FIRST_SEEN = "sequencer-first-seen-ms"
+_DEAD_KEY_BYTES = 4096
+_DEAD_VALUE_BYTES = 900_000
+_MESSAGES = Counter(
+    "sequencer_worker_messages_total", "Messages taken from the commands topic", ("name", "outcome")
+)
+
+logger = logging.getLogger("sequencer")
+
+
+class Ticket(Struct, gc=False):
+    """A message in its lane. With neither a request nor an error, it asks for a reclaim."""
+
+    record: Any
+    sender: Command | Sender
+    call: Call | None = None
+    request: Request | None = None
+    error: Exception | None = None
+
+
+class _Guarded(Request, frozen=True):
+    """Runs a handler, and keeps what it raises from being taken for a storage failure."""
+
+    handler: RunHandler
+
+    async def run(self, draft: Draft) -> Any:
+        try:
+            return await self.handler.run(draft)
+        except Exception as error:
+            if isinstance(error, SequencerError) and not isinstance(
+                error, (*STORAGE_FAILURES, AlreadyHandled)
+            ):
+                raise
+            raise messages.as_handler_failure(error) from error
+
+
+class _Forwarded(Request, frozen=True):
+    """A redelivery is forwarded anew, to a new offset, so only its receipt shows it as a repeat.
+
+    `run` is reached only without a receipt, which proves nothing once a receipt could have expired.
+    """
+
+    request: Request
+    first_seen_ms: int
+
+    def needs(self, workspace: str) -> Iterable[str]:
+        return self.request.needs(workspace)
+
+    async def run(self, draft: Draft) -> Any:
+        window_ms = draft.group.rules.settings.idempotency_window_seconds * 1000
+        if draft.group.time_ms >= self.first_seen_ms + window_ms:
+            raise AlreadyHandled(
+                "the command was sent to another partition longer ago than receipts are kept "
+                "(idempotency_window_seconds), and may have run then. It was not run now"
+            )
+        return await self.request.run(draft)
+
+
+class _ForwardedChange(_Forwarded, frozen=True):
+    logs_changes_alone = True
+
+
+class Desk:
+    """Shared by a worker's lanes. Each method that sends adds its parcels to `out`."""
+
+    def __init__(self, processor: Processor, app: App, topics: Topics) -> None:
+        self.processor = processor
+        self._app = app
+        self._forwards = Outbox(topics.commands, patient=True)
+        self._replies = Outbox(topics.replies, patient=True)
+        self._dead_letters = Outbox(topics.dead_letters, patient=True)
+        self.outboxes = (self._forwards, self._replies, self._dead_letters)
+        self._answered, self._failed, self._forwarded = (
+            _MESSAGES.labels(processor.rules.settings.name, outcome)
+            for outcome in ("ok", "error", "forwarded")
+        )
+
+    def admit(self, record: Any, out: set[Parcel]) -> Ticket | None:
+        """None if the message belongs to another partition, and is on its way there."""
+        try:
+            command, call = messages.read_command(record.value)
+        except Exception as error:
+            return Ticket(record, messages.read_sender(record.value), error=error)
+        # By the workspace and never by the key, so that a forward is not forwarded again.
+        home = self.processor.partition_of(call.workspace)
+        if home != record.partition:
+            headers = [(_FIRST_SEEN, b"%d" % (_first_seen_ms(record) or record.timestamp))]
+            value = messages.encode(command)
+            out.add(self._forwards.send(home, call.workspace.encode(), value, headers))
+            self._forwarded.inc()
+            return None
+        if call.command == messages.RECLAIM:
+            return Ticket(record, command)
+        call.origin = Origin(record.offset, record.timestamp)
+        try:
+            return Ticket(record, command, call, self._request_for(call, record))
+        except Exception as error:
+            return Ticket(record, command, error=error)
+
+    def answer(self, ticket: Ticket, outcome: Answer | Exception, out: set[Parcel]) -> None:
+        sender, partition = ticket.sender, ticket.record.partition
+        key = None if sender.workspace is None else str(sender.workspace).encode()
+        if isinstance(outcome, Answer):
+            self._answered.inc()
+            out.add(self._replies.send(partition, key, messages.encode_reply(sender, outcome)))
+            return
+        self._failed.inc()
+        failure = messages.failure_of(outcome)
+        if not isinstance(outcome, AlreadyHandled):
+            out.add(self._bury(ticket.record, failure))
+            cause = outcome.__cause__ if isinstance(outcome, SequencerError) else outcome
+            logger.log(
+                logging.WARNING if cause else logging.INFO,
+                "command %r at offset %d of partition %d failed: %s",
+                *(sender.id, ticket.record.offset, partition, failure.message),
+                exc_info=cause,
+            )
+        if key:
+            partition = self.processor.partition_of(key.decode())
+        out.add(self._replies.send(partition, key, messages.encode_reply(sender, failure)))
+
+    async def close(self) -> None:
+        for outbox in self.outboxes:
+            await outbox.close()
+
+    def _request_for(self, call: Call, record: Any) -> Request:
+        request = self._app._request_for(call)
+        if isinstance(request, RunHandler):
+            request = _Guarded(request)
+        if record.headers and not request.query and (seen_ms := _first_seen_ms(record)):
+            kind = _ForwardedChange if request.logs_changes_alone else _Forwarded
+            return kind(request, seen_ms)
+        return request
+
+    def _bury(self, record: Any, failure: messages.Failure) -> Parcel:
+        facts = {
+            "format": messages.MESSAGE_FORMAT,
+            "error": failure,
+            "partition": record.partition,
+            "offset": record.offset,
+            "value_bytes": len(record.value or b""),
+        }
+        return self._dead_letters.send(
+            record.partition,
+            record.key and record.key[:_DEAD_KEY_BYTES],
+            record.value and record.value[:_DEAD_VALUE_BYTES],
+            [("sequencer-failure", messages.encode(facts))],
+        )
+
+
+def _first_seen_ms(record: Any) -> int | None:
+    text = dict(record.headers).get(_FIRST_SEEN) or b""
+    return int(text) if text.isdigit() and len(text) < 19 else None

@@ -1,0 +1,195 @@
+"""One partition of the commands topic, for as long as this worker has it."""
+
+import asyncio
+import logging
+from collections import deque
+from collections.abc import Awaitable, Callable
+from typing import Any, TypeVar
+
+from sequencer.documents.reclaiming import reclaim, reclaim_periodically
+from sequencer.engine.flusher import stop
+from sequencer.processor.call import Answer
+from sequencer.worker import messages
+from sequencer.worker.desk import STORAGE_FAILURES, Desk, Ticket
+from sequencer.worker.outbox import Parcel
+
+T = TypeVar("T")
+
+_BATCH_COMMANDS = 512
+_MAX_WAITING_BYTES = 4 * 1024 * 1024
+
+logger = logging.getLogger("sequencer")
+
+
+class Lane:
+    """One batch is in the processor at a time, while the replies to the one before go out.
+
+    An event records its command's offset, and a lower one then counts as handled. So a command
+    must never run unless all before it have had their turn.
+    """
+
+    def __init__(
+        self,
+        number: int,
+        desk: Desk,
+        on_room: Callable[[], None],
+        on_end: Callable[[asyncio.Task[None]], None],
+    ) -> None:
+        self.number = number
+        #: The offset to commit: everything before it is answered or forwarded.
+        self.done: int | None = None
+        self.waiting: deque[Any] = deque()
+        self._waiting_bytes = 0
+        self._desk = desk
+        self._processor = desk.processor
+        self._settings = desk.processor.rules.settings
+        self._on_room, self._on_end = on_room, on_end
+        self._clock = asyncio.get_running_loop().time
+        self._wake = asyncio.Event()
+        self._finishing = self._caught_up = False
+        self._failure: Exception | None = None
+        self._waiting_since: float | None = None
+        self._futures: dict[int, asyncio.Future[Answer]] = {}
+        self._confirming: asyncio.Task[None] | None = None
+        self._task = self._start(self._serve())
+        self._reclaiming = None
+        if self._settings.reclaim_interval_seconds:
+            self._reclaiming = self._start(reclaim_periodically(self._processor, lambda: [number]))
+
+    @property
+    def full(self) -> bool:
+        return (
+            len(self.waiting) >= self._settings.max_queued_commands
+            or self._waiting_bytes >= _MAX_WAITING_BYTES
+        )
+
+    @property
+    def obstacle(self) -> str | None:
+        if self._failure:
+            return f"is held up by {self._failure.__class__.__name__}"
+        if not self._caught_up:
+            return "is catching up"
+        since, limit = self._waiting_since, self._settings.timeout_seconds
+        if since is not None and self._clock() - since > limit:
+            return f"has answered nothing for {limit:g} s"
+        return None
+
+    def add(self, records: list[Any]) -> None:
+        self.waiting += records
+        self._waiting_bytes += sum(map(_weight, records))
+        self._wake.set()
+
+    async def finish(self, seconds: float) -> None:
+        """Give the batch in hand some time to be answered, and drop the rest."""
+        self._finishing = True
+        self._wake.set()
+        try:
+            if self._caught_up:
+                await asyncio.wait([self._task], timeout=seconds)
+        finally:
+            self._withdraw()
+            tasks = list(filter(None, (self._task, self._reclaiming, self._confirming)))
+            for task in tasks:
+                task.cancel()
+            for task in tasks:
+                await stop(task)
+
+    def _start(self, work: Any) -> asyncio.Task[None]:
+        task: asyncio.Task[None] = asyncio.create_task(work, name="sequencer-lane")
+        task.add_done_callback(self._on_end)
+        return task
+
+    async def _serve(self) -> None:
+        await self._persist(lambda: self._processor.read(self.number, []))
+        self._caught_up = True
+        while not self._finishing:
+            if self.waiting:
+                await self._serve_batch()
+            else:
+                self._wake.clear()
+                await self._wake.wait()
+        if self._confirming:
+            await self._confirming
+
+    async def _serve_batch(self) -> None:
+        records = self._take()
+        out: set[Parcel] = set()
+        # 1. Forward what belongs elsewhere. After a crash it is forwarded again, with the same ID.
+        tickets = deque(filter(None, (self._desk.admit(record, out) for record in records)))
+        # 2. Run the rest and send the replies. After a crash, the receipts give the same replies.
+        await self._persist(lambda: self._run(tickets, out))
+        # 3. Once all of that is out, let the offset be committed.
+        if self._confirming:
+            await self._confirming
+        self._confirming = self._start(self._confirm(out, records[-1].offset + 1))
+
+    def _take(self) -> list[Any]:
+        was_full = self.full
+        records = [self.waiting.popleft() for _ in range(min(len(self.waiting), _BATCH_COMMANDS))]
+        self._waiting_bytes -= sum(map(_weight, records))
+        if was_full and not self.full:
+            self._on_room()
+        return records
+
+    async def _run(self, tickets: deque[Ticket], out: set[Parcel]) -> None:
+        """Answer and remove the tickets. A storage failure hits one and all that follow it."""
+        submit = self._processor.partition(self.number).submit
+        self._futures = {
+            ticket.record.offset: submit(ticket.call, ticket.request)
+            for ticket in tickets
+            if ticket.call and ticket.request
+        }
+        try:
+            while tickets:
+                self._waiting_since = self._clock()
+                self._desk.answer(tickets[0], await self._outcome(tickets[0]), out)
+                tickets.popleft()
+        finally:
+            self._waiting_since = None
+            self._withdraw()
+
+    async def _outcome(self, ticket: Ticket) -> Answer | Exception:
+        if ticket.error:
+            return ticket.error
+        if not ticket.request:
+            # Repeated here, since the commands behind it are running and must not be sent again.
+            tally = await self._persist(lambda: reclaim(self._processor, [self.number]))
+            return Answer(messages.encode(tally))
+        try:
+            return await self._futures[ticket.record.offset]
+        except STORAGE_FAILURES:
+            raise
+        except Exception as error:
+            return error
+
+    def _withdraw(self) -> None:
+        """All in one step: the processor passes over a cancelled command, and runs the next."""
+        for future in self._futures.values():
+            if not future.cancel() and not future.cancelled():
+                future.exception()
+        self._futures = {}
+
+    async def _confirm(self, parcels: set[Parcel], offset: int) -> None:
+        for parcel in parcels:
+            await parcel.settled.wait()
+            if parcel.error:
+                raise parcel.error
+        self.done = offset
+
+    async def _persist(self, attempt: Callable[[], Awaitable[T]]) -> T:
+        while True:
+            try:
+                result = await attempt()
+            except STORAGE_FAILURES as error:
+                if self._failure is None:
+                    logger.warning("partition %d pauses its commands: %s", self.number, error)
+                self._failure = error
+                await asyncio.sleep(self._settings.retry_interval_seconds)
+            else:
+                self._failure = None
+                return result
+
+
+def _weight(record: Any) -> int:
+    headers = sum(len(name) + len(value or b"") for name, value in record.headers)
+    return int(record.serialized_key_size + record.serialized_value_size + headers)

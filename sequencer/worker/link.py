@@ -1,0 +1,185 @@
+"""A client's end of the topics: it sends commands, and matches the replies to their callers."""
+
+import asyncio
+import logging
+import secrets
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack, asynccontextmanager
+from copy import copy
+from itertools import count
+from typing import Any
+
+from aiokafka import TopicPartition
+from msgspec import UNSET, Raw, Struct
+
+from sequencer.engine.flusher import stop
+from sequencer.errors import AlreadyHandled, Busy, UsageError
+from sequencer.processor.call import Answer, Call
+from sequencer.routing import partition_of
+from sequencer.settings import Settings
+from sequencer.worker import messages
+from sequencer.worker.consumers import open_consumer, poll
+from sequencer.worker.outbox import Outbox, Parcel
+from sequencer.worker.topics import Topics, brokers_of, count_partitions
+from storage_adapters.errors import LogNotFound, OutcomeUnknown, SequencerError, Unavailable
+from storage_adapters.event import UNDECODABLE
+from storage_adapters.kafka import admin
+from storage_adapters.kafka.broker_tape import BrokerTape
+from storage_adapters.ports import Access
+from storage_adapters.rules import settle_partitions
+
+_WATCH_SECONDS = 0.1
+
+logger = logging.getLogger("sequencer")
+
+
+class _Pending(Struct, gc=False):
+    call: Call
+    future: asyncio.Future[Answer]
+    deadline: float
+    parcel: Parcel
+
+
+class Link:
+    """Each copy of a command has its own correlation ID, and only the last copy's reply counts.
+
+    An earlier copy's failure proves nothing while a later copy can still succeed.
+    """
+
+    def __init__(self, topics: Topics, partitions: int, settings: Settings) -> None:
+        self.partitions = partitions
+        self._topics = topics
+        self._settings = settings
+        self._loop = asyncio.get_running_loop()
+        self._outbox = Outbox(topics.commands, patient=False)
+        self._token = secrets.token_hex(12)
+        self._serials = count(1)
+        self._pending: dict[object, _Pending] = {}
+        self._failure: SequencerError | None = None
+
+    def send(self, call: Call) -> asyncio.Future[Answer]:
+        if asyncio.get_running_loop() is not self._loop:
+            raise UsageError("a client belongs to the event loop that opened it: open one here")
+        if self._failure:
+            raise copy(self._failure)
+        if len(self._pending) >= self._settings.max_queued_commands:
+            raise Busy(f"{len(self._pending):,} commands await their replies; retry in 1 s")
+        if call.key is None:
+            call.key = self._new_id()
+        future = self._loop.create_future()
+        self._send_copy(call, future, self._loop.time() + self._settings.timeout_seconds)
+        return future
+
+    async def listen(self, consumer: Any) -> None:
+        mine = self._token.encode()
+        try:
+            while True:
+                for records in (await poll(consumer, self._topics.replies)).values():
+                    for record in records:
+                        if record.value and mine in record.value:
+                            self._receive(record.value)
+                await asyncio.sleep(0)  # A poll that finds records does not yield.
+        except SequencerError as error:
+            self._failure = error
+            self._abandon_all(error)
+
+    async def watch(self) -> None:
+        """One ticking timer costs far less than a timer per call."""
+        while True:
+            await asyncio.sleep(min(_WATCH_SECONDS, self._settings.timeout_seconds / 10))
+            now = self._loop.time()
+            for correlation_id, pending in list(self._pending.items()):
+                error = pending.parcel.error
+                if not (error or pending.future.done() or now >= pending.deadline):
+                    continue
+                del self._pending[correlation_id]
+                if error and not isinstance(error, Unavailable):
+                    _abandon(pending, error)
+                elif now >= pending.deadline:
+                    _abandon(pending, error or self._outbox.error or self._silence())
+                elif not pending.future.done():
+                    self._send_copy(pending.call, pending.future, pending.deadline)
+
+    async def close(self) -> None:
+        self._abandon_all("the client was closed first")
+        await self._outbox.close()
+
+    def _new_id(self) -> str:
+        return f"{self._token}-{next(self._serials)}"
+
+    def _send_copy(self, call: Call, future: asyncio.Future[Answer], deadline: float) -> None:
+        correlation_id = self._new_id()
+        command = messages.Command(
+            *(call.key or "", call.workspace, call.command, Raw(call.payload)),
+            *(call.actor, call.trace_id, correlation_id),
+        )
+        partition = partition_of(call.workspace, self.partitions)
+        parcel = self._outbox.send(partition, call.workspace.encode(), messages.encode(command))
+        self._pending[correlation_id] = _Pending(call, future, deadline, parcel)
+
+    def _receive(self, value: bytes) -> None:
+        try:
+            reply = messages.decode_reply(value)
+        except UNDECODABLE as error:
+            logger.warning("a record in %s is no reply: %s", self._topics.replies.where, error)
+            return
+        pending = self._pending.pop(reply.correlation_id, None)
+        if pending is None or pending.future.done():
+            return
+        if reply.error is None:
+            offsets = (n for n in (reply.plog_offset, reply.wlog_offset) if n is not UNSET)
+            pending.future.set_result(Answer(bytes(reply.result), tuple(offsets)))
+        elif reply.error.code == AlreadyHandled.code or pending.parcel.tries > 1:
+            # A crash has swallowed the true error, or a twin of this copy may yet succeed.
+            self._send_copy(pending.call, pending.future, pending.deadline)
+        else:
+            pending.future.set_exception(messages.error_of(reply.error))
+
+    def _silence(self) -> str:
+        return (
+            f"no reply came within {self._settings.timeout_seconds:g} s; check that a worker "
+            f"serves {self._topics.commands.where}"
+        )
+
+    def _abandon_all(self, cause: object) -> None:
+        for pending in self._pending.values():
+            _abandon(pending, cause)
+        self._pending.clear()
+
+
+def _abandon(pending: _Pending, cause: object) -> None:
+    if not pending.future.done():
+        pending.future.set_exception(
+            OutcomeUnknown(
+                f"the command may have run, or may still run ({cause}); repeat it with "
+                f"idempotency_key={pending.call.key!r} to get the true answer"
+            )
+        )
+
+
+@asynccontextmanager
+async def open_link(log: str, settings: Settings) -> AsyncIterator[Link]:
+    topics = Topics(brokers_of(log), settings.name, settings.storage_timeout_seconds)
+    async with AsyncExitStack() as stack:
+        await stack.enter_async_context(topics.closing())
+        if not await admin.exists(topics.commands):
+            raise LogNotFound(
+                f"there is no {topics.commands.where}: check the name, or start `sequencer worker`"
+            )
+        partitions = await count_partitions(topics.commands)
+        options = settings.options(Access.READ)
+        settle_partitions(topics.brokers.address, options, partitions, partitions)
+        consumer = await stack.enter_async_context(open_consumer(topics.brokers, topics.replies))
+        # Fixed before the first command goes out, so that no reply can be missed.
+        ends = {
+            TopicPartition(topics.replies.name, n): await BrokerTape(topics.replies, n).end()
+            for n in range(await count_partitions(topics.replies))
+        }
+        consumer.assign(list(ends))
+        for place, end in ends.items():
+            consumer.seek(place, end)
+        link = Link(topics, partitions, settings)
+        stack.push_async_callback(link.close)
+        for work in (link.listen(consumer), link.watch()):
+            stack.push_async_callback(stop, asyncio.create_task(work, name="sequencer-client"))
+        yield link

@@ -1,0 +1,155 @@
+"""Commands and replies as JSON."""
+
+from codecs import BOM_UTF8
+from contextlib import suppress
+from typing import Any
+
+import msgspec
+from msgspec import UNSET, Raw, Struct, UnsetType
+
+from sequencer.errors import HandlerFailed
+from sequencer.inputs import check_identifier, check_text, encode_json
+from sequencer.processor.call import Answer, Call, make_call
+from storage_adapters.errors import InvalidInput, SequencerError, require_known_format
+from storage_adapters.event import UNDECODABLE
+
+MESSAGE_FORMAT = 1
+#: Ends the overdue reservations of the partition that its workspace belongs to.
+RECLAIM = "sequencer.reclaim"
+_MAX_MESSAGE_CHARACTERS = 2000
+_EXAMPLE = '{"id": "c-1", "workspace": "acme", "command": "next", "payload": {"sequence": "a"}}'
+
+Name = str | int
+
+
+class Command(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=False):
+    """Unknown fields are refused: a misspelt `payload` must not use a number."""
+
+    id: Name
+    workspace: Name
+    command: str
+    payload: Any = None
+    actor: Name | None = None
+    trace_id: Name | None = None
+    correlation_id: Name | None = None
+    format: int = MESSAGE_FORMAT
+
+
+class Sender(Struct, gc=False):
+    """What a reply repeats of a message that is no valid command."""
+
+    id: Name | None = None
+    workspace: Name | None = None
+    correlation_id: Name | None = None
+
+
+class Failure(Struct, gc=False):
+    code: str
+    message: str
+
+
+class Reply(Struct, omit_defaults=True, gc=False):
+    id: Name | None
+    workspace: Name | None
+    ok: bool
+    result: Raw = Raw()
+    plog_offset: int | UnsetType = UNSET
+    wlog_offset: int | UnsetType = UNSET
+    error: Failure | None = None
+    correlation_id: Name | None = None
+
+
+encode = msgspec.json.Encoder().encode
+decode_reply = msgspec.json.Decoder(Reply).decode
+_decode_command = msgspec.json.Decoder(Command).decode
+_decode_fields = msgspec.json.Decoder(dict[str, Raw]).decode
+
+
+def read_command(value: bytes | None) -> tuple[Command, Call]:
+    if not value:
+        raise InvalidInput(f"the message is empty; send JSON such as {_EXAMPLE}")
+    try:
+        command = _decode_command(value.removeprefix(BOM_UTF8))
+    except RecursionError:
+        raise InvalidInput("the message is nested too deeply") from None
+    except UNDECODABLE as error:
+        with suppress(*UNDECODABLE):
+            found = msgspec.json.decode(_fields(value).get("format", b"1"), type=int)
+            require_known_format("the message", found, MESSAGE_FORMAT)
+        raise InvalidInput(
+            f"the message is no command ({str(error)[:300]}); send UTF-8 JSON such as {_EXAMPLE}"
+        ) from None
+    require_known_format("the message", command.format, MESSAGE_FORMAT)
+    if command.format < 1:
+        raise InvalidInput(f"the message's format must be {MESSAGE_FORMAT}")
+    if command.correlation_id is not None:
+        check_identifier("correlation ID", command.correlation_id)
+    return command, make_call(
+        command.workspace,
+        check_text("command name", command.command),
+        encode_json("payload", command.payload),
+        check_identifier("command's ID", command.id),
+        command.actor,
+        command.trace_id,
+    )
+
+
+def read_sender(value: bytes | None) -> Sender:
+    sender, fields = Sender(), _fields(value or b"")
+    for field in fields.keys() & Sender.__struct_fields__:
+        with suppress(InvalidInput, *UNDECODABLE):
+            found = msgspec.json.decode(fields[field])
+            check_identifier(field, found)
+            setattr(sender, field, found)
+    return sender
+
+
+def _fields(value: bytes) -> dict[str, Raw]:
+    """The message's fields, or failing that those before a payload that cannot be read."""
+    value = value.removeprefix(BOM_UTF8)
+    for text in (value, value.partition(b'"payload"')[0] + b'"payload":0}'):
+        with suppress(*UNDECODABLE):
+            return _decode_fields(text)
+    return {}
+
+
+def encode_reply(to: Command | Sender, outcome: Answer | Failure) -> bytes:
+    reply = Reply(to.id, to.workspace, False, correlation_id=to.correlation_id)
+    if isinstance(outcome, Failure):
+        reply.error = outcome
+    else:
+        reply.ok, reply.result = True, Raw(outcome.result)
+        if outcome.offsets:
+            reply.plog_offset, reply.wlog_offset = outcome.offsets
+    return encode(reply)
+
+
+def as_handler_failure(error: Exception) -> HandlerFailed:
+    """Only the type and the message: a traceback stays in the worker's log."""
+    return HandlerFailed(f"{type(error).__name__}: {_text_of(error)}")
+
+
+def failure_of(error: Exception) -> Failure:
+    known = error if isinstance(error, SequencerError) else as_handler_failure(error)
+    return Failure(_text_of(known.code), _text_of(known))
+
+
+def _text_of(thing: object) -> str:
+    try:
+        text = str(thing)
+    except Exception:
+        return "(its message cannot be shown)"
+    return text[:_MAX_MESSAGE_CHARACTERS].encode(errors="backslashreplace").decode()
+
+
+def error_of(failure: Failure) -> SequencerError:
+    """The library's error with this code, or for any other code a plain `SequencerError`."""
+    kinds = [SequencerError]
+    for kind in kinds:
+        ours = kind.__module__.startswith(("sequencer.", "storage_adapters."))
+        if ours and kind.code == failure.code:
+            return kind(failure.message)
+        kinds += kind.__subclasses__()
+    error = SequencerError(failure.message)
+    error.code = failure.code
+    return error

@@ -1,0 +1,130 @@
+"""Sends records to a topic in order: all that wait, in one request to each broker.
+
+aiokafka's producer can wait for ever, creates missing topics, and makes a future for each record.
+"""
+
+import asyncio
+import logging
+from collections import defaultdict, deque
+from collections.abc import Sequence
+from functools import cached_property
+
+from aiokafka.protocol.produce import ProduceRequest
+from aiokafka.record.default_records import DefaultRecordBatchBuilder
+
+from sequencer.engine.flusher import stop
+from storage_adapters.errors import SequencerError, Unavailable
+from storage_adapters.kafka.failures import raise_for
+from storage_adapters.kafka.metadata import Host
+from storage_adapters.kafka.topic import Topic
+
+_BATCH_BYTES = 512 * 1024
+_RETRY_SECONDS = 0.1
+_ALL_REPLICAS = _NO_ID = -1
+
+Headers = Sequence[tuple[str, bytes]]
+
+logger = logging.getLogger("sequencer")
+
+
+class Parcel:
+    """Records for one partition, which arrive together or not at all."""
+
+    def __init__(self) -> None:
+        self.settled = asyncio.Event()
+        self.error: SequencerError | None = None
+        #: Above 1, the topic may hold the records more than once.
+        self.tries = 0
+        self._count = 0
+        self._builder = DefaultRecordBatchBuilder(2, 0, 0, _NO_ID, _NO_ID, _NO_ID, _BATCH_BYTES)
+
+    def add(self, key: bytes | None, value: bytes | None, headers: Headers) -> bool:
+        """Whether the record was taken. The first always is."""
+        if self.tries or not self._builder.append(self._count, None, key, value, list(headers)):
+            return False
+        self._count += 1
+        return True
+
+    @cached_property
+    def data(self) -> bytes:
+        return bytes(self._builder.build())
+
+
+class Outbox:
+    def __init__(self, topic: Topic, *, patient: bool) -> None:
+        """If `patient`, it tries until the brokers are back. Its users limit what waits here."""
+        #: Why sending failed, until it succeeds.
+        self.error: SequencerError | None = None
+        self._topic = topic
+        self._patient = patient
+        self._queues: defaultdict[int, deque[Parcel]] = defaultdict(deque)
+        self._wake = asyncio.Event()
+        self._task = asyncio.create_task(self._run(), name="sequencer-outbox")
+
+    def send(
+        self, partition: int, key: bytes | None, value: bytes | None, headers: Headers = ()
+    ) -> Parcel:
+        queue = self._queues[partition]
+        if not (queue and queue[-1].add(key, value, headers)):
+            queue.append(Parcel())
+            queue[-1].add(key, value, headers)
+            self._wake.set()
+        return queue[-1]
+
+    async def close(self) -> None:
+        await stop(self._task)
+
+    async def _run(self) -> None:
+        while True:
+            if not self._queues:
+                self._wake.clear()
+                await self._wake.wait()
+            try:
+                await self._topic.persist(self._send_first_parcels)
+                self.error = None
+            except SequencerError as error:
+                if not (self._patient and isinstance(error, Unavailable)):
+                    self._give_up(error)
+                elif self.error is None:
+                    logger.warning("sending is held up, and will be retried: %s", error)
+                self.error = error
+                await asyncio.sleep(_RETRY_SECONDS)
+
+    async def _send_first_parcels(self) -> None:
+        placements = (await self._topic.locate()).partitions
+        shares = defaultdict(list)
+        for partition in self._queues:
+            shares[placements[partition].leader].append(partition)
+        requests = [self._send_to(*share) for share in shares.items()]
+        if len(requests) == 1:
+            await requests[0]
+            return
+        for outcome in await asyncio.gather(*requests, return_exceptions=True):
+            if outcome:
+                raise outcome
+
+    async def _send_to(self, leader: Host | None, partitions: list[int]) -> None:
+        async with self._topic.connect(leader) as connection:
+            batches = []
+            for partition in partitions:
+                parcel = self._queues[partition][0]
+                parcel.tries += 1
+                batches.append((partition, parcel.data))
+            timeout_ms = int(self._topic.timeout_seconds * 1000)
+            request = ProduceRequest(None, _ALL_REPLICAS, timeout_ms, [(self._topic.name, batches)])
+            [answer] = await connection.ask(request)
+        refusal = 0
+        for partition, code, *_ in answer.topics[0][1]:
+            refusal = refusal or code
+            if not code:
+                self._queues[partition].popleft().settled.set()
+                if not self._queues[partition]:
+                    del self._queues[partition]
+        raise_for(refusal)
+
+    def _give_up(self, error: SequencerError) -> None:
+        for queue in self._queues.values():
+            for parcel in queue:
+                parcel.error = error
+                parcel.settled.set()
+        self._queues.clear()

@@ -1,0 +1,67 @@
+"""Puts a worker together, and takes it apart in the right order."""
+
+import asyncio
+from collections.abc import Mapping
+from contextlib import AsyncExitStack
+from typing import Any
+
+from sequencer.app import App
+from sequencer.processor.processor import Processor
+from sequencer.processor.rules import Rules
+from sequencer.settings import Settings
+from sequencer.worker.consumers import open_consumer
+from sequencer.worker.desk import Desk
+from sequencer.worker.health import serve_health
+from sequencer.worker.member import Member
+from sequencer.worker.topics import Topics, brokers_of
+from storage_adapters.ports import Access
+from storage_adapters.urls import open_storage
+
+# A member learns of a rebalance from its next heartbeat.
+_HEARTBEAT_MS = 500
+_REBALANCE_MS = 20_000
+
+
+async def run_worker(
+    app: App,
+    given: Mapping[str, Any],
+    stopping: asyncio.Event,
+    *,
+    session_timeout_seconds: float,
+    health_address: tuple[str, int] | None,
+) -> None:
+    """Serve until `stopping` is set. `given` holds the arguments of `connect`."""
+    rest = dict(given)
+    log_url, store_url = rest.pop("log"), rest.pop("store", None)
+    settings = Settings.parse(rest)
+    topics = Topics(brokers_of(log_url), settings.name, settings.storage_timeout_seconds)
+    member: Member | None = None
+
+    def obstacles() -> list[str]:
+        return member.obstacles() if member else ["the worker is starting"]
+
+    async with AsyncExitStack() as stack:
+        enter = stack.enter_async_context
+        if health_address:
+            await enter(serve_health(*health_address, obstacles))
+        log, store = await enter(open_storage(log_url, store_url, settings.options(Access.CREATE)))
+        await enter(topics.closing())
+        await topics.prepare(log.partitions)
+        session_ms = int(session_timeout_seconds * 1000)
+        joining = open_consumer(
+            topics.brokers,
+            topics.commands,
+            group_id=f"{settings.name}.workers",
+            isolation_level="read_committed",
+            session_timeout_ms=session_ms,
+            heartbeat_interval_ms=min(_HEARTBEAT_MS, session_ms // 3),
+            rebalance_timeout_ms=_REBALANCE_MS,
+        )
+        consumer = await enter(joining)
+        # Closed before the consumer, so that the next owner finds the store flushed.
+        processor = Processor(log, store, Rules(settings, app._kinds, app._resolver), patient=True)
+        stack.push_async_callback(processor.close)
+        desk = Desk(processor, app, topics)
+        stack.push_async_callback(desk.close)
+        member = Member(consumer, topics.commands, desk, stopping)
+        await member.serve()
