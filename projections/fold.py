@@ -1,6 +1,6 @@
 """The one fold through which live commands and replayed events change state."""
 
-from projections import documents, numbers, receipts, records, wlog
+from projections import documents, notes, numbers, receipts, records, wlog
 from projections.layout import Values, encode_value
 from storage_adapters.event import Event
 from storage_adapters.ports import Checkpoint, Flush
@@ -25,6 +25,8 @@ def apply(event: Event, before: Values, changes: Values) -> None:
         documents.apply(event.workspace, change, before.__getitem__, changes)
     if event.key or event.origin:
         receipts.apply(event, changes)
+    if event.note:
+        notes.apply(event, changes)
 
 
 def as_flush(changes: Values, *, base: int, to: Checkpoint, generation: int, now_ms: int) -> Flush:

@@ -4,6 +4,7 @@ from projections.numbers import CRECORD_ID, ORECORD_ID, WLOG_OFFSET
 from sequencer.app import App
 from sequencer.bare import Sequencer
 from sequencer.blocking import BlockingConnection, connect_blocking
+from sequencer.client import Client
 from sequencer.commands import Receipt
 from sequencer.config import load_settings
 from sequencer.connection import Connection, connect
@@ -33,12 +34,15 @@ from sequencer.errors import (
 )
 from sequencer.logged_event import LoggedEvent
 from sequencer.processor.transaction import Transaction
+from sequencer.recovery.admin import Admin, connect_admin
+from sequencer.recovery.findings import Finding
 from sequencer.sequences import Sequence
 from storage_adapters.errors import (
     InvalidInput,
     LogDamaged,
     LogMismatch,
     LogNotFound,
+    LogSealed,
     NewerFormat,
     OutcomeUnknown,
     SequencerError,
@@ -52,15 +56,18 @@ __all__ = [
     "CRECORD_ID",
     "ORECORD_ID",
     "WLOG_OFFSET",
+    "Admin",
     "App",
     "AuditEntry",
     "BlockingConnection",
     "Busy",
+    "Client",
     "Closed",
     "Connection",
     "DocumentNumber",
     "DocumentRefused",
     "EventNumbers",
+    "Finding",
     "HandlerTimeout",
     "IdempotencyConflict",
     "ImportedCounter",
@@ -69,6 +76,7 @@ __all__ = [
     "LogDamaged",
     "LogMismatch",
     "LogNotFound",
+    "LogSealed",
     "LoggedEvent",
     "NewerFormat",
     "OutOfOrder",
@@ -95,6 +103,7 @@ __all__ = [
     "UnknownSeries",
     "UsageError",
     "connect",
+    "connect_admin",
     "connect_blocking",
     "load_settings",
 ]

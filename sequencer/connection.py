@@ -22,6 +22,8 @@ from sequencer.processor.processor import Processor
 from sequencer.processor.rules import Rules
 from sequencer.processor.transaction import check_record_id
 from sequencer.processor.wlog import read_wlog
+from sequencer.recovery.site import Site
+from sequencer.recovery.verify import verifying
 from sequencer.settings import Settings
 from storage_adapters.errors import InvalidInput
 from storage_adapters.event import Event
@@ -111,4 +113,6 @@ async def open_connection(
         if settings.reclaim_interval_seconds and not rules.read_only:
             reclaiming = reclaim_periodically(processor, lambda: range(processor.log.partitions))
             stack.push_async_callback(stop, asyncio.create_task(reclaiming))
+        site = Site(processor.log, processor.store, settings)
+        await stack.enter_async_context(verifying(site, lambda: range(site.log.partitions)))
         yield Connection(processor, app)

@@ -26,6 +26,8 @@ _CACHE_MISSES = _counter("cache_misses", "Counters not found in the cache")
 _BUSY = _counter("busy_refusals", "Commands refused as Busy")
 _ACTUALIZATIONS = _counter("actualizations", "Replays from the checkpoint")
 _CONFLICTS = _counter("conflicts", "Appends lost to another writer")
+GAPS = Gauge("sequencer_gaps", "Unexplained holes that the last verify found", _LABELS)
+CRITICAL = Gauge("sequencer_critical_findings", "Critical findings of the last verify", _LABELS)
 
 
 class PartitionMetrics:

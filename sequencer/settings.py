@@ -67,10 +67,16 @@ class Settings(EngineSettings, frozen=True, kw_only=True):
     series: dict[str, Definition] = {}
     #: 0 switches the periodic reclaim off.
     reclaim_interval_seconds: Annotated[float, Meta(ge=0, le=86_400)] = 30.0
+    #: 0 switches the periodic verify off.
+    verify_interval_seconds: Annotated[float, Meta(ge=0, le=366 * 86_400)] = 0.0
+    #: Called with each critical finding of a verify: a function, or its name as "module:function".
+    alert_hook: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_zone(self.timezone)
+        if not (isinstance(self.alert_hook, str | None) or callable(self.alert_hook)):
+            raise InvalidInput('`alert_hook` must be a function, or its name as "module:function"')
         for key, definition in self.series.items():
             checked(check_series_key(key), definition, self.timezone)
 

@@ -56,6 +56,12 @@ class LogMismatch(StorageError):
     code = "log_mismatch"
 
 
+class LogSealed(StorageError):
+    """The log was copied elsewhere and takes no more commands. No number was used."""
+
+    code = "log_sealed"
+
+
 class StoreDamaged(StorageError):
     """The store holds a value that cannot be read. Rebuilding it from the log mends that."""
 

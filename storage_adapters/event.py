@@ -7,6 +7,7 @@ from msgspec import Raw, Struct
 
 from storage_adapters.document_changes import NULL, DocumentChange
 from storage_adapters.errors import LogDamaged, require_known_format
+from storage_adapters.notes import Note
 
 EVENT_FORMAT = 1
 MAX_EVENT_BYTES = 512 * 1024
@@ -58,6 +59,10 @@ class Event(Struct, kw_only=True, omit_defaults=True, gc=False):
     trace_id: str | None = None
     origin: Origin | None = None
     wlog_index: bool = True
+    #: An event with a note may have the empty workspace, and then has WLog offset 0.
+    note: Note | None = None
+    #: In a log that was spread anew: the partition, offset and digest that the event had before.
+    copied_from: tuple[int, int, str] | None = None
 
 
 class Entry(Struct, gc=False):

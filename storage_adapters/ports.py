@@ -13,6 +13,7 @@ from contextlib import AbstractAsyncContextManager, asynccontextmanager
 
 from msgspec import Struct
 
+from storage_adapters.errors import InvalidInput
 from storage_adapters.event import Entry
 
 #: The layout of a store's keys and values.
@@ -116,6 +117,13 @@ class PLog(ABC):
         awaits the turn, an append made outside a turn may lose although the log has not moved.
         """
         return _after_random_pause()
+
+    async def skip(self, partition: int, position: int, reason: str) -> None:
+        """Record that readers are to pass over the foreign record at `position`."""
+        raise InvalidInput(
+            f"only a Kafka log has foreign records to skip; for {self.address}, see "
+            "`sequencer resume`"
+        )
 
     @abstractmethod
     async def close(self) -> None:

@@ -1,5 +1,6 @@
 """Opens the log and the store that URLs name. A driver is imported only when its URL is used."""
 
+import os
 import re
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
@@ -26,6 +27,16 @@ def redact(url: str) -> str:
             cut = ""  # The option-like text may be part of a password.
         rest = cut.rpartition("@")[2].partition("?")[0]
     return scheme + separator + rest[:300]
+
+
+def same_place(one: str, other: str) -> bool:
+    """Whether two URLs name the same file or server, as far as their text can tell."""
+    places = []
+    for url in (one, other):
+        _module_for("log or store", url, _LOGS | _STORES)
+        path = url.removeprefix("sqlite:///")
+        places.append(redact(url) if path == url else os.path.realpath(os.path.expanduser(path)))
+    return places[0] == places[1]
 
 
 def _module_for(role: str, url: object, modules: dict[str, str]) -> str:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from sequencer.cli import demo, documents, numbers
+from sequencer.cli import demo, documents, inspecting, log_queries, mending, moving, numbers, worker
 from sequencer.cli.common import Invocation, command_group, with_common_options
 from sequencer.cli.output import say
 
@@ -25,7 +25,18 @@ def _before_any_command(
 
 app.command("demo")(demo.demo)
 app.command("next")(numbers.next_number)
+app.command("worker")(worker.worker)
+app.command("status")(inspecting.status)
+app.command("verify")(inspecting.verify)
+app.command("replay")(mending.replay)
+app.command("rebuild")(mending.rebuild)
+app.command("resume")(mending.resume)
+app.command("skip")(mending.skip)
+app.command("copy")(moving.copy)
+app.command("export")(moving.export_log)
+app.command("import")(moving.import_log)
 app.add_typer(documents.app, name="documents")
+app.add_typer(log_queries.app, name="log")
 
 
 def main() -> None:

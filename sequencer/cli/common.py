@@ -17,8 +17,10 @@ import typer
 from sequencer.app import App
 from sequencer.cli.logs import LogFormat, LogLevel, configure_logging
 from sequencer.cli.output import complain
+from sequencer.cli.progress import ProgressBar
 from sequencer.config import load_settings
 from sequencer.connection import Connection, connect, open_connection
+from sequencer.recovery.admin import Admin, connect_admin
 from storage_adapters.errors import InvalidInput, LogNotFound, SequencerError, Unavailable
 from storage_adapters.ports import Access
 
@@ -28,6 +30,11 @@ EXIT_WRONG_CALL = 2
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 IdempotencyKey = Annotated[
     str | None, typer.Option(help="A repeat with this key gives the same answer.", metavar="KEY")
+]
+OnePartition = Annotated[int | None, typer.Option(help="Only this partition.")]
+Heads = Annotated[
+    list[str] | None,
+    typer.Option(help="A head digest kept from `status`. May be repeated.", metavar="P:N:DIGEST"),
 ]
 
 
@@ -60,6 +67,12 @@ class Invocation:
         self, app: App | None = None, **more: Any
     ) -> AbstractAsyncContextManager[Connection]:
         return connect(app=app, **self.settings(**more))
+
+    @asynccontextmanager
+    async def admin(self) -> AsyncIterator[Admin]:
+        with ProgressBar() as bar:
+            async with connect_admin(progress=bar, **self.settings()) as admin:
+                yield admin
 
     @asynccontextmanager
     async def look(self, *, or_empty: bool = False) -> AsyncIterator[Connection]:

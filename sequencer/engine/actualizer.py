@@ -11,7 +11,7 @@ from msgspec import Struct
 from projections import fold
 from projections.layout import Values
 from sequencer.engine.state import Stale, State
-from storage_adapters.event import Event
+from storage_adapters.event import Entry, Event
 from storage_adapters.ports import START, Checkpoint
 
 logger = logging.getLogger("sequencer")
@@ -23,6 +23,8 @@ class Page(Struct):
     events: list[Event]
     end: Checkpoint
     size_bytes: int = 0
+    #: As the log holds them, if it is a PLog.
+    entries: list[Entry] = []
 
 
 class Source(Protocol):

@@ -1,12 +1,25 @@
 """Reads a PLog partition, and checks that every event extends the one before it."""
 
 from collections.abc import AsyncGenerator
-from contextlib import aclosing
+from contextlib import aclosing, suppress
+from typing import Literal
+
+from msgspec import Struct
 
 from sequencer.engine.actualizer import Page
-from storage_adapters.errors import LogDamaged, LogMismatch
+from storage_adapters.errors import LogDamaged, LogMismatch, LogSealed, StorageError
 from storage_adapters.event import Entry, Event, decode_event, digest_of
+from storage_adapters.notes import Note, Resume, Seal
 from storage_adapters.ports import START, Checkpoint, PLog
+
+
+class Flaw(Struct, frozen=True):
+    """A stretch of offsets at which the chain is broken."""
+
+    kind: Literal["missing_events", "altered_events", "undecodable_events", "broken_link"]
+    first: int
+    last: int
+    message: str
 
 
 def decode_intact(entry: Entry) -> Event:
@@ -19,54 +32,121 @@ def decode_intact(entry: Entry) -> Event:
     return event
 
 
+def sift(entries: list[Entry], offset: int, previous: str | None) -> tuple[list[Event], list[Flaw]]:
+    """The intact events and the flaws of entries that should start at `offset` after `previous`."""
+    events, flaws = [], []
+    for entry in entries:
+        at = entry.offset
+        if at != offset:
+            message = f"events {offset} to {at - 1} are missing"
+            flaws.append(Flaw("missing_events", offset, at - 1, message))
+            previous = None
+        offset = at + 1
+        try:
+            event = decode_intact(entry)
+        except LogDamaged as error:
+            flaws.append(_flaw_of(entry, str(error)))
+            previous = None
+            continue
+        if event.previous != previous and previous is not None:
+            message = f"event {at} does not follow from the event before it"
+            flaws.append(Flaw("broken_link", max(1, at - 1), at, message))
+        events.append(event)
+        previous = entry.digest
+    return events, flaws
+
+
+def _flaw_of(entry: Entry, message: str) -> Flaw:
+    try:
+        decode_event(entry)
+    except LogDamaged:
+        return Flaw("undecodable_events", entry.offset, entry.offset, message)
+    return Flaw("altered_events", entry.offset, entry.offset, message)
+
+
+def note_of(entry: Entry) -> Note | None:
+    if b'"note":' in entry.data:  # Spares nearly every event its decoding.
+        with suppress(LogDamaged):
+            return decode_intact(entry).note
+    return None
+
+
 class Chain:
     def __init__(self, log: PLog, partition: int) -> None:
         self._log = log
         self._partition = partition
-        self._label = f"partition {partition} of the log at {log.address}"
+        self.label = f"partition {partition} of the log at {log.address}"
+        #: The note of the last event that `pages` has read.
+        self.note: Note | None = None
+
+    def refusal(self) -> StorageError | None:
+        """Why no command may follow the last event read, if that is so."""
+        if self.note is None or isinstance(self.note, Resume):
+            return None
+        if isinstance(self.note, Seal):
+            return LogSealed(f"{self.label} is sealed; use its copy at {self.note.successor}")
+        return LogDamaged(f"{self.label} has a half-done resume; run `sequencer resume` again")
+
+    async def entry(self, offset: int, position: int | None = None) -> Entry | None:
+        pages = self._log.read(self._partition, offset, offset, position=position)
+        found = [entry async for page in pages for entry in page]
+        return found[0] if found else None
+
+    async def last_note(self) -> Note | None:
+        head = await self._log.head(self._partition)
+        entry = await self.entry(head.offset - 1, head.position) if head != START else None
+        return note_of(entry) if entry else None
+
+    async def resumes(self, first: int = 1) -> dict[int, Resume]:
+        """The finished resumes from offset `first` on, by offset. This reads to the end."""
+        found = {}
+        async with aclosing(self._log.read(self._partition, first)) as pages:
+            async for entries in pages:
+                for entry in entries:
+                    if isinstance(note := note_of(entry), Resume):
+                        found[entry.offset] = note
+        return found
 
     async def require(self, checkpoint: Checkpoint, whose: str) -> None:
         offset = checkpoint.offset - 1
         if offset == 0:
             return
-        pages = self._log.read(self._partition, offset, offset, position=checkpoint.position)
-        found = [entry.digest async for page in pages for entry in page]
-        if found != [checkpoint.digest]:
+        found = await self.entry(offset, checkpoint.position)
+        if found is None or found.digest != checkpoint.digest:
             end = (await self._log.head(self._partition)).offset - 1
-            holds = f"has digest {found[0][:12]} there" if found else "does not have it"
+            holds = f"has digest {found.digest[:12]} there" if found else "does not have it"
             raise LogMismatch(
                 f"{whose} has seen event {offset} with digest {checkpoint.digest[:12]}, but "
-                f"{self._label} {holds}, and ends at {end}. Numbers could repeat, so the "
+                f"{self.label} {holds}, and ends at {end}. Numbers could repeat, so the "
                 "partition is stopped: check the URLs, then run `sequencer verify`"
             )
 
     async def pages(self, after: Checkpoint) -> AsyncGenerator[Page, None]:
+        """Only damage that a later resume has acknowledged is passed over."""
         # Starting one early lets a backend use the position instead of searching.
         first, position = (after.offset - 1, after.position) if after.offset > 1 else (1, None)
+        previous: str | None = after.digest
+        resumes: dict[int, Resume] = {}
+        self.note = None
         async with aclosing(self._log.read(self._partition, first, position=position)) as pages:
             async for entries in pages:
-                if entries[0].offset < after.offset:
-                    entries = entries[1:]
-                if entries:
-                    page = self._check(entries, after)
-                    after = page.end
-                    yield page
+                self.note = note_of(entries[-1])
+                if entries[0].offset < after.offset and not (entries := entries[1:]):
+                    continue
+                events, flaws = sift(entries, after.offset, previous)
+                for flaw in flaws:
+                    resumes = resumes or await self.resumes(flaw.last)
+                    if not any(each.covers(flaw.first, flaw.last) for each in resumes.values()):
+                        raise LogDamaged(f"{self.label}: {flaw.message}; run `sequencer verify`")
+                after = Checkpoint.after(entries[-1])
+                previous = link_after(entries, events)
+                if events:
+                    yield Page(events, after, sum(len(entry.data) for entry in entries), entries)
 
-    def _check(self, entries: list[Entry], after: Checkpoint) -> Page:
-        events, previous = [], after.digest
-        try:
-            for offset, entry in enumerate(entries, after.offset):
-                if entry.offset != offset:
-                    raise LogDamaged(f"events {offset} to {entry.offset - 1} are missing")
-                event = decode_intact(entry)
-                if event.previous != previous:
-                    raise LogDamaged(f"event {offset} does not follow from the event before it")
-                events.append(event)
-                previous = entry.digest
-        except LogDamaged as error:
-            raise LogDamaged(f"{self._label}: {error}; run `sequencer verify`") from None
-        size_bytes = sum(len(entry.data) for entry in entries)
-        return Page(events, Checkpoint.after(entries[-1]), size_bytes)
+
+def link_after(entries: list[Entry], intact: list[Event]) -> str | None:
+    """The digest that the next event must name. After a damaged one, there is no telling."""
+    return entries[-1].digest if intact and intact[-1].offset == entries[-1].offset else None
 
 
 async def read_events(log: PLog, partition: int, *, strict: bool) -> AsyncGenerator[Event, None]:
@@ -79,5 +159,5 @@ async def read_events(log: PLog, partition: int, *, strict: bool) -> AsyncGenera
     else:
         async with aclosing(log.read(partition, 1)) as pages:
             async for entries in pages:
-                for entry in entries:
-                    yield decode_intact(entry)
+                for event in sift(entries, entries[0].offset, None)[0]:
+                    yield event

@@ -43,7 +43,8 @@ class Partition:
         self._state = State(
             store, number, rules.settings, self._on_change, read_only=rules.read_only
         )
-        self._actualizer = Actualizer(self._state, Chain(log, number))
+        self._chain = Chain(log, number)
+        self._actualizer = Actualizer(self._state, self._chain)
         self._flusher = Flusher(self._state)
         self._queue = Queue(rules.settings, self._refuse_as_busy, self._describe_obstacle)
         self._metrics = PartitionMetrics(rules.settings.name, number)
@@ -130,6 +131,9 @@ class Partition:
             # With no append to prove it, ask whether these answers are up to date.
             if await self._catch_up():
                 return
+        elif refusal := self._chain.refusal():
+            await self._refuse(group, refusal)
+            return
         # 2. Append. After a crash the events are in the log or not, and nobody has been told.
         elif head := await self._append(group):
             # 3. Commit to memory. After a crash, replay does the same.
@@ -146,6 +150,13 @@ class Partition:
         self._answer(group)
         self._note_success()
 
+    async def _refuse(self, group: Group, refusal: StorageError) -> None:
+        """Fail the commands that write, unless the log has moved on. The reads run again."""
+        if not await self._catch_up():
+            for job in group.writers:
+                if not job.future.done():
+                    job.future.set_exception(refusal)
+
     async def _append(self, group: Group) -> Checkpoint | None:
         """Send the same bytes until the append is known to be won or lost."""
         started = self._loop.time()
@@ -153,12 +164,7 @@ class Partition:
         may_land = False
         while True:
             try:
-                head = await self._log.append(
-                    self.number,
-                    group.after,
-                    group.entries,
-                    overwrite=self._settings.trust_level == 2,
-                )
+                head = await self._send(group)
             except SequencerError as error:
                 may_land = may_land or isinstance(error, OutcomeUnknown | LogDamaged)
                 if not may_land:
@@ -170,6 +176,16 @@ class Partition:
                 self._queue.mark_sent(group.writers, sent=False)
                 self._metrics.append_seconds.observe(self._loop.time() - started)
                 return head
+
+    async def _send(self, group: Group) -> Checkpoint | None:
+        head = await self._log.append(self.number, group.after, group.entries)
+        if head or self._settings.trust_level < 2:
+            return head
+        # Trust level 2 overwrites another writer's events, but not a seal or a resume.
+        moved = (await self._log.head(self.number)).offset > group.after.offset
+        if not moved or await self._chain.last_note():
+            return None
+        return await self._log.append(self.number, group.after, group.entries, overwrite=True)
 
     def _answer(self, group: Group) -> None:
         for job, outcome in group.outcomes:

@@ -3,6 +3,7 @@
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 
+from projections.notes import RESUMED_AT
 from projections.numbers import NUMBERS, WLOG_OFFSET
 from projections.wlog import WLOG
 from sequencer.engine.chain import decode_intact
@@ -23,27 +24,33 @@ async def read_wlog(
     *,
     strict: bool = True,
 ) -> AsyncGenerator[tuple[Entry, Event], None]:
-    """Without `strict`, events that the log has lost are passed over."""
+    """Lost events are passed over if a resume has acknowledged them, or without `strict`."""
     partition = processor.partition_of(workspace)
-    [numbers] = await processor.read(partition, [NUMBERS.key(workspace)])
+    numbers, resumed_at = await processor.read(partition, [NUMBERS.key(workspace), RESUMED_AT])
     end = (numbers or {}).get(WLOG_OFFSET, 0)
     last = end if last is None else min(last, end)
     passed = 0  # The PLog offset of the last event yielded.
     while first <= last:
         batch = range(first, min(first + _LOOKUPS_PER_READ, last + 1))
         offsets = await processor.read(partition, (WLOG.key(workspace, n) for n in batch))
+        exact = strict and not (resumed_at and any((at or 0) < resumed_at for at in offsets))
         for start, stop in _ranges(offsets, passed):
             async with aclosing(processor.log.read(partition, start, stop)) as pages:
                 async for page in pages:
                     for entry in page:
-                        event = decode_intact(entry)
-                        wanted = (first,) if strict else range(first, last + 1)
+                        try:
+                            event = decode_intact(entry)
+                        except LogDamaged:
+                            if exact:
+                                raise
+                            continue
+                        wanted = (first,) if exact else range(first, last + 1)
                         if event.workspace == workspace and event.wlog_offset in wanted:
                             yield entry, event
                             first, passed = event.wlog_offset + 1, entry.offset
                             if first > last:
                                 return
-        if not strict:
+        if not exact:
             first = max(first, batch.stop)
         elif first < batch.stop:
             raise LogDamaged(

@@ -1,0 +1,20 @@
+"""What a resume brings back, and where the latest one ended."""
+
+from projections.layout import Space, Values, decode_value
+from storage_adapters.errors import require_known_format
+from storage_adapters.event import Event
+from storage_adapters.notes import Restore, Resume
+from storage_adapters.ports import STORE_FORMAT
+
+#: One value per partition: the PLog offset below which a WLog may have acknowledged holes.
+RESUMED_AT = Space("a", int).key("")
+
+
+def apply(event: Event, changes: Values) -> None:
+    note = event.note
+    if isinstance(note, Resume):
+        changes[RESUMED_AT] = event.offset
+    elif isinstance(note, Restore):
+        require_known_format(f"event {event.offset}", note.store_format, STORE_FORMAT)
+        changes.update({key: decode_value(key, bytes(data)) for key, data in note.values.items()})
+        changes.update(dict.fromkeys(note.dropped))

@@ -1,0 +1,65 @@
+"""`sequencer copy`, `export` and `import`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from sequencer.cli.common import AsJson, Invocation, with_common_options
+from sequencer.cli.output import say, say_json
+from sequencer.recovery.copying import Copied
+
+File = Annotated[Path, typer.Argument(help="A JSON Lines file.")]
+Partitions = Annotated[
+    int | None, typer.Option(help="Spread the workspaces over this many partitions.")
+]
+
+
+@with_common_options
+async def copy(
+    invocation: Invocation,
+    to_log: Annotated[str, typer.Option(help="The new log.", metavar="URL")],
+    to_store: Annotated[str | None, typer.Option(help="The new store.", metavar="URL")] = None,
+    to_name: Annotated[str | None, typer.Option(help="The new name, if it changes.")] = None,
+    partitions: Partitions = None,
+    seal: Annotated[
+        bool, typer.Option("--seal", help="Make the source refuse commands for good.")
+    ] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Move to another backend. Run it again to go on after an interruption."""
+    async with invocation.admin() as admin:
+        report = await admin.copy(
+            to_log, to_store, to_name=to_name, partitions=partitions, seal=seal
+        )
+    _describe(report, as_json=as_json)
+    if not as_json:
+        say("the source is sealed" if seal else "the source still issues: see --seal")
+
+
+@with_common_options
+async def export_log(invocation: Invocation, file: File, as_json: AsJson = False) -> None:
+    """Back up the log to a new file."""
+    async with invocation.admin() as admin:
+        events = await admin.export_log(file)
+    if as_json:
+        say_json({"events": events})
+    else:
+        say(f"{events:,} events exported to {file}")
+
+
+@with_common_options
+async def import_log(
+    invocation: Invocation, file: File, partitions: Partitions = None, as_json: AsJson = False
+) -> None:
+    """Create the log and the store from an export."""
+    async with invocation.admin() as admin:
+        report = await admin.import_log(file, partitions=partitions)
+    _describe(report, as_json=as_json)
+
+
+def _describe(report: Copied, *, as_json: bool) -> None:
+    if as_json:
+        say_json(report)
+    else:
+        say(f"{report.written:,} events written; the target holds {report.events:,}, verified")

@@ -1,0 +1,1 @@
+"""The operator's commands. `admin.py` is the way in."""

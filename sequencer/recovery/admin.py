@@ -1,0 +1,235 @@
+"""`connect_admin`: the operator's commands as library calls."""
+
+import asyncio
+import os
+from collections.abc import AsyncIterator, Iterable
+from contextlib import AsyncExitStack, asynccontextmanager
+from pathlib import Path
+from typing import Any
+
+from msgspec.structs import replace
+
+from projections.numbers import MAX_NUMBER
+from sequencer.engine.chain import Chain
+from sequencer.errors import Closed
+from sequencer.inputs import Identifier, check_integer, check_text
+from sequencer.recovery import copying, rebuild, replay, resume, verify
+from sequencer.recovery.export_file import ExportFile, write_export
+from sequencer.recovery.findings import Verification
+from sequencer.recovery.heads import PartitionStatus, status_of
+from sequencer.recovery.log_view import LogView
+from sequencer.recovery.site import Progress, Site, chosen_partitions, no_progress
+from sequencer.recovery.sources import LogSource
+from sequencer.settings import Settings
+from storage_adapters.errors import InvalidInput, LogSealed
+from storage_adapters.notes import Seal
+from storage_adapters.ports import Access, PLog
+from storage_adapters.urls import open_log, open_storage, redact, same_place
+
+_MAX_PAGE = 100_000
+
+
+class Admin:
+    """What `connect_admin` gives. Without `partition`, a command covers all partitions."""
+
+    def __init__(self, log: str, store: str | None, settings: Settings, progress: Progress) -> None:
+        self._log_url, self._store_url = log, store
+        self._settings = settings
+        self._progress = progress
+        # What reads stays open between calls. What writes is opened for one call.
+        self._stack = AsyncExitStack()
+        self._opening = asyncio.Lock()
+        self._read_log: PLog | None = None
+        self._read_site: Site | None = None
+        self._closed = False
+
+    async def status(self, partition: int | None = None) -> list[PartitionStatus]:
+        site = await self._look()
+        return [await status_of(site, each) for each in chosen_partitions(site.log, partition)]
+
+    async def verify(
+        self,
+        partition: int | None = None,
+        *,
+        first: int = 1,
+        last: int | None = None,
+        heads: Iterable[str] = (),
+        skip: int = 0,
+        limit: int = 100,
+    ) -> Verification:
+        """`heads` are head digests kept from `status`. `skip` and `limit` page the findings."""
+        first = check_integer("first offset", first, 1, MAX_NUMBER)
+        last = None if last is None else check_integer("last offset", last, first, MAX_NUMBER)
+        skip = check_integer("number of findings to skip", skip, 0, MAX_NUMBER)
+        page = range(skip, skip + check_integer("limit", limit, 0, _MAX_PAGE))
+        site = await self._look()
+        partitions = chosen_partitions(site.log, partition)
+        return await verify.verify(site, partitions, first=first, last=last, heads=heads, page=page)
+
+    async def replay(
+        self,
+        from_offset: int,
+        partition: int | None = None,
+        *,
+        dry_run: bool = False,
+        limit: int = 100,
+    ) -> list[replay.Replayed]:
+        """Apply the log again from an offset. At most `limit` differences are listed."""
+        first = check_integer("offset", from_offset, 1, MAX_NUMBER)
+        limit = check_integer("limit", limit, 0, _MAX_PAGE)
+        async with self._open(Access.READ if dry_run else Access.WRITE) as site:
+            return [
+                await replay.replay(site, each, first, dry_run=dry_run, limit=limit)
+                for each in chosen_partitions(site.log, partition)
+            ]
+
+    async def rebuild(self, partition: int | None = None) -> list[rebuild.Rebuilt]:
+        """Make the store anew from the log. Refused if the store knows more than the log."""
+        async with self._open(Access.WRITE) as site:
+            return await rebuild.rebuild(site, chosen_partitions(site.log, partition))
+
+    async def resume(
+        self,
+        reason: str,
+        partition: int | None = None,
+        *,
+        margin: int | None = None,
+        heads: Iterable[str] = (),
+        dry_run: bool = False,
+    ) -> list[resume.Resumed]:
+        """Acknowledge damage to the log. Every counter goes on `margin` above what is known."""
+        if margin is not None:
+            margin = check_integer("margin", margin, 0, resume.MAX_MARGIN)
+        reason = check_text("reason", reason, longest=400, shortest=3)
+        order = resume.Order(reason=reason, margin=margin, heads=heads, dry_run=dry_run)
+        async with self._open(Access.READ if dry_run else Access.WRITE) as site:
+            return await resume.resume(site, chosen_partitions(site.log, partition), order)
+
+    async def skip(self, partition: int, position: int, reason: str) -> None:
+        """Record that the foreign record at a Kafka offset is to be passed over."""
+        position = check_integer("position", position, 0, MAX_NUMBER)
+        log = await open_log(self._log_url, self._settings.options(Access.WRITE))
+        try:
+            [partition] = chosen_partitions(log, partition)
+            await log.skip(partition, position, check_text("reason", reason, longest=1000))
+        finally:
+            await log.close()
+
+    async def copy(
+        self,
+        to_log: str,
+        to_store: str | None = None,
+        *,
+        to_name: str | None = None,
+        partitions: int | None = None,
+        seal: bool = False,
+    ) -> copying.Copied:
+        """Copy the log, and fill the target's store. A second call goes on from the first."""
+        name = self._settings.name if to_name is None else to_name
+        stores = (to_store or to_log, self._store_url or self._log_url)
+        if name == self._settings.name and (
+            same_place(to_log, self._log_url) or same_place(*stores)
+        ):
+            raise InvalidInput("the target's log and store must not be the source's; give a name")
+        log = await self._source(to_log if seal else None, name)
+        count = log.partitions if partitions is None else partitions
+        settings = Settings.parse({"name": name, "partitions": count})
+        settings = replace(self._settings, name=name, partitions=settings.partitions, create=True)
+        target = Admin(to_log, to_store, settings, self._progress)
+        async with target._open(Access.CREATE) as site:
+            copier = copying.Copier(LogSource(log, self._progress), site)
+            await copier.begin()
+            await copier.transfer()
+            if seal:
+                # Nothing is sealed for a target that cannot take over.
+                await copier.finish(sealed=False)
+                async with self._open(Access.WRITE) as source:
+                    await copying.seal(source.log, _successor(to_log, name))
+                await copier.transfer()
+            return await copier.finish(sealed=seal)
+
+    async def export_log(self, path: str | os.PathLike[str]) -> int:
+        """Write the log to a new JSON Lines file, and return the number of events."""
+        return await write_export(LogSource(await self._source(), self._progress), Path(path))
+
+    async def import_log(
+        self, path: str | os.PathLike[str], *, partitions: int | None = None
+    ) -> copying.Copied:
+        """Create this deployment from an export, which is checked to its end first."""
+        source = ExportFile(Path(path), self._progress)
+        async for _ in source.batches():
+            pass
+        count = (
+            (self._settings.partitions or source.partitions) if partitions is None else partitions
+        )
+        settings = replace(
+            self._settings, partitions=Settings.parse({"partitions": count}).partitions
+        )
+        target = Admin(self._log_url, self._store_url, settings, self._progress)
+        async with target._open(Access.CREATE) as site:
+            copier = copying.Copier(source, site)
+            await copier.begin()
+            await copier.transfer()
+            return await copier.finish(sealed=False)
+
+    def log(self, partition: int | None = None, *, workspace: Identifier | None = None) -> LogView:
+        """Queries of one partition: the one named, the workspace's, or the only one."""
+        return LogView(self._look_at_log, partition, workspace, self._progress)
+
+    async def _source(self, to_log: str | None = None, name: str = "") -> PLog:
+        """The log, unless its store has seen more, or it has moved elsewhere than `to_log`."""
+        site = await self._look()
+        for partition in range(site.log.partitions):
+            chain = Chain(site.log, partition)
+            checkpoint = (await site.store.read(partition, [])).checkpoint
+            await chain.require(checkpoint, f"the store at {site.store.address}")
+            note = await chain.last_note()
+            if to_log and isinstance(note, Seal) and note.successor != _successor(to_log, name):
+                raise LogSealed(f"{chain.label} has moved to {note.successor}; copy that instead")
+        return site.log
+
+    @asynccontextmanager
+    async def _open(self, access: Access) -> AsyncIterator[Site]:
+        self._require_open()
+        options = self._settings.options(access)
+        async with open_storage(self._log_url, self._store_url, options) as (log, store):
+            yield Site(log, store, self._settings, self._progress)
+
+    async def _look(self) -> Site:
+        self._require_open()
+        async with self._opening:
+            if self._read_site is None:
+                self._read_site = await self._stack.enter_async_context(self._open(Access.READ))
+        return self._read_site
+
+    async def _look_at_log(self) -> PLog:
+        self._require_open()
+        async with self._opening:
+            if self._read_log is None:
+                self._read_log = await open_log(self._log_url, self._settings.options(Access.READ))
+                self._stack.push_async_callback(self._read_log.close)
+        return self._read_log
+
+    def _require_open(self) -> None:
+        if self._closed:
+            raise Closed("the admin connection is closed")
+
+
+def _successor(url: str, name: str) -> str:
+    return f"{redact(url)}, named {name}"
+
+
+@asynccontextmanager
+async def connect_admin(
+    log: str, store: str | None = None, *, progress: Progress = no_progress, **settings: Any
+) -> AsyncIterator[Admin]:
+    """Inspect and mend a deployment. The URLs and the settings are those of `connect`.
+
+    `progress` is called with a task's name, the events done, and their total or 0.
+    """
+    admin = Admin(log, store, Settings.parse(settings), progress)
+    async with admin._stack:
+        try:
+            yield admin
+        finally:
+            admin._closed = True

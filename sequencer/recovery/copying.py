@@ -1,0 +1,165 @@
+"""Fills a target log from a source, either byte for byte or spread over other partitions."""
+
+import logging
+from contextlib import aclosing
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from sequencer.engine.chain import Chain
+from sequencer.errors import Busy
+from sequencer.recovery.appender import Appender, operator_event
+from sequencer.recovery.heads import holds
+from sequencer.recovery.rebuild import catch_up
+from sequencer.recovery.site import Site
+from sequencer.recovery.sources import Source
+from sequencer.recovery.verify import verify
+from sequencer.routing import partition_of
+from storage_adapters.errors import LogDamaged, LogMismatch
+from storage_adapters.event import Entry, Event
+from storage_adapters.notes import Resume, Seal
+from storage_adapters.ports import START, PLog
+
+_MAX_WAITING_BYTES = 32 * 1024 * 1024
+_SEAL_ATTEMPTS = 100
+
+logger = logging.getLogger("sequencer")
+
+
+class Copied(Struct, frozen=True, kw_only=True):
+    #: The events that this run wrote, and those that the target now holds and were verified.
+    written: int
+    events: int
+    partitions: int
+    sealed: bool
+
+
+class Copier:
+    def __init__(self, source: Source, target: Site) -> None:
+        self._source = source
+        self._target = target
+        self._spread = source.partitions != target.log.partitions
+        self._appenders: list[Appender] = []
+        #: The offset and digest of the last event copied, by source and target partition.
+        self._reached: dict[tuple[int, int], tuple[int, str]] = {}
+        self._written = 0
+        self._verified: dict[int, int] = {}
+
+    async def begin(self) -> None:
+        """Find how far an earlier run came. Refuses a target that holds anything else."""
+        log, store = self._target.log, self._target.store
+        for partition in range(log.partitions):
+            chain, head = Chain(log, partition), await log.head(partition)
+            if not await holds(chain, (await store.read(partition, [])).checkpoint):
+                raise LogMismatch(f"the store at {store.address} holds other data; use a new one")
+            self._appenders.append(Appender(log, partition, head))
+            if self._spread:
+                await self._trace(chain, partition)
+            elif head != START:
+                self._reached[partition, partition] = (head.offset - 1, head.digest)
+        if self._reached:
+            await self._require_prefix()
+
+    async def transfer(self) -> None:
+        """Write what the source has beyond the target. May be repeated."""
+        async with aclosing(self._source.batches()) as batches:
+            async for partition, batch in batches:
+                for entry, event in batch:
+                    for target in self._targets(partition, event):
+                        if entry.offset > self._reached.get((partition, target), (0,))[0]:
+                            await self._write(partition, entry, event, self._appenders[target])
+                if sum(appender.size_bytes for appender in self._appenders) > _MAX_WAITING_BYTES:
+                    await self._flush()
+        await self._flush()
+
+    async def finish(self, *, sealed: bool) -> Copied:
+        """Fill the target's store, and read back what was not verified before."""
+        target = self._target
+        for partition, appender in enumerate(self._appenders):
+            await catch_up(target, partition)
+            await Chain(target.log, partition).require(appender.end, "the copy")
+            first = self._verified.get(partition, 1)
+            if not (await verify(target, [partition], first=first, page=range(0))).clean:
+                raise LogDamaged(
+                    f"the copy at {target.log.address} has findings; run `sequencer verify` on it "
+                    "and on its source"
+                )
+            self._verified[partition] = max(1, appender.end.offset - 1)
+        logger.info("%d events copied to %s", self._written, target.log.address)
+        events = sum(appender.end.offset - 1 for appender in self._appenders)
+        return Copied(
+            written=self._written, events=events, partitions=len(self._appenders), sealed=sealed
+        )
+
+    def _targets(self, partition: int, event: Event) -> range | tuple[int, ...]:
+        count = len(self._appenders)
+        if not self._spread:
+            return (partition,)
+        if event.workspace:
+            return (partition_of(event.workspace, count),)
+        # A resume explains holes in workspaces that may now be anywhere. Fillers are not needed.
+        return range(count) if isinstance(event.note, Resume) else ()
+
+    async def _write(self, partition: int, entry: Entry, event: Event, to: Appender) -> None:
+        self._written += 1
+        if not self._spread:
+            await to.add(entry)
+            return
+        # An origin is a place in another partition's commands, and would hide new ones here.
+        moved = replace(event, origin=None, copied_from=(partition, entry.offset, entry.digest))
+        if isinstance(moved.note, Resume):
+            moved.note = replace(moved.note, lost=[], superseded=[])
+        await to.link(moved)
+
+    async def _flush(self) -> None:
+        for appender in self._appenders:
+            await appender.flush()
+
+    async def _trace(self, chain: Chain, target: int) -> None:
+        async with aclosing(chain.pages(START)) as pages:
+            async for page in pages:
+                for event in page.events:
+                    if event.copied_from is None:
+                        raise self._foreign()
+                    partition, offset, digest = event.copied_from
+                    self._reached[partition, target] = (offset, digest)
+
+    async def _require_prefix(self) -> None:
+        """A digest vouches for all events before it, so the last one copied is enough."""
+        unseen = {(partition, *point) for (partition, _), point in self._reached.items()}
+        async with aclosing(self._source.batches()) as batches:
+            async for partition, batch in batches:
+                unseen -= {(partition, entry.offset, entry.digest) for entry, _ in batch}
+        if unseen:
+            raise self._foreign()
+        self._source.rewind()
+
+    def _foreign(self) -> LogMismatch:
+        return LogMismatch(
+            f"the log at {self._target.log.address} holds events that are not from this source; "
+            "use a new log, or another name"
+        )
+
+
+async def seal(log: PLog, successor: str) -> None:
+    """End every partition, used or not, with a seal. A writer's next append loses to it."""
+    for partition in range(log.partitions):
+        await _seal(log, partition, successor)
+    logger.warning("the log at %s is sealed; it has moved to %s", log.address, successor)
+
+
+async def _seal(log: PLog, partition: int, successor: str) -> None:
+    chain = Chain(log, partition)
+    for _ in range(_SEAL_ATTEMPTS):
+        async with log.turn(partition):
+            head = await log.head(partition)
+            if isinstance(await chain.last_note(), Seal):
+                return
+            appender = Appender(log, partition, head)
+            await appender.link(operator_event(Seal(successor)))
+            try:
+                await appender.flush()
+            except Busy:
+                continue
+            return
+    raise Busy(f"{chain.label} is too busy to seal; stop its writers, and run the copy again")

@@ -1,0 +1,172 @@
+"""A log as JSON Lines: a header, a line for each event, and an end marker."""
+
+import io
+import json
+import os
+import tempfile
+from collections.abc import AsyncGenerator, Generator, Iterator
+from contextlib import aclosing, closing
+from pathlib import Path
+from typing import IO, Annotated
+
+import msgspec
+from msgspec import Meta, Raw, Struct
+
+from sequencer.engine.chain import sift
+from sequencer.recovery.site import Progress
+from sequencer.recovery.sources import Batch, Source
+from storage_adapters.errors import InvalidInput, StorageError, require_known_format
+from storage_adapters.event import UNDECODABLE, Entry, Event
+from storage_adapters.ports import MAX_APPEND_BYTES, START, Checkpoint
+
+EXPORT_FORMAT = 1
+_MAX_LINE_CHARACTERS = 2 * MAX_APPEND_BYTES
+_BATCH_EVENTS = 100
+
+
+class _Header(Struct, tag="header"):
+    export_format: int
+    partitions: Annotated[int, Meta(ge=1, le=4096)]
+
+
+class _Line(Struct, tag="event"):
+    partition: int
+    digest: str
+    #: Byte for byte. An event that holds a line break stands here as a JSON string.
+    event: Raw
+
+
+class _End(Struct, tag="end"):
+    #: How many events each partition has.
+    events: list[int]
+
+
+class _Versioned(Struct):
+    export_format: int
+
+
+_decode = msgspec.json.Decoder(_Header | _Line | _End).decode
+
+
+async def write_export(source: Source, path: Path) -> int:
+    """Returns the number of events. The file appears only once it is whole and on disk."""
+    try:
+        if path.exists():
+            raise InvalidInput(f"{path} exists, and a backup is never replaced; choose a new name")
+        with tempfile.TemporaryDirectory(prefix=".export-", dir=path.parent) as folder:
+            draft = Path(folder, "partial")
+            with draft.open("wb") as file:
+                events = await _write_lines(source, file)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.rename(path)
+    except (FileNotFoundError, NotADirectoryError):
+        raise InvalidInput(f"the folder of {path} does not exist; create it first") from None
+    except OSError as error:
+        raise StorageError(f"{path} cannot be written: {error.strerror}") from None
+    return events
+
+
+async def _write_lines(source: Source, file: IO[bytes]) -> int:
+    encode_lines = msgspec.json.Encoder().encode_lines
+    counts = [0] * source.partitions
+    file.write(encode_lines([_Header(EXPORT_FORMAT, source.partitions)]))
+    async with aclosing(source.batches()) as batches:
+        async for partition, batch in batches:
+            lines = [_Line(partition, entry.digest, _one_line(entry.data)) for entry, _ in batch]
+            file.write(encode_lines(lines))
+            counts[partition] += len(batch)
+    file.write(encode_lines([_End(counts)]))
+    return sum(counts)
+
+
+def _one_line(data: bytes) -> Raw:
+    return Raw(msgspec.json.encode(data.decode()) if b"\n" in data or b"\r" in data else data)
+
+
+class ExportFile:
+    """A source that checks the chain as it reads."""
+
+    def __init__(self, path: Path, progress: Progress) -> None:
+        self._path = path
+        self._progress = progress
+        self._line = 0
+        with closing(self._lines()) as lines:
+            self.partitions = self._header(next(lines, "")).partitions
+
+    def rewind(self) -> None:
+        """Each reading starts from the top."""
+
+    async def batches(self) -> AsyncGenerator[Batch, None]:
+        heads = [START] * self.partitions
+        batch: Batch = (0, [])
+        with closing(self._lines()) as lines:
+            next(lines, "")
+            for text in lines:
+                line = self._parse(text)
+                if not isinstance(line, _Line):
+                    self._require_end(line, heads, lines)
+                    yield batch
+                    return
+                if line.partition != batch[0] or len(batch[1]) == _BATCH_EVENTS:
+                    yield batch
+                    batch = (line.partition, [])
+                    self._progress(f"reading {self._path.name}", self._line, 0)
+                batch[1].append(self._event(line, heads))
+        raise self._fault("the end marker is missing, so the file was cut short")
+
+    def _event(self, line: _Line, heads: list[Checkpoint]) -> tuple[Entry, Event]:
+        if not 0 <= line.partition < self.partitions:
+            raise self._fault(f"the header has no partition {line.partition}")
+        data, head = bytes(line.event), heads[line.partition]
+        if data.startswith(b'"'):
+            data = json.loads(data).encode(errors="replace")
+        entry = Entry(head.offset, data, line.digest)
+        events, flaws = sift([entry], head.offset, head.digest)
+        if flaws:
+            raise self._fault(f"{flaws[0].message}; the file was edited or reformatted")
+        heads[line.partition] = Checkpoint.after(entry)
+        return entry, events[0]
+
+    def _require_end(
+        self, line: _Header | _End, heads: list[Checkpoint], rest: Iterator[str]
+    ) -> None:
+        if isinstance(line, _Header) or next(rest, None):
+            raise self._fault("the export should end here; were two files joined?")
+        if line.events != [head.offset - 1 for head in heads]:
+            raise self._fault("the end marker counts other events than the file holds")
+
+    def _header(self, text: str) -> _Header:
+        try:
+            found = msgspec.json.decode(text, type=_Versioned).export_format
+            require_known_format(str(self._path), found, EXPORT_FORMAT)
+            return msgspec.json.decode(text, type=_Header)
+        except UNDECODABLE:
+            raise self._fault("this is not the header that `sequencer export` writes") from None
+
+    def _parse(self, text: str) -> _Header | _Line | _End:
+        try:
+            line: _Header | _Line | _End = _decode(text.encode())
+        except UNDECODABLE as error:
+            raise self._fault(f"the line was cut short or edited ({error})") from None
+        return line
+
+    def _lines(self) -> Generator[str, None, None]:
+        self._line = 0
+        try:
+            with self._path.open("rb") as raw:
+                encoding = json.detect_encoding(raw.peek(4)[:4])
+                with io.TextIOWrapper(raw, encoding) as file:
+                    while text := file.readline(_MAX_LINE_CHARACTERS):
+                        self._line += 1
+                        if not text.isspace():
+                            yield text
+        except UnicodeError:
+            raise InvalidInput(
+                f"{self._path} is not UTF-8 or UTF-16 text; unpack it, or use the original export"
+            ) from None
+        except OSError as error:
+            raise InvalidInput(f"{self._path} cannot be read: {error.strerror}") from None
+
+    def _fault(self, what: str) -> InvalidInput:
+        return InvalidInput(f"{self._path}, line {self._line}: {what}")

@@ -1,0 +1,163 @@
+"""Queries of one partition's log, by PLog offset. They need no store."""
+
+import asyncio
+from collections import Counter
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from contextlib import aclosing
+from datetime import datetime
+
+import msgspec
+from msgspec import Struct
+
+from projections.numbers import MAX_NUMBER
+from sequencer.engine.chain import decode_intact
+from sequencer.inputs import Identifier, check_identifier, check_integer
+from sequencer.logged_event import LoggedEvent
+from sequencer.recovery.site import Progress, chosen_partitions
+from sequencer.routing import partition_of
+from sequencer.times import from_ms
+from storage_adapters.errors import InvalidInput
+from storage_adapters.event import Entry
+from storage_adapters.ports import PLog
+
+_FOLLOW_SECONDS = 0.2
+_MAX_OFFSET = MAX_NUMBER - 1
+
+
+class LogStatistics(Struct, kw_only=True):
+    partition: int
+    events: int = 0
+    size_bytes: int = 0
+    first_offset: int | None = None
+    last_offset: int | None = None
+    first_time: datetime | None = None
+    last_time: datetime | None = None
+    #: How many events each command has made.
+    commands: dict[str, int] = {}
+
+
+class LogView:
+    """With a workspace, every query sees that workspace's events alone."""
+
+    def __init__(
+        self,
+        log: Callable[[], Awaitable[PLog]],
+        partition: int | None,
+        workspace: Identifier | None,
+        progress: Progress,
+    ) -> None:
+        self._log = log
+        self._partition = partition
+        self._workspace = None if workspace is None else check_identifier("workspace", workspace)
+        self._progress = progress
+
+    async def get(self, offset: int) -> LoggedEvent | None:
+        return await self._first_in(_offset(offset), offset)
+
+    async def first(self) -> LoggedEvent | None:
+        return await self.next_after(0)
+
+    async def last(self) -> LoggedEvent | None:
+        return await self.previous_before(_MAX_OFFSET)
+
+    async def next_after(self, offset: int) -> LoggedEvent | None:
+        return await self.get(_offset(offset) + 1) or await self._first_in(offset + 2, None)
+
+    async def previous_before(self, offset: int) -> LoggedEvent | None:
+        log, partition = await self._open()
+        high, width = min(_offset(offset), (await log.head(partition)).offset) - 1, 1
+        while high >= 1:
+            # A log is read forwards only, so look back in steps that grow.
+            found = None
+            async for page in self._pages(max(1, high - width + 1), high):
+                found = page[-1]
+            if found:
+                return LoggedEvent._from_entry(partition, found)
+            high, width = high - width, 4 * width
+        return None
+
+    async def range(
+        self, first: int = 1, last: int | None = None
+    ) -> AsyncGenerator[LoggedEvent, None]:
+        """The events from `first` up to and including `last`."""
+        _, partition = await self._open()
+        async with aclosing(self._pages(first, last)) as pages:
+            async for page in pages:
+                for entry in page:
+                    yield LoggedEvent._from_entry(partition, entry)
+
+    async def follow(self, first: int | None = None) -> AsyncGenerator[LoggedEvent, None]:
+        """The events from `first`, or else from now on, as they come. Never ends."""
+        log, partition = await self._open()
+        first = (await log.head(partition)).offset if first is None else first
+        while True:
+            end = (await log.head(partition)).offset
+            if end > _offset(first):
+                async with aclosing(self.range(first, end - 1)) as events:
+                    async for event in events:
+                        yield event
+                first = end
+            await asyncio.sleep(_FOLLOW_SECONDS)
+
+    async def count(self, first: int = 1, last: int | None = None) -> int:
+        """How many events are really there, so it takes as long as reading them."""
+        count = 0
+        async for page in self._pages(first, last):
+            count += len(page)
+            self._progress("counting", count, 0)
+        return count
+
+    async def statistics(self, first: int = 1, last: int | None = None) -> LogStatistics:
+        found = LogStatistics(partition=(await self._open())[1])
+        commands: Counter[str] = Counter()
+        async with aclosing(self._pages(first, last)) as pages:
+            async for page in pages:
+                events = [decode_intact(entry) for entry in page]
+                commands.update(event.command for event in events)
+                found.events += len(page)
+                found.size_bytes += sum(len(entry.data) for entry in page)
+                found.first_offset = found.first_offset or page[0].offset
+                found.first_time = found.first_time or from_ms(events[0].time_ms)
+                found.last_offset, found.last_time = page[-1].offset, from_ms(events[-1].time_ms)
+                self._progress("counting", found.events, 0)
+        found.commands = dict(commands.most_common())
+        return found
+
+    async def _first_in(self, first: int, last: int | None) -> LoggedEvent | None:
+        async with aclosing(self.range(first, last)) as events:
+            return await anext(events, None)
+
+    async def _open(self) -> tuple[PLog, int]:
+        log = await self._log()
+        if self._workspace is not None:
+            own = partition_of(self._workspace, log.partitions)
+            if self._partition not in (None, own):
+                raise InvalidInput(f"workspace {self._workspace!r} is in partition {own}")
+            return log, own
+        if self._partition is None and log.partitions > 1:
+            raise InvalidInput(
+                f"the log has {log.partitions} partitions; name a partition or a workspace"
+            )
+        return log, chosen_partitions(log, self._partition)[0]
+
+    async def _pages(self, first: int, last: int | None) -> AsyncGenerator[list[Entry], None]:
+        log, partition = await self._open()
+        first, last = max(1, _offset(first)), None if last is None else _offset(last)
+        if last is not None and last < first:
+            return
+        workspace = self._workspace
+        name = msgspec.json.encode(workspace)
+        async with aclosing(log.read(partition, first, last)) as pages:
+            async for page in pages:
+                if workspace is not None:
+                    page = [
+                        entry
+                        for entry in page
+                        if name in entry.data and decode_intact(entry).workspace == workspace
+                    ]
+                if page:
+                    yield page
+
+
+def _offset(offset: int) -> int:
+    return check_integer("offset", offset, 0, _MAX_OFFSET)

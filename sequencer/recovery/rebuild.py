@@ -1,0 +1,99 @@
+"""Makes a partition's store anew from the log, with the engine's own replay."""
+
+import logging
+import time
+from collections.abc import AsyncGenerator
+from contextlib import aclosing, suppress
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from sequencer.engine.actualizer import Actualizer, Page
+from sequencer.engine.chain import Chain
+from sequencer.engine.state import Stale, State
+from sequencer.errors import Busy
+from sequencer.recovery.heads import holds
+from sequencer.recovery.site import Site
+from storage_adapters.errors import LogDamaged, LogMismatch, StoreDamaged
+from storage_adapters.ports import START, Checkpoint
+
+_ATTEMPTS = 100
+_REMEDY = "Nothing was changed: restore the log, or see `sequencer resume --dry-run`"
+
+logger = logging.getLogger("sequencer")
+
+
+class Rebuilt(Struct, frozen=True):
+    partition: int
+    #: The last offset that the store now reflects.
+    checkpoint: int
+    seconds: float
+
+
+class WatchedChain(Chain):
+    """A chain that reports how far it has been read."""
+
+    def __init__(self, site: Site, partition: int, task: str) -> None:
+        super().__init__(site.log, partition)
+        self._progress = site.progress
+        self._task = f"{task} partition {partition}"
+
+    async def pages(self, after: Checkpoint) -> AsyncGenerator[Page, None]:
+        end = (await self._log.head(self._partition)).offset
+        async with aclosing(super().pages(after)) as pages:
+            async for page in pages:
+                self._progress(self._task, page.end.offset, end)
+                yield page
+
+
+async def rebuild(site: Site, partitions: range) -> list[Rebuilt]:
+    for partition in partitions:
+        await _require_dispensable(site, partition)
+    return [await refill(site, partition) for partition in partitions]
+
+
+async def _require_dispensable(site: Site, partition: int) -> None:
+    """Beside a damaged log, the store is the only witness of what was issued."""
+    chain = WatchedChain(site, partition, "checking")
+    checkpoint = START
+    with suppress(StoreDamaged):
+        checkpoint = (await site.store.read(partition, [])).checkpoint
+    if not await holds(chain, checkpoint):
+        resumes = (await chain.resumes()).values()
+        if not any(checkpoint.digest in resume.superseded for resume in resumes):
+            raise LogMismatch(
+                f"the store has seen event {checkpoint.offset - 1}, which {chain.label} does not "
+                f"hold. {_REMEDY}"
+            )
+    try:
+        async for _ in chain.pages(START):
+            pass
+    except LogDamaged as error:
+        raise LogDamaged(f"{error}. {_REMEDY}") from None
+    if isinstance(refusal := chain.refusal(), LogDamaged):
+        raise refusal
+
+
+async def refill(site: Site, partition: int) -> Rebuilt:
+    """After a crash in here the store is merely behind, and any writer catches it up."""
+    started = time.monotonic()
+    await site.store.clear(partition)
+    reached = await catch_up(site, partition)
+    seconds = time.monotonic() - started
+    logger.info("partition %d rebuilt from offset 1 to %d in %.3f s", partition, reached, seconds)
+    return Rebuilt(partition, reached, round(seconds, 3))
+
+
+async def catch_up(site: Site, partition: int) -> int:
+    """Bring the store to the end of the log, and return the last offset."""
+    settings = replace(site.settings, max_unflushed_events=20_000, max_unflushed_values=20_000)
+    state = State(site.store, partition, settings, lambda: None)
+    actualizer = Actualizer(state, WatchedChain(site, partition, "replaying"))
+    end = (await site.log.head(partition)).offset
+    for _ in range(_ATTEMPTS):
+        with suppress(Stale):  # A live writer is doing the same work, and is ahead.
+            await actualizer.actualize()
+            await state.flush()
+        if (reached := (await site.store.read(partition, [])).checkpoint.offset) >= end:
+            return reached - 1
+    raise Busy(f"another process keeps changing the store of partition {partition}; try again")

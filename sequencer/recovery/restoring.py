@@ -1,0 +1,126 @@
+"""Works out the events that raise a log's state to everything that is known."""
+
+from collections.abc import Iterator
+from datetime import date
+from itertools import groupby, islice
+from typing import Any
+
+from msgspec import Raw
+from msgspec.structs import replace
+
+from projections.documents import Period, Series, reservation_key, series_key
+from projections.layout import encode_value, split_key
+from projections.notes import RESUMED_AT
+from projections.numbers import ANY_NUMBER, BUILT_IN, MAX_NUMBER, NUMBERS, WLOG_OFFSET
+from projections.receipts import LAST_ORIGIN
+from projections.wlog import WLOG
+from sequencer.recovery.appender import operator_event
+from sequencer.recovery.replay import at_least
+from sequencer.recovery.scratch import Scratch
+from storage_adapters.document_changes import Import, Reserve
+from storage_adapters.event import Event
+from storage_adapters.notes import Restore
+from storage_adapters.ports import AGENDA_PREFIX, STORE_FORMAT
+
+_NUMBERS_PER_EVENT = 100
+_VALUE_BYTES_PER_EVENT = 128 * 1024
+_PERIODS = "p"
+#: Numbers have events of their own, and the WLog index would point at events that are gone.
+_NOT_RESTORED = (NUMBERS.letter, WLOG.letter, LAST_ORIGIN, RESUMED_AT)
+
+
+class Restorer:
+    """`logged` is the fold of the log alone. The caller applies each event to it before the next.
+
+    `known` is the store, with the log's later events on top.
+    """
+
+    def __init__(self, logged: Scratch, known: Scratch, margin: int) -> None:
+        self._logged = logged
+        self._known = known
+        self._margin = margin
+
+    def numbers(self) -> Iterator[Event]:
+        for key in self._logged.keys(NUMBERS.letter):
+            self._known.put(key, at_least(self._logged.get(key), self._known.get(key)))
+            self._known.weigh(len(key))
+        for key in self._known.keys(NUMBERS.letter):
+            if workspace := split_key(key)[0]:
+                yield from self._raise(workspace, self._logged.get(key) or {}, self._known.get(key))
+
+    def values(self, *, log_wins: bool) -> Iterator[Event]:
+        """With `log_wins`, a record or a binding that both sides have stays as the log has it."""
+        for workspace, changes in groupby(self._changes(log_wins), lambda c: _workspace_of(c[0])):
+            note, size_bytes = Restore(STORE_FORMAT), 0
+            for key, data in changes:
+                if size_bytes > _VALUE_BYTES_PER_EVENT:
+                    yield self._event(workspace, note)
+                    note, size_bytes = Restore(STORE_FORMAT), 0
+                if data is None:
+                    note.dropped.append(key)
+                else:
+                    note.values[key] = Raw(data)
+                size_bytes += 6 * len(key) + len(data or b"")  # A key may need escapes.
+            yield self._event(workspace, note)
+
+    def floors(self, reason: str) -> Iterator[Event]:
+        """An import for each open period: nothing at or below its counter is issued again."""
+        for key in self._logged.keys(_PERIODS):
+            period: Period = self._logged.get(key)
+            last = min(period.last + self._margin, MAX_NUMBER)
+            if last > period.imported and not period.closed:
+                workspace, rest = split_key(key)
+                name, _, series = rest.partition("/")
+                state: Series | None = self._logged.get(series_key(workspace, series))
+                change = Import(series, name, last, state.latest_day if state else date.min, reason)
+                yield self._event(workspace, Restore(STORE_FORMAT), documents=[change])
+
+    def _raise(
+        self, workspace: str, logged: dict[str, int], known: dict[str, int]
+    ) -> Iterator[Event]:
+        raised = {
+            name: min(last + self._margin, BUILT_IN.get(name, ANY_NUMBER)[-1])
+            for name, last in known.items()
+            if last + self._margin > logged.get(name, 0)
+        }
+        if not raised:
+            return
+        wlog_offset = raised.pop(WLOG_OFFSET, logged.get(WLOG_OFFSET, 0))
+        pairs = ((name, (last, last)) for name, last in raised.items())
+        for _ in range(0, len(raised) or 1, _NUMBERS_PER_EVENT):
+            numbers, wlog_offset = dict(islice(pairs, _NUMBERS_PER_EVENT)), wlog_offset + 1
+            yield self._event(
+                workspace, Restore(STORE_FORMAT), numbers=numbers, wlog_offset=wlog_offset
+            )
+
+    def _changes(self, log_wins: bool) -> Iterator[tuple[str, bytes | None]]:
+        for key in self._known.keys(""):
+            if key.startswith(_NOT_RESTORED) or (known := self._known.get(key)) is None:
+                continue
+            logged = self._logged.get(key)
+            value = known if logged is None else _merged(known, logged, log_wins)
+            if value != logged:
+                yield key, encode_value(value)
+        for key in self._logged.keys(AGENDA_PREFIX):
+            due = self._logged.get(key)
+            # Its ending may be in an event that is still to be applied, so both sides are asked.
+            if due and not all(
+                isinstance(side.get(reservation_key(*due)), Reserve | None)
+                for side in ([self._logged] if log_wins else [self._logged, self._known])
+            ):
+                yield key, None
+
+    def _event(self, workspace: str, note: Restore, **fields: Any) -> Event:
+        reached = (self._logged.get(NUMBERS.key(workspace)) or {}).get(WLOG_OFFSET, 0)
+        return operator_event(note, **{"workspace": workspace, "wlog_offset": reached + 1} | fields)
+
+
+def _merged(known: Any, logged: Any, log_wins: bool) -> Any:
+    value = at_least(logged, known) if log_wins else at_least(known, logged)
+    if isinstance(value, Period):
+        return replace(value, closed=known.closed or logged.closed)
+    return value
+
+
+def _workspace_of(key: str) -> str:
+    return key.split("/", 2)[2] if key.startswith(AGENDA_PREFIX) else split_key(key)[0]

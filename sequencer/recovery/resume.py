@@ -1,0 +1,239 @@
+"""Goes on after damage, on the record, with every counter at or above everything known.
+
+1. Survey the log and the store. Nothing is written.
+2. Append fillers and what is known. While the log ends in these, it takes no command.
+3. Append the event that acknowledges the damage.
+4. Rebuild the store. Until then it is what it was, so a second run can start over.
+"""
+
+import logging
+from collections.abc import Iterable, Iterator
+from contextlib import aclosing, suppress
+
+import msgspec
+from msgspec import Raw, Struct
+
+from projections.receipts import LAST_ORIGIN
+from sequencer.engine.chain import Chain, decode_intact
+from sequencer.errors import Busy
+from sequencer.ranges import Ranges, Run
+from sequencer.recovery.appender import Appender, operator_event
+from sequencer.recovery.comparison import readable
+from sequencer.recovery.heads import holds, parse_heads
+from sequencer.recovery.rebuild import refill
+from sequencer.recovery.restoring import Restorer
+from sequencer.recovery.scratch import Scratch
+from sequencer.recovery.site import Site
+from sequencer.recovery.walk import Walk
+from storage_adapters.errors import InvalidInput, LogDamaged, LogSealed
+from storage_adapters.event import UNDECODABLE, Entry, Event, decode_event
+from storage_adapters.notes import Filler, Restore, Resume, Seal
+from storage_adapters.ports import Checkpoint
+
+MAX_MARGIN = 1_000_000
+_MAX_RUNS = 1000
+
+logger = logging.getLogger("sequencer")
+
+
+class Resumed(Struct, kw_only=True):
+    partition: int
+    #: The first and last PLog offset of each stretch that is given up, the margin included.
+    lost: list[Run]
+    #: Whether the store had seen every event that is known to be lost.
+    store_covers_loss: bool
+    #: How many counters were raised, other values brought back, and document periods floored.
+    counters: int = 0
+    values: int = 0
+    periods: int = 0
+    #: The PLog offset of the next command.
+    next_offset: int = 0
+
+
+class Order(Struct, frozen=True, kw_only=True):
+    """What the operator has asked for."""
+
+    reason: str
+    margin: int | None
+    heads: Iterable[str]
+    dry_run: bool
+
+
+async def resume(site: Site, partitions: range, order: Order) -> list[Resumed]:
+    kept = parse_heads(site.log, order.heads)
+    reports = []
+    for partition in partitions:
+        with Scratch() as logged, Scratch() as known:
+            job = _Job(Walk(site, partition, logged), known, order)
+            if report := await job.run(kept[partition]):
+                reports.append(report)
+    return reports
+
+
+class _Job:
+    def __init__(self, walk: Walk, known: Scratch, order: Order) -> None:
+        self._walk, self._known, self._order = walk, known, order
+        self._site, self._partition = walk.site, walk.partition
+        self._margin = order.margin or 0
+        self._lost = Ranges()
+        self._superseded: list[str] = []
+        self._odd = False
+
+    async def run(self, kept: list[Checkpoint]) -> Resumed | None:
+        site, partition, walk = self._site, self._partition, self._walk
+        checkpoint = (await site.store.read(partition, [])).checkpoint
+        head = await site.log.head(partition)
+        await self._survey(head)
+        outdated = await self._compare_points(head, checkpoint, kept)
+        if not (self._lost.runs or self._superseded or self._odd or self._margin):
+            if outdated and not self._order.dry_run:
+                await refill(site, partition)  # An earlier run ended after step 3.
+            return None
+        covered = not self._lost.runs or self._lost.runs[-1][1] < checkpoint.offset
+        if walk.fillers and checkpoint.digest not in self._superseded:
+            covered = False  # This store was filled from the half-done resume, not from before it.
+        self._require_allowed(covered)
+        log_wins = outdated or await self._learn(checkpoint, head)
+        reach = max([head.offset, *(last + 1 for _, last in self._lost.runs)]) + self._margin
+        if reach > head.offset:
+            self._lost.add(head.offset, reach - 1)
+        report = Resumed(partition=partition, lost=self._lost.runs, store_covers_loss=covered)
+        # Only a store that has seen it all knows that a released number is still free.
+        exact = covered and not (self._superseded or self._margin or walk.fillers or outdated)
+        events = self._events(report, reach - head.offset, log_wins=log_wins, exact=exact)
+        await self._write(head, events, report)
+        return report
+
+    async def _survey(self, head: Checkpoint) -> None:
+        walk = self._walk
+        async for found in walk.advance(head.offset):
+            if found.severity != "explained":
+                self._odd = True
+                if found.sequence is None:
+                    self._give_up(found.first, found.last)
+        if walk.fillers:
+            self._give_up(*walk.fillers)
+        self._odd = self._odd or isinstance(walk.note, Filler | Restore)
+
+    def _give_up(self, first: int, last: int) -> None:
+        runs = self._lost.runs
+        # The list must fit into an event. Intact events inside a stretch still count.
+        self._lost.add(min(first, runs[-1][0]) if len(runs) >= _MAX_RUNS else first, last)
+
+    async def _compare_points(
+        self, head: Checkpoint, checkpoint: Checkpoint, kept: list[Checkpoint]
+    ) -> bool:
+        """Note the points that the log has lost. True if a resume has dealt with the store's."""
+        outdated = False
+        for point in (checkpoint, *kept):
+            if await holds(self._walk.chain, point):
+                continue
+            seen, resumes = point.offset - 1, (await self._walk.resumes()).values()
+            if any(point.digest in each.superseded for each in resumes):
+                outdated = outdated or point is checkpoint
+            elif point is checkpoint or not any(each.covers(seen, seen) for each in resumes):
+                self._superseded.append(point.digest)
+                self._give_up(min(seen, head.offset), seen)
+        return outdated
+
+    def _require_allowed(self, covered: bool) -> None:
+        label = self._walk.chain.label
+        if isinstance(self._walk.note, Seal):
+            raise LogSealed(f"{label} is sealed; use its copy at {self._walk.note.successor}")
+        if not covered and self._order.margin is None and not self._order.dry_run:
+            raise InvalidInput(
+                f"{label} has lost events that the store never saw, so nobody knows what they "
+                "issued. Give a margin (--margin N) of at least the most numbers that they could "
+                "have taken from one sequence"
+            )
+
+    async def _learn(self, checkpoint: Checkpoint, head: Checkpoint) -> bool:
+        """Fill `known`. True if the log has gone another way than the one that the store saw."""
+        site, known = self._site, self._known
+        async with aclosing(site.store.scan(self._partition)) as pages:
+            async for page in pages:
+                if page.checkpoint != checkpoint:
+                    raise Busy("a writer is still running; stop it, and run the command again")
+                for key, data in page.values.items():
+                    if _is_json(data) and (value := readable(key, data)) is not None:
+                        known.put(key, value)
+                known.weigh(sum(map(len, page.values.values())))
+        if await _has_diverged(self._walk.chain, checkpoint):
+            return True
+        async with aclosing(
+            site.log.read(self._partition, checkpoint.offset, head.offset - 1)
+        ) as rest:
+            async for entries in rest:
+                for event in filter(None, map(self._salvage, entries)):
+                    known.apply(event)
+                known.weigh(sum(len(entry.data) for entry in entries))
+        return False
+
+    def _salvage(self, entry: Entry) -> Event | None:
+        """An altered event proves nothing, but it is safer to count its numbers as used."""
+        with suppress(LogDamaged):
+            return decode_intact(entry)
+        with suppress(LogDamaged):
+            event = decode_event(entry)
+            return msgspec.structs.replace(event, records=[], key=None, origin=None, note=None)
+        return None
+
+    def _events(
+        self, report: Resumed, fillers: int, *, log_wins: bool, exact: bool
+    ) -> Iterator[Event]:
+        reason = self._order.reason
+        restorer = Restorer(self._walk.state, self._known, self._margin)
+        for _ in range(fillers):
+            yield operator_event(Filler())
+        for event in restorer.numbers():
+            report.counters += len(event.numbers)
+            yield event
+        for event in restorer.values(log_wins=log_wins):
+            report.values += len(event.note.values) if isinstance(event.note, Restore) else 0
+            yield event
+        for event in () if exact else restorer.floors(f"resumed: {reason}"):
+            report.periods += 1
+            yield event
+        origin = None if log_wins else self._known.get(LAST_ORIGIN)
+        note = Resume(reason, self._margin, report.lost, self._superseded)
+        yield operator_event(note, origin=origin)
+
+    async def _write(self, head: Checkpoint, events: Iterator[Event], report: Resumed) -> None:
+        site, partition, state = self._site, self._partition, self._walk.state
+        appender = Appender(site.log, partition, head)
+        report.next_offset = head.offset
+        for event in events:
+            if not self._order.dry_run:
+                await appender.link(event)
+            state.apply(event)
+            state.weigh(_size_of(event))
+            report.next_offset += 1
+            site.progress(f"resuming partition {partition}", report.next_offset - head.offset, 0)
+        if not self._order.dry_run:
+            await appender.flush()
+            logger.warning(
+                "partition %d resumed at offset %d, giving up %s: %r",
+                *(partition, report.next_offset, report.lost[:10], self._order.reason),
+            )
+            await refill(site, partition)
+
+
+def _size_of(event: Event) -> int:
+    return sum(map(len, event.note.values.values())) if isinstance(event.note, Restore) else 0
+
+
+def _is_json(data: bytes) -> bool:
+    try:
+        msgspec.json.decode(data.decode(), type=Raw)
+    except UNDECODABLE:
+        return False
+    return True
+
+
+async def _has_diverged(chain: Chain, checkpoint: Checkpoint) -> bool:
+    """Whether a command other than the one that the store saw stands before its checkpoint."""
+    entry = await chain.entry(checkpoint.offset - 1) if checkpoint.offset > 1 else None
+    if entry and entry.digest != checkpoint.digest:
+        with suppress(LogDamaged):
+            return decode_intact(entry).note is None
+    return False

@@ -1,0 +1,30 @@
+"""An open deployment, as the operator's commands see it."""
+
+from collections.abc import Callable
+
+from msgspec import Struct
+
+from sequencer.inputs import check_integer
+from sequencer.settings import Settings
+from storage_adapters.ports import PLog, Store
+
+#: Told what is being done, how many events of it are done, and how many there are.
+Progress = Callable[[str, int, int], None]
+
+
+def no_progress(task: str, done: int, total: int) -> None:
+    """For callers who do not watch."""
+
+
+def chosen_partitions(log: PLog, partition: int | None) -> range:
+    if partition is None:
+        return range(log.partitions)
+    partition = check_integer("partition", partition, 0, log.partitions - 1)
+    return range(partition, partition + 1)
+
+
+class Site(Struct, frozen=True):
+    log: PLog
+    store: Store
+    settings: Settings
+    progress: Progress = no_progress

@@ -1,0 +1,72 @@
+"""What a copy reads from: one whole chain for each partition."""
+
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+from typing import Protocol
+
+from sequencer.engine.chain import Chain
+from sequencer.recovery.appender import operator_event
+from sequencer.recovery.site import Progress
+from storage_adapters.errors import LogDamaged
+from storage_adapters.event import Entry, Event, encode_event
+from storage_adapters.notes import Filler, Seal
+from storage_adapters.ports import PAGE_ITEMS, START, Checkpoint, PLog
+
+#: A partition, and consecutive events of it, both as stored and decoded.
+Batch = tuple[int, list[tuple[Entry, Event]]]
+
+
+class Source(Protocol):
+    partitions: int
+
+    def rewind(self) -> None:
+        """Start from the first event again."""
+
+    def batches(self) -> AsyncGenerator[Batch, None]:
+        """The events that were not yet yielded, partition by partition. Raises at damage."""
+
+
+class LogSource:
+    """Leaves out the seal. Where a resume has acknowledged damage, the chain is made whole."""
+
+    def __init__(self, log: PLog, progress: Progress) -> None:
+        self.partitions = log.partitions
+        self._log = log
+        self._progress = progress
+        self.rewind()
+
+    def rewind(self) -> None:
+        self._read = [START] * self.partitions
+        self._given = [START] * self.partitions
+
+    async def batches(self) -> AsyncGenerator[Batch, None]:
+        for partition in range(self.partitions):
+            chain = Chain(self._log, partition)
+            await chain.require(self._read[partition], "this copy")
+            end = (await self._log.head(partition)).offset
+            async with aclosing(chain.pages(self._read[partition])) as pages:
+                async for page in pages:
+                    batch: list[tuple[Entry, Event]] = []
+                    stored = {entry.offset: entry for entry in page.entries}
+                    for event in page.events:
+                        while self._given[partition].offset < event.offset:
+                            filler = operator_event(Filler(), writer="", time_ms=event.time_ms)
+                            batch.append(self._link(partition, filler, None))
+                            if len(batch) >= PAGE_ITEMS:
+                                yield partition, batch
+                                batch = []
+                        if not isinstance(event.note, Seal):
+                            batch.append(self._link(partition, event, stored[event.offset]))
+                    yield partition, batch
+                    self._read[partition] = page.end
+                    self._progress(f"reading partition {partition}", page.end.offset, end)
+            if isinstance(refusal := chain.refusal(), LogDamaged):
+                raise refusal
+
+    def _link(self, partition: int, event: Event, entry: Entry | None) -> tuple[Entry, Event]:
+        after = self._given[partition]
+        if entry is None or event.previous != after.digest:
+            event.offset, event.previous = after.offset, after.digest
+            entry = encode_event(event)
+        self._given[partition] = Checkpoint(entry.offset + 1, entry.digest)
+        return entry, event

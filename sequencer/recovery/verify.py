@@ -1,0 +1,177 @@
+"""Checks the log against itself, against heads that were seen before, and against the store."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Callable, Iterable
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager
+
+from msgspec.structs import replace
+
+from sequencer import metrics
+from sequencer.engine.flusher import stop
+from sequencer.recovery.comparison import Mismatch, mismatches
+from sequencer.recovery.findings import (
+    Finding,
+    Findings,
+    Severity,
+    Verification,
+    alert_hook_of,
+    finding,
+)
+from sequencer.recovery.heads import holds, parse_heads
+from sequencer.recovery.scratch import Scratch
+from sequencer.recovery.site import Site
+from sequencer.recovery.walk import Walk
+from storage_adapters.errors import LogDamaged, LogMismatch, SequencerError, StoreDamaged
+from storage_adapters.notes import Filler, Restore
+from storage_adapters.ports import Checkpoint, Snapshot
+
+logger = logging.getLogger("sequencer")
+
+
+class _StoreReplaced(Exception):
+    """The store was cleared or repaired while it was being compared."""
+
+
+async def verify(
+    site: Site,
+    partitions: Iterable[int],
+    *,
+    first: int = 1,
+    last: int | None = None,
+    heads: Iterable[str] = (),
+    page: range = range(100),
+) -> Verification:
+    kept = parse_heads(site.log, heads)
+    findings = Findings(site.settings, page)
+    for partition in partitions:
+        with Scratch() as state:
+            check = _Check(Walk(site, partition, state, first), findings)
+            await check.run(last, kept[partition])
+        await findings.settle()
+        if (first, last) == (1, None):
+            metrics.GAPS.labels(site.settings.name, partition).set(findings.gaps[partition])
+            metrics.CRITICAL.labels(site.settings.name, partition).set(findings.critical[partition])
+    return findings.report
+
+
+@asynccontextmanager
+async def verifying(site: Site, partitions: Callable[[], Iterable[int]]) -> AsyncIterator[None]:
+    """Verify these partitions in the background, if the settings ask for it."""
+    alert_hook_of(site.settings)  # A wrong name shows now, not at the first alert.
+    async with AsyncExitStack() as stack:
+        if site.settings.verify_interval_seconds:
+            stack.push_async_callback(stop, asyncio.create_task(_periodically(site, partitions)))
+        yield
+
+
+async def _periodically(site: Site, partitions: Callable[[], Iterable[int]]) -> None:
+    while True:
+        await asyncio.sleep(site.settings.verify_interval_seconds)
+        try:
+            await verify(site, list(partitions()), page=range(0))
+        except SequencerError as error:
+            logger.warning("the periodic verify failed, and will run again: %s", error)
+
+
+class _Check:
+    def __init__(self, walk: Walk, findings: Findings) -> None:
+        self._walk = walk
+        self._findings = findings
+        self._store, self._partition = walk.site.store, walk.partition
+        self._compared = False
+        self._in_store: dict[str, Finding] = {}
+
+    async def run(self, last: int | None, kept: list[Checkpoint]) -> None:
+        walk = self._walk
+        try:
+            await self._check_store(compare=walk.offset == 1 and last is None)
+            for point in kept:
+                await self._check_point(point, "the kept head", kept=True)
+            end = (await walk.site.log.head(self._partition)).offset
+            to = end if last is None else min(end, last + 1)
+            await self._advance(to)
+            if hole := await walk.hole_before(to):
+                await self._findings.add(hole)
+            if to == end and isinstance(walk.note, Filler | Restore):
+                await self._report("unfinished_resume", end - 1, "run `sequencer resume` again")
+        except (LogDamaged, LogMismatch) as error:
+            await self._report("unreadable_log", walk.offset, str(error))
+        self._findings.report.events += walk.events
+        if not self._compared:
+            self._findings.report.not_compared.append(self._partition)
+
+    async def _advance(self, to: int) -> None:
+        async with aclosing(self._walk.advance(to)) as found:
+            async for each in found:
+                await self._findings.add(each)
+
+    async def _report(self, kind: str, offset: int, message: str) -> None:
+        found = finding("critical", kind, self._partition, offset, offset, message)
+        await self._findings.add(found)
+
+    async def _check_point(self, point: Checkpoint, whose: str, *, kept: bool = False) -> bool:
+        """Whether the log holds an event that was seen in it before."""
+        walk, seen = self._walk, point.offset - 1
+        if await holds(walk.chain, point):
+            return True
+        end = (await walk.site.log.head(self._partition)).offset
+        kind, first = ("cut_tail", end) if seen >= end else ("other_history", seen)
+        severity: Severity = "critical"
+        message = (
+            f"{whose} has seen event {seen} with digest {point.digest[:12]}, which the log, "
+            f"ending at {end - 1}, does not hold"
+        )
+        for resume in (await walk.resumes()).values():
+            if kept and (point.digest in resume.superseded or resume.covers(seen, seen)):
+                severity, message = "explained", resume.reason
+            elif point.digest in resume.superseded:
+                message = "the store is from before a resume; run `sequencer rebuild`"
+        await self._findings.add(finding(severity, kind, self._partition, first, seen, message))
+        return False
+
+    async def _check_store(self, *, compare: bool) -> None:
+        try:
+            start = await self._store.read(self._partition, [])
+            if await self._check_point(start.checkpoint, "the store") and compare:
+                await self._advance(start.checkpoint.offset)
+                await self._compare(start)
+        except StoreDamaged as error:
+            await self._report("unreadable_store", 0, str(error))
+        except _StoreReplaced:
+            pass
+        for found in self._in_store.values():
+            await self._findings.add(found)
+
+    async def _compare(self, start: Snapshot) -> None:
+        walk = self._walk
+        if walk.broken:
+            return  # The store then rightly knows more than the log.
+        for keys in walk.state.pages():
+            await self._compare_page(start, keys, await self._store.read(self._partition, keys))
+        async with aclosing(self._store.scan(self._partition)) as pages:
+            async for stored in pages:
+                await self._compare_page(start, list(stored.values), stored, extra=True)
+        self._compared = True
+
+    async def _compare_page(
+        self, start: Snapshot, keys: list[str], stored: Snapshot, *, extra: bool = False
+    ) -> None:
+        walk, at = self._walk, stored.checkpoint.offset
+        await self._advance(at)
+        if stored.generation != start.generation or walk.offset != at or walk.broken:
+            raise _StoreReplaced
+        for mismatch in mismatches(walk, keys, stored):
+            if extra == (mismatch.expected is None):  # Each in one of the two passes only.
+                self._count(mismatch, at - 1)
+        walk.site.progress(f"comparing partition {self._partition}", 0, 0)
+        await asyncio.sleep(0)
+
+    def _count(self, mismatch: Mismatch, offset: int) -> None:
+        how = "wrong" if mismatch.stored is not None else "missing"
+        kind = f"{'extra' if mismatch.expected is None else how}_store_values"
+        message = f"such as the key {mismatch.key!r}; run `sequencer rebuild`"
+        found = self._in_store.get(kind) or finding(
+            "critical", kind, self._partition, offset, offset, message, count=0
+        )
+        self._in_store[kind] = replace(found, last=offset, count=found.count + 1)

@@ -1,0 +1,110 @@
+"""Goes through a partition's log once, past any damage, and folds it into a scratch state."""
+
+import asyncio
+from collections.abc import AsyncGenerator
+from contextlib import aclosing, suppress
+
+from sequencer.engine.chain import Chain, link_after, sift
+from sequencer.recovery.findings import Finding, finding
+from sequencer.recovery.number_checks import oddities
+from sequencer.recovery.scratch import Scratch
+from sequencer.recovery.site import Site
+from storage_adapters.errors import LogDamaged, LogMismatch
+from storage_adapters.event import Event
+from storage_adapters.notes import Filler, Note, Resume
+
+
+class Walk:
+    def __init__(self, site: Site, partition: int, state: Scratch, first: int = 1) -> None:
+        self.site = site
+        self.partition = partition
+        self.state = state
+        self.chain = Chain(site.log, partition)
+        #: The next offset to read.
+        self.offset = first
+        self.events = 0
+        #: The latest time of any event read, and the note of the last one.
+        self.time_ms = 0
+        self.note: Note | None = None
+        #: Whether the chain has a flaw that no resume has acknowledged.
+        self.broken = False
+        #: The fillers of a resume that has not ended.
+        self.fillers: tuple[int, int] | None = None
+        self._first = first
+        self._previous: str | None = "" if first == 1 else None
+        self._end = 0
+        self._resumes: dict[int, Resume] | None = None
+
+    async def resumes(self) -> dict[int, Resume]:
+        """Looked for only when something needs explaining."""
+        if self._resumes is None:
+            self._resumes = {}
+            with suppress(LogDamaged, LogMismatch):  # The walk meets that too, and reports it.
+                self._resumes = await self.chain.resumes(self._first)
+        return self._resumes
+
+    async def advance(self, to: int) -> AsyncGenerator[Finding, None]:
+        """Fold the events before offset `to`, and yield what is wrong with them."""
+        if to <= self.offset:
+            return
+        if to > self._end:
+            self._end = (await self.site.log.head(self.partition)).offset
+        async with aclosing(self.site.log.read(self.partition, self.offset, to - 1)) as pages:
+            async for entries in pages:
+                events, flaws = sift(entries, self.offset, self._previous)
+                for flaw in flaws:
+                    yield await self._flaw(flaw.kind, flaw.first, flaw.last, flaw.message)
+                for found in await self._fold(events):
+                    yield found
+                self.offset, self._previous = entries[-1].offset + 1, link_after(entries, events)
+                self.events += len(entries)
+                self.state.weigh(sum(len(entry.data) for entry in entries))
+                self.site.progress(f"reading partition {self.partition}", self.offset, self._end)
+                await asyncio.sleep(0)
+
+    async def hole_before(self, to: int) -> Finding | None:
+        """Call after `advance(to)`: a range can end in a hole, which no later event then shows."""
+        last = min(to, self._end) - 1
+        if last < self.offset:
+            return None
+        message = f"events {self.offset} to {last} are missing"
+        return await self._flaw("missing_events", self.offset, last, message)
+
+    async def _flaw(self, kind: str, first: int, last: int, message: str) -> Finding:
+        for resume in (await self.resumes()).values():
+            if resume.covers(first, last):
+                return finding("explained", kind, self.partition, first, last, resume.reason)
+        self.broken = True
+        return finding("critical", kind, self.partition, first, last, message)
+
+    async def _fold(self, events: list[Event]) -> list[Finding]:
+        found = []
+        state, whole = self.state, self._first == 1
+        for event in events:
+            for odd in oddities(event, state, whole=whole):
+                explained = event.offset < max(await self.resumes(), default=0)
+                found.append(
+                    finding(
+                        *("explained" if explained else odd.severity, odd.kind, self.partition),
+                        *(odd.first, odd.last, f"event {event.offset} {odd.message}"),
+                        workspace=event.workspace,
+                        sequence=odd.sequence,
+                    )
+                )
+            state.apply(event)
+            if event.note:
+                found += self._heed(event)
+        if events:
+            self.time_ms = max(self.time_ms, *(event.time_ms for event in events))
+            self.note = events[-1].note
+        return found
+
+    def _heed(self, event: Event) -> list[Finding]:
+        note, offset = event.note, event.offset
+        if isinstance(note, Filler):
+            self.fillers = (self.fillers[0] if self.fillers else offset, offset)
+        elif isinstance(note, Resume):
+            first, last = self.fillers or (offset, offset)
+            self.fillers = None
+            return [finding("explained", "resumed", self.partition, first, last, note.reason)]
+        return []

@@ -1,0 +1,193 @@
+import asyncio
+import dataclasses
+import gzip
+
+import pytest
+from msgspec import Raw
+
+import sequencer
+from sequencer.processor.call import Call
+from sequencer.recovery import appender
+from storage_adapters.event import Origin
+from storage_adapters.ports import START, Access
+from storage_adapters.sqlite.log import SqliteLog
+from tests import shop
+from tests.chains import chain
+from tests.recovery import harm
+from tests.recovery.harm import admin_of, fill, is_clean, tickets
+
+WORKSPACES = ["acme", "b", "c", "d", "e"]
+
+
+@pytest.fixture
+def other(embedded, tmp_path):
+    url = f"sqlite:///{tmp_path}/other.db"
+    return dataclasses.replace(embedded, log=url, store=url)
+
+
+async def copy(source, target, **options):
+    async with admin_of(source) as admin:
+        return await admin.copy(target.log, target.store, **options)
+
+
+async def status(deployment):
+    async with admin_of(deployment) as admin:
+        return await admin.status()
+
+
+async def test_a_copy_has_the_same_digests_and_goes_on_from_the_last_run(other, deployment):
+    await harm.trade(other, WORKSPACES, partitions=2)
+    assert (await copy(other, deployment)).written == 35
+    await tickets(other, 3)
+    report = await copy(other, deployment)
+    assert (report.written, report.events) == (3, 38)
+    assert await status(deployment) == await status(other)
+    assert await tickets(deployment) == 4
+
+
+@pytest.mark.parametrize("trust_level", [0, 2])
+async def test_a_sealed_source_refuses_live_and_new_writers(deployment, other, trust_level):
+    issued = []
+    async with deployment.connect(partitions=3, trust_level=trust_level) as seq:
+
+        async def issue():
+            while True:
+                issued.append(await seq.next("acme", "ticket"))
+
+        issued.append(await seq.next("acme", "ticket", idempotency_key="first"))
+        writer = asyncio.create_task(issue())
+        await copy(deployment, other, seal=True)
+        with pytest.raises(sequencer.LogSealed, match=r"other\.db"):
+            await writer
+        assert await seq.last_value("acme", "ticket") == issued[-1] > 1
+        assert await seq.next("acme", "ticket", idempotency_key="first") == 1
+    assert [each.state for each in await status(deployment)] == ["sealed"] * 3
+    assert (await copy(deployment, other, seal=True)).written == 0
+    for workspace in WORKSPACES:
+        with pytest.raises(sequencer.LogSealed):
+            await tickets(deployment, 1, workspace, trust_level=trust_level)
+    assert await tickets(other) == issued[-1] + 1
+    assert await is_clean(deployment)
+    with pytest.raises(sequencer.LogSealed, match="copy that instead"):
+        await copy(deployment, other, seal=True, to_name="second")
+
+
+async def test_spreading_keeps_numbers_receipts_records_and_reservations(other, deployment):
+    made = await harm.trade(other, WORKSPACES, partitions=2)
+    await copy(other, deployment, partitions=3)
+    await tickets(other, 2)
+    assert (await copy(other, deployment, partitions=3, seal=True)).written == 2
+    async with deployment.connect(app=shop.app, partitions=3) as seq:
+        for each, (record, held) in made.items():
+            repeat = await seq.execute(each, "place_order", idempotency_key="cart")
+            assert (repeat.result, repeat.wlog_offset) == ({"order": 1000}, 1)
+            new = await seq.execute(each, "place_order")
+            assert (new.result, new.wlog_offset) == ({"order": 1001}, 10 if each == "acme" else 8)
+            assert await seq.read_record(each, record) == {"of": each}
+            committed = await seq.documents.commit(each, held.id, object_ref=("invoice", 3))
+            assert committed.value == "INV-0003"
+            assert (await seq.documents.issue(each, "invoice")).value == "INV-0002"
+    assert await is_clean(deployment)
+
+
+@pytest.mark.parametrize(("partitions", "time_ms"), [(2, 1000), (1, 2001)])
+async def test_a_new_command_is_not_taken_for_one_of_the_old_topic(
+    embedded, other, partitions, time_ms
+):
+    async def deliver(deployment, origin):
+        async with deployment.connect(app=shop.app, partitions=None) as seq:
+            return await seq._send(Call("acme", "place_order", b"null", origin=origin), None)
+
+    await deliver(embedded, Origin(500, 2000))
+    await copy(embedded, other, partitions=partitions)
+    assert (await deliver(other, Origin(0, time_ms))).result == b'{"order":1001}'
+
+
+@pytest.mark.parametrize("partitions", [1, 3])
+async def test_an_interrupted_copy_goes_on(embedded, other, partitions, monkeypatch):
+    await harm.trade(embedded, WORKSPACES)
+    append, appends = SqliteLog.append, []
+
+    async def fail_once(*arguments):
+        appends.append(None)
+        if len(appends) == 12:
+            raise sequencer.StorageFull("cut off")
+        return await append(*arguments)
+
+    monkeypatch.setattr(appender, "MAX_APPEND_BYTES", 1)
+    monkeypatch.setattr(SqliteLog, "append", fail_once)
+    with pytest.raises(sequencer.StorageFull):
+        await copy(embedded, other, partitions=partitions)
+    report = await copy(embedded, other, partitions=partitions)
+    assert (report.written, report.events) == (24, 35)
+
+
+@pytest.mark.parametrize("partitions", [1, 2])
+async def test_a_target_with_other_data_is_refused(embedded, other, partitions):
+    await fill(embedded)
+    await fill(other, 2, partitions=partitions)
+    with pytest.raises(sequencer.LogMismatch, match="not from this source"):
+        await copy(embedded, other, partitions=partitions, seal=True)
+    assert (await tickets(embedded), await tickets(other)) == (11, 3)
+
+
+async def test_a_copy_onto_itself_or_of_a_cut_log_is_refused(embedded, other):
+    await fill(embedded)
+    alias = embedded.log.replace("/numbers.db", "/./numbers.db")
+    with pytest.raises(sequencer.InvalidInput, match="must not be the source's"):
+        await copy(embedded, dataclasses.replace(other, log=alias), seal=True)
+    harm.delete(embedded, 9)
+    with pytest.raises(sequencer.LogMismatch):
+        await copy(embedded, other)
+
+
+async def export(deployment, path):
+    async with admin_of(deployment) as admin:
+        await admin.export_log(path)
+    return path.read_text("utf-8")
+
+
+async def test_an_export_comes_back_byte_for_byte(other, deployment, tmp_path):
+    async with harm.storage_of(other, access=Access.CREATE) as (log, _):
+        await log.append(0, START, chain(3, payload=Raw('{\r\n"a": "é\u2028"}'.encode())))
+    await tickets(other)
+    await export(other, tmp_path / "first")
+    async with admin_of(deployment) as admin:
+        assert (await admin.import_log(tmp_path / "first")).events == 4
+        with pytest.raises(sequencer.InvalidInput, match="never replaced"):
+            await admin.export_log(tmp_path / "first")
+    assert await export(deployment, tmp_path / "second") == (tmp_path / "first").read_text("utf-8")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le"])
+async def test_an_export_may_be_saved_again_on_windows(embedded, other, tmp_path, encoding):
+    await fill(embedded, workspace="müller")
+    text = await export(embedded, path := tmp_path / "export")
+    path.write_bytes(f"\n{text}\n".replace("\n", "\r\n").encode(encoding))
+    async with admin_of(other) as admin:
+        await admin.import_log(path)
+    assert await tickets(other, 1, "müller") == 11
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda lines: lines[:-1], "end marker is missing"),
+        (lambda lines: [*lines[:3], lines[3][:40]], "line 4: the line was cut short"),
+        (lambda lines: lines[:-2] + lines[-1:], "counts other events"),
+        (lambda lines: lines[:2] + lines[3:], "line 3: event 3 stands at offset 2"),
+        (lambda lines: [line.replace(b"acme", b"acne") for line in lines], "event 1 was altered"),
+        (lambda lines: lines * 2, "two files joined"),
+        (lambda lines: [], "not the header"),
+        (lambda lines: [b'{"export_format":2}'], "upgrade"),
+        (lambda lines: [gzip.compress(b"".join(lines))], "unpack it"),
+    ],
+)
+async def test_a_spoilt_export_creates_nothing(embedded, other, tmp_path, spoil, message):
+    await fill(embedded)
+    text = await export(embedded, path := tmp_path / "export")
+    path.write_bytes(b"".join(spoil(text.encode().splitlines(keepends=True))))
+    async with admin_of(other) as admin:
+        with pytest.raises(sequencer.SequencerError, match=message):
+            await admin.import_log(path)
+    assert not (tmp_path / "other.db").exists()
