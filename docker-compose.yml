@@ -1,4 +1,4 @@
-# Servers for development: docker compose up --wait
+# Servers and a worker for development: docker compose up --wait
 #
 #   From the host                                            From another container
 #   kafka://127.0.0.1:9092                                   kafka://kafka:19092
@@ -63,6 +63,30 @@ services:
     healthcheck:
       # Over TCP: the temporary server of the first start answers on the Unix socket.
       test: [CMD, pg_isready, --host, 127.0.0.1, --username, sequencer]
+      interval: 5s
+      timeout: 3s
+      retries: 12
+
+  # The built-in commands. More of them: docker compose up --wait --scale worker=3
+  worker:
+    build: .
+    command: [worker, --metrics-port, "9464"]
+    environment:
+      SEQUENCER_LOG: kafka://kafka:19092
+      SEQUENCER_STORE: redis://redis:6379
+    depends_on:
+      kafka:
+        condition: service_healthy
+      redis:
+        condition: service_healthy
+    restart: unless-stopped
+    stop_grace_period: 30s
+    healthcheck:
+      test:
+        - CMD
+        - python
+        - -c
+        - from urllib.request import urlopen; urlopen("http://127.0.0.1:9464/ready")
       interval: 5s
       timeout: 3s
       retries: 12

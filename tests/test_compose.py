@@ -1,6 +1,8 @@
 """What docker-compose.yml promises, as far as it shows without a Docker engine."""
 
+import json
 import re
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -8,7 +10,9 @@ import yaml
 
 from testbed.jars import KAFKA_VERSION
 
-COMPOSE = yaml.safe_load((Path(__file__).parents[1] / "docker-compose.yml").read_text())
+ROOT = Path(__file__).parents[1]
+COMPOSE = yaml.safe_load((ROOT / "docker-compose.yml").read_text())
+IMAGE = dict(re.findall(r"^([A-Z]+) (.*)", (ROOT / "Dockerfile").read_text(), re.MULTILINE))
 
 
 @pytest.fixture(params=["kafka", "redis", "postgres"])
@@ -47,3 +51,36 @@ def test_kafka_advertises_one_address_to_the_host_and_one_to_containers():
     )
     assert kafka["ports"] == [advertised["HOST"] + bound["HOST"]]
     assert advertised["CONTAINERS"] == "kafka" + bound["CONTAINERS"]
+
+
+def test_the_worker_waits_for_the_servers_that_it_names():
+    worker, kafka = COMPOSE["services"]["worker"], COMPOSE["services"]["kafka"]
+    log, store = (worker["environment"][f"SEQUENCER_{key}"] for key in ("LOG", "STORE"))
+    assert log.replace("kafka:", "CONTAINERS:", 1) in kafka["environment"][
+        "KAFKA_ADVERTISED_LISTENERS"
+    ].split(",")
+    assert store.startswith("redis://redis:")
+    assert worker["depends_on"] == {
+        server: {"condition": "service_healthy"} for server in ("kafka", "redis")
+    }
+
+
+def test_the_cli_takes_the_worker_s_command_and_the_health_check_asks_its_port(cli):
+    worker = COMPOSE["services"]["worker"]
+    assert json.loads(IMAGE["ENTRYPOINT"]) == ["sequencer"]
+    assert "no log is set" in cli(*worker["command"], exits=2).stderr
+    assert f":{worker['command'][-1]}/ready" in worker["healthcheck"]["test"][-1]
+
+
+def test_the_image_gets_all_that_the_package_is_built_from_and_does_not_run_as_root():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    needed = {
+        *project["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"],
+        *project["project"]["license-files"],
+        project["project"]["readme"],
+        "pyproject.toml",
+        "constraints.txt",
+    }
+    rules = (ROOT / ".dockerignore").read_text().split()
+    assert {rule[1:] for rule in rules if rule.startswith("!")} == needed
+    assert int(IMAGE["USER"]) > 0

@@ -32,7 +32,7 @@ _MESSAGES = Counter(
 logger = logging.getLogger("sequencer")
 
 
-class Ticket(Struct, gc=False):
+class Ticket(Struct):
     """A message in its lane. With neither a request nor an error, it asks for a reclaim."""
 
     record: Any

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, TypeVar
 
 from sequencer.documents.reclaiming import reclaim, reclaim_periodically
@@ -66,7 +66,7 @@ class Lane:
     @property
     def obstacle(self) -> str | None:
         if self._failure:
-            return f"is held up by {self._failure.__class__.__name__}"
+            return f"is held up by {type(self._failure).__name__}"
         if not self._caught_up:
             return "is catching up"
         since, limit = self._waiting_since, self._settings.timeout_seconds
@@ -94,8 +94,8 @@ class Lane:
             for task in tasks:
                 await stop(task)
 
-    def _start(self, work: Any) -> asyncio.Task[None]:
-        task: asyncio.Task[None] = asyncio.create_task(work, name="sequencer-lane")
+    def _start(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        task = asyncio.create_task(work, name="sequencer-lane")
         task.add_done_callback(self._on_end)
         return task
 
@@ -151,12 +151,12 @@ class Lane:
     async def _outcome(self, ticket: Ticket) -> Answer | Exception:
         if ticket.error:
             return ticket.error
-        if not ticket.request:
+        try:
+            if ticket.request:
+                return await self._futures[ticket.record.offset]
             # Repeated here, since the commands behind it are running and must not be sent again.
             tally = await self._persist(lambda: reclaim(self._processor, [self.number]))
             return Answer(messages.encode(tally))
-        try:
-            return await self._futures[ticket.record.offset]
         except STORAGE_FAILURES:
             raise
         except Exception as error:

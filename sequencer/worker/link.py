@@ -33,11 +33,13 @@ _WATCH_SECONDS = 0.1
 logger = logging.getLogger("sequencer")
 
 
-class _Pending(Struct, gc=False):
+class _Pending(Struct):
     call: Call
     future: asyncio.Future[Answer]
     deadline: float
     parcel: Parcel
+    #: An error reply, held back until it is known how many copies the topic got.
+    failure: messages.Failure | None = None
 
 
 class Link:
@@ -89,16 +91,10 @@ class Link:
             await asyncio.sleep(min(_WATCH_SECONDS, self._settings.timeout_seconds / 10))
             now = self._loop.time()
             for correlation_id, pending in list(self._pending.items()):
-                error = pending.parcel.error
-                if not (error or pending.future.done() or now >= pending.deadline):
-                    continue
-                del self._pending[correlation_id]
-                if error and not isinstance(error, Unavailable):
-                    _abandon(pending, error)
-                elif now >= pending.deadline:
-                    _abandon(pending, error or self._outbox.error or self._silence())
-                elif not pending.future.done():
-                    self._send_copy(pending.call, pending.future, pending.deadline)
+                parcel = pending.parcel
+                failed = parcel.settled.is_set() and (parcel.error or pending.failure)
+                if failed or pending.future.done() or now >= pending.deadline:
+                    self._conclude(self._pending.pop(correlation_id))
 
     async def close(self) -> None:
         self._abandon_all("the client was closed first")
@@ -123,17 +119,31 @@ class Link:
         except UNDECODABLE as error:
             logger.warning("a record in %s is no reply: %s", self._topics.replies.where, error)
             return
-        pending = self._pending.pop(reply.correlation_id, None)
-        if pending is None or pending.future.done():
+        pending = self._pending.get(reply.correlation_id)
+        if pending is None:
             return
-        if reply.error is None:
+        if reply.ok and not pending.future.done():
             offsets = (n for n in (reply.plog_offset, reply.wlog_offset) if n is not UNSET)
             pending.future.set_result(Answer(bytes(reply.result), tuple(offsets)))
-        elif reply.error.code == AlreadyHandled.code or pending.parcel.tries > 1:
-            # A crash has swallowed the true error, or a twin of this copy may yet succeed.
-            self._send_copy(pending.call, pending.future, pending.deadline)
+        pending.failure = reply.error
+        if reply.ok or pending.parcel.settled.is_set():
+            self._conclude(self._pending.pop(reply.correlation_id))
+
+    def _conclude(self, pending: _Pending) -> None:
+        """Tell the caller of a failure or of the deadline, or else send another copy."""
+        if pending.future.done():
+            return
+        failure, error = pending.failure, pending.parcel.error
+        only_copy = pending.parcel.settled.is_set() and pending.parcel.tries == 1 and not error
+        # To a live caller, "already handled" means that a crash has swallowed the true error.
+        if failure and only_copy and failure.code != AlreadyHandled.code:
+            pending.future.set_exception(messages.error_of(failure))
+        elif error and not isinstance(error, Unavailable):
+            _abandon(pending, error)
+        elif self._loop.time() >= pending.deadline:
+            _abandon(pending, error or self._outbox.error or self._silence())
         else:
-            pending.future.set_exception(messages.error_of(reply.error))
+            self._send_copy(pending.call, pending.future, pending.deadline)
 
     def _silence(self) -> str:
         return (

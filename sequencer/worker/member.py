@@ -13,12 +13,14 @@ from sequencer.engine.flusher import stop
 from sequencer.worker.consumers import poll
 from sequencer.worker.desk import Desk
 from sequencer.worker.lane import Lane
-from storage_adapters.errors import LogMismatch
+from storage_adapters.errors import LogMismatch, Unavailable
+from storage_adapters.kafka.broker_tape import BrokerTape
 from storage_adapters.kafka.failures import DRIVER_ERRORS
 from storage_adapters.kafka.topic import Topic
 
 _COMMIT_INTERVAL_SECONDS = 0.25
 _COMMIT_SECONDS = 2.0
+_WATCH_INTERVAL_SECONDS = 2.0
 # The whole group waits for a handover. What is unanswered by then goes to the next owner.
 _HANDOVER_SECONDS = 1.0
 _SHUTDOWN_SECONDS = 5.0
@@ -34,7 +36,7 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
         self._topic = topic
         self._desk = desk
         self._stopping = stopping
-        self._joined = False
+        self._joined = self._cut_off = False
         self._failure: BaseException | None = None
         self._lanes: dict[Any, Lane] = {}
         self._committed: dict[Any, int] = {}
@@ -55,14 +57,15 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
             for lane in self._lanes.values()
             if (obstacle := lane.obstacle)
         ]
-        if any(outbox.error for outbox in self._desk.outboxes):
-            found.append("the worker cannot send to Kafka")
+        if self._cut_off or any(outbox.error for outbox in self._desk.outboxes):
+            found.append("the worker cannot reach Kafka")
         return found
 
     async def serve(self) -> None:
         """Until `stopping` is set, or something fails that waiting will not mend."""
         self._consumer.subscribe([self._topic.name], listener=self)
-        tasks = [asyncio.create_task(self._fetch()), asyncio.create_task(self._keep_committing())]
+        chores = (self._fetch(), self._keep_committing(), self._watch_topic())
+        tasks = [asyncio.create_task(chore, name="sequencer-member") for chore in chores]
         for task in tasks:
             task.add_done_callback(self._note_end)
         try:
@@ -103,6 +106,24 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
                 if lane.full:
                     self._consumer.pause(place)
             await asyncio.sleep(0)  # A poll that finds records does not yield.
+
+    async def _watch_topic(self) -> None:
+        """The consumer is silent about an outage, and follows a topic that was made anew."""
+        tape = BrokerTape(self._topic, 0)
+        while True:
+            await asyncio.sleep(_WATCH_INTERVAL_SECONDS)
+            try:
+                await tape.end()
+                self._cut_off = False
+            except Unavailable as error:
+                if not self._cut_off:
+                    logger.warning("the worker waits for Kafka: %s", error)
+                self._cut_off = True
+            except LogMismatch as error:
+                raise LogMismatch(
+                    f"{self._topic.where} was deleted, made anew or given more partitions. The "
+                    "log is not affected: start the worker again"
+                ) from error
 
     def _resume(self, place: Any) -> None:
         if self._joined:

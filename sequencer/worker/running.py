@@ -1,6 +1,7 @@
 """Puts a worker together, and takes it apart in the right order."""
 
 import asyncio
+import logging
 from collections.abc import Mapping
 from contextlib import AsyncExitStack
 from typing import Any
@@ -20,6 +21,8 @@ from storage_adapters.urls import open_storage
 # A member learns of a rebalance from its next heartbeat.
 _HEARTBEAT_MS = 500
 _REBALANCE_MS = 20_000
+
+logger = logging.getLogger("sequencer")
 
 
 async def run_worker(
@@ -65,3 +68,4 @@ async def run_worker(
         stack.push_async_callback(desk.close)
         member = Member(consumer, topics.commands, desk, stopping)
         await member.serve()
+    logger.info("the worker has stopped")
