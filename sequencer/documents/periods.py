@@ -16,6 +16,7 @@ _EXAMPLES = {
     "monthly": "2026-03",
     "daily": "2026-03-31",
 }
+_NAME = re.compile(r"all|FY\d{4}|\d{4}(-\d\d){0,2}", re.ASCII)
 _CALENDAR = re.compile(r"(\d{4})(?:[-/.](\d\d?))?(?:[-/.](\d\d?))?", re.ASCII)
 _FISCAL = re.compile(r"(?:FY ?)?(\d{4})(?:[-/](\d\d|\d{4}))?", re.ASCII | re.IGNORECASE)
 
@@ -65,6 +66,11 @@ def period_of(definition: Definition, day: date) -> str:
             return f"FY{fiscal_year(definition, day)}"
         case reset:
             return day.isoformat()[: len(_EXAMPLES[reset])]
+
+
+def is_period_name(text: str) -> bool:
+    """Whether `period_of` gives such a name under some reset."""
+    return bool(_NAME.fullmatch(text))
 
 
 def first_day(definition: Definition, period: str) -> date:

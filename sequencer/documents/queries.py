@@ -4,7 +4,9 @@ from collections.abc import Iterable
 from itertools import islice
 from typing import Any, ClassVar
 
-from projections.documents import number_key, object_key, value_key
+from msgspec.structs import replace
+
+from projections.documents import number_key, object_key, period_key, value_key
 from sequencer.documents.counters import Counter, define, read_series
 from sequencer.documents.definitions import MAX_VALUE_LENGTH, simple_definition
 from sequencer.documents.formats import render
@@ -16,6 +18,7 @@ from sequencer.documents.issuing import (
     number_at,
     number_of_object,
 )
+from sequencer.documents.periods import is_period_name
 from sequencer.documents.results import number_fields
 from sequencer.inputs import check_text
 from sequencer.processor.draft import Draft
@@ -92,7 +95,7 @@ class ListNumbers(SeriesQuery, frozen=True):
     after: int = 0
 
     async def run(self, draft: Draft) -> list[dict[str, Any]]:
-        counter = await self.counter(draft, period=self.period)
+        counter = await self._listed(draft)
         wanted = list(islice(counter.counters_above(self.after), _PAGE_NUMBERS))
         await draft.group.load(
             number_key(draft.workspace, self.series, counter.name, n) for n in wanted
@@ -105,3 +108,11 @@ class ListNumbers(SeriesQuery, frozen=True):
                 break
             page.append(number_fields(draft.workspace, number))
         return page
+
+    async def _listed(self, draft: Draft) -> Counter:
+        """A period that has begun keeps its name, even if the series' reset has changed since."""
+        if self.period and is_period_name(self.period):
+            begun = await draft.read(period_key(draft.workspace, self.series, self.period))
+            if begun:
+                return replace(await self.counter(draft), name=self.period, period=begun)
+        return await self.counter(draft, period=self.period)
