@@ -1,0 +1,94 @@
+"""The oracle's account of every document number."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+from simulation.history import History, Json, Subject, require
+
+_STATUS = {
+    "issue": "committed",
+    "commit": "committed",
+    "reserve": "reserved",
+    "cancel": "cancelled",
+    "reclaim": "expired",
+}
+
+
+def summary(number: Json) -> Subject:
+    """What a logged change and the answer that reports it must agree on."""
+    status = number.get("status") or _STATUS[number["action"]]
+    ref = tuple(number.get("object_ref") or ())
+    return number["series"], number["period"], number["counter"], number["value"], status, ref
+
+
+@dataclass
+class _Period:
+    last: int = 0
+    imported: int = 0
+    closed: bool = False
+    #: Released under the gapless policy, and so owed to the next documents.
+    owed: set[int] = field(default_factory=set)
+
+
+class DocumentModel:
+    def __init__(self, history: History) -> None:
+        self.open_reservations: dict[str, Json] = {}
+        self._history = history
+        self._definitions: dict[Subject, Json] = {}
+        self._periods: defaultdict[Subject, _Period] = defaultdict(_Period)
+
+    def add(self, event: Json, change: Json) -> None:
+        series = (event["workspace"], change["series"])
+        if change["action"] == "define":
+            self._definitions[series] = change["definition"]
+            return
+        period = self._periods[*series, change["period"]]
+        if change["action"] == "close":
+            period.closed = True
+        elif change["action"] == "import":
+            require(change["last"] > period.last, "an import lowers a counter", event)
+            period.last = period.imported = change["last"]
+            period.owed.clear()
+        else:
+            step = self._take if change["action"] in ("issue", "reserve") else self._end
+            step(event, change, period, self._definitions[series])
+            self._index(event, change)
+
+    def _take(self, event: Json, change: Json, period: _Period, definition: Json) -> None:
+        due = period.last + 1 if period.last else definition["first"]
+        if period.owed and definition["gaps"] == "strict_gapless":
+            due = min(period.owed)
+        require(change["counter"] == due, "a document number is out of turn", due, event)
+        require(not period.closed, "a closed period gave a number", event)
+        holder = self._history.now(("value", event["workspace"], change["series"], change["value"]))
+        is_free = holder is None or (holder[1:3] == (change["period"], due) and due in period.owed)
+        require(is_free, "a number is printed twice", holder, event)
+        period.owed.discard(due)
+        period.last = max(period.last, due)
+        if change["action"] == "reserve":
+            self.open_reservations[change["reservation"]] = change
+
+    def _end(self, event: Json, change: Json, period: _Period, definition: Json) -> None:
+        held = self.open_reservations.pop(change["reservation"], None)
+        require(held and summary(held)[:4] == summary(change)[:4], "nothing was reserved", event)
+        if change["action"] != "cancel":
+            overdue = event["time_ms"] >= change["expires_ms"]
+            by_reclaim = event["command"] == "documents.reclaim"
+            require(overdue == by_reclaim, "a reservation ends at the wrong time", event)
+        gapless = definition["gaps"] == "strict_gapless"
+        if change["action"] != "commit" and gapless and change["counter"] > period.imported:
+            period.owed.add(change["counter"])
+
+    def _index(self, event: Json, change: Json) -> None:
+        workspace, number = event["workspace"], summary(change)
+        subjects: list[Subject] = [
+            ("counter", workspace, *number[:3]),
+            ("value", workspace, change["series"], change["value"]),
+        ]
+        if reservation := change.get("reservation"):
+            subjects.append(("reservation", workspace, reservation))
+        if ref := change.get("object_ref"):
+            subjects.append(("object", workspace, *ref))
+            require(not self._history.now(subjects[-1]), "an object has two numbers", event)
+        for subject in subjects:
+            self._history.set(subject, event["offset"], number)

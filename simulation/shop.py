@@ -1,0 +1,73 @@
+"""The application that the simulated writers run."""
+
+import asyncio
+from contextlib import suppress
+from typing import Any
+from uuid import UUID
+
+from sequencer import App, SequencerError
+from sequencer.documents.results import Reservation
+from sequencer.processor.transaction import Transaction
+from simulation.model import FIRST_VALUES, TALLY_RECORD
+from simulation.world import Fault, World
+
+#: The series that the settings define for all tenants: one for each gap policy.
+SERIES = {
+    "invoice": {"format": "I-{YYYY}-{000}", "reset": "yearly", "gaps": "strict_gapless"},
+    "quote": {"format": "Q-{000}", "gaps": "monotonic_gaps_allowed"},
+}
+#: What an order may do besides taking its numbers.
+STEPS = ("insert", "tally", "invoice", "invoice", "wait", "glance")
+
+
+class HandlerFailed(Exception):
+    pass
+
+
+def make_app(world: World, saved: set[UUID]) -> App:
+    """`saved` holds the reservations whose documents the application has saved."""
+    app = App({"shop": {"order": FIRST_VALUES["order"], "ticket": 1}})
+
+    @app.command("order", kind="shop")
+    async def order(tx: Transaction, payload: Any) -> Any:
+        taken = await tx.next_range(payload["sequence"], payload["count"])
+        numbers = {payload["sequence"]: [taken[0], taken[-1]]}
+        if "insert" in payload["steps"]:
+            numbers["crecord_id"] = [await tx.insert(taken[0])] * 2
+        if "wait" in payload["steps"]:
+            await asyncio.sleep(world.random.uniform(0, 0.03))
+        if "glance" in payload["steps"]:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(0.002):
+                    await tx.read(TALLY_RECORD)
+        if "tally" in payload["steps"]:
+            await _add_one(tx)
+        issuing = [tx.documents.issue("invoice") for step in payload["steps"] if step == "invoice"]
+        invoices = [number.value for number in await asyncio.gather(*issuing)]
+        if world.fires(Fault.HANDLER_RAISES):
+            raise HandlerFailed
+        if world.fires(Fault.HANDLER_HANGS):
+            with suppress(asyncio.CancelledError):
+                await asyncio.Event().wait()
+            await tx.next("ticket")  # It outlives its time limit, and must change nothing.
+        return {"numbers": numbers, "invoices": invoices}
+
+    async def resolve(held: Reservation) -> tuple[str, str] | None:
+        await asyncio.sleep(world.random.uniform(0, 0.01))
+        if world.fires(Fault.RESOLVER_RAISES):
+            raise HandlerFailed
+        return ("saved", str(held.id)) if held.id in saved else None
+
+    if world.random.random() < 0.5:
+        app.resolver(resolve)
+    return app
+
+
+async def _add_one(tx: Transaction) -> None:
+    tally = None
+    with suppress(SequencerError):  # A careless handler, which takes a failed read for "absent".
+        tally = await tx.read(TALLY_RECORD)
+    if tally is None:
+        await tx.insert(1, record_id=TALLY_RECORD)
+    else:
+        await tx.update(TALLY_RECORD, tally + 1)

@@ -1,0 +1,70 @@
+"""The store under faults."""
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from copy import copy
+from typing import Any
+
+from simulation.loop import at_once
+from simulation.world import Fault, World
+from storage_adapters.errors import Unavailable
+from storage_adapters.memory import MemoryStore
+from storage_adapters.ports import Flush, Snapshot
+
+#: Given a partition, its checkpoint's offset and its values, raises if they are wrong.
+Audit = Callable[[int, int, dict[str, bytes]], None]
+
+
+class FaultyStore(MemoryStore):
+    def __init__(self, world: World, audit: Audit) -> None:
+        super().__init__()
+        self._world = world
+        self._audit = audit
+        self._backups: defaultdict[int, list[Any]] = defaultdict(list)
+
+    async def read(self, partition: int, keys: Sequence[str]) -> Snapshot:
+        await self._world.ask(Fault.STORE_SLOW, Fault.STORE_FAILS)
+        snapshot = await super().read(partition, keys)
+        await asyncio.sleep(self._world.latency(Fault.STORE_SLOW))
+        return snapshot
+
+    async def agenda(self, partition: int, after: str, before: str, limit: int) -> list[str]:
+        await self._world.ask(Fault.STORE_SLOW, Fault.STORE_FAILS)
+        return await super().agenda(partition, after, before, limit)
+
+    async def flush(self, partition: int, flush: Flush) -> Snapshot:
+        world = self._world
+        if world.fires(Fault.FLUSH_STALE):
+            world.land_after(world.pause(), lambda: self._land(partition, flush))
+        elif not world.fires(Fault.STORE_FAILS):
+            stored = await world.write(Fault.STORE_SLOW, lambda: self._land(partition, flush))
+            if not world.fires(Fault.FLUSH_UNACKNOWLEDGED):
+                return stored
+        await asyncio.sleep(world.latency(Fault.STORE_SLOW))
+        raise Unavailable("the simulated store does not answer")
+
+    def disturb(self, partition: int) -> None:
+        """Perhaps lose data, as a restart, a restore or an operator's rebuild does."""
+        world, backups = self._world, self._backups[partition]
+        if self.shares[partition].mark.checkpoint.offset == 1:
+            return
+        if world.fires(Fault.STORE_EMPTIED):
+            del self.shares[partition]
+        elif world.fires(Fault.STORE_CLEARED):
+            at_once(self.clear(partition))
+        elif backups and world.fires(Fault.STORE_ROLLED_BACK):
+            self.shares[partition] = _duplicate(world.random.choice(backups[-6:]))
+
+    def _land(self, partition: int, flush: Flush) -> Snapshot:
+        share = self.shares[partition]
+        if Fault.STORE_ROLLED_BACK in self._world.rates:
+            self._backups[partition].append(_duplicate(share))
+        stored = at_once(super().flush(partition, flush))
+        self._world.note("flush", partition, flush.base, flush.to.offset, stored.checkpoint.offset)
+        self._audit(partition, stored.checkpoint.offset, share.values)
+        return stored
+
+
+def _duplicate(share: Any) -> Any:
+    return type(share)(**{name: copy(value) for name, value in vars(share).items()})

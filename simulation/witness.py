@@ -1,0 +1,150 @@
+"""A connection that holds every answer against the model, at the moment it is given."""
+
+import asyncio
+import json
+from collections.abc import Sequence
+from typing import Any
+
+from sequencer import App, Connection
+from sequencer.errors import AlreadyHandled, IdempotencyConflict
+from sequencer.processor.call import Answer, Call, Request
+from sequencer.processor.processor import Processor
+from simulation.history import Json, Subject, require
+from simulation.loop import Process
+from simulation.model import Model
+from simulation.model_documents import summary
+from simulation.world import World
+from storage_adapters.errors import OutcomeUnknown
+
+# The queue's deadline, that of an append begun just before it, and the ticks that notice both.
+_MAX_TIMEOUTS_PER_CALL = 2.2
+
+
+class Witness(Connection):
+    def __init__(
+        self, processor: Processor, app: App, world: World, models: Sequence[Model], owner: Process
+    ) -> None:
+        super().__init__(processor, app)
+        self.processor = processor
+        self.process = owner
+        self._world = world
+        self._models = models
+
+    def model_of(self, workspace: str) -> Model:
+        return self._models[self.processor.partition_of(workspace)]
+
+    def _send(self, call: Call, request: Request | None) -> Any:
+        return self.watch(call, request)
+
+    async def watch(
+        self, call: Call, request: Request | None = None, *, traced: bool = True
+    ) -> Answer:
+        world, model = self._world, self.model_of(call.workspace)
+        world.tally["calls"] += 1
+        trace = f"c{world.tally['calls']}"
+        call.trace_id = trace if traced else None
+        floor, started = model.acknowledged, world.loop.time()
+        world.note(self.process.name, trace, call.workspace, call.command, call.payload, call.key)
+        try:
+            answer = await super()._send(call, request)
+        except (OutcomeUnknown, asyncio.CancelledError) as error:
+            if not world.loop.ended:
+                self._note_end(trace, type(error).__name__)
+            raise
+        except Exception as error:
+            self._note_end(trace, type(error).__name__)
+            _check_refusal(model, call, trace, error)
+            raise
+        finally:
+            waited = (world.loop.time() - started) / self.processor.rules.settings.timeout_seconds
+            in_time = waited <= _MAX_TIMEOUTS_PER_CALL or self.process.was_frozen
+            require(in_time, "a caller waited past the deadline", trace, waited)
+        self._note_end(trace, "acknowledged", answer.offsets, answer.result)
+        if answer.offsets:
+            self._check_receipt(model, call, trace, answer, floor)
+        else:
+            _check_refusal(model, call, trace, None)
+            _check_look(model, call, json.loads(answer.result), floor)
+        return answer
+
+    def _note_end(self, trace: str, outcome: str, *details: object) -> None:
+        self._world.tally[f"calls {outcome}"] += 1
+        self._world.note(self.process.name, trace, outcome, *details)
+
+    def _check_receipt(
+        self, model: Model, call: Call, trace: str, answer: Answer, floor: int
+    ) -> None:
+        offset, result = answer.offsets[0], json.loads(answer.result)
+        require(offset <= len(model.events), "told before it was durable", trace, answer)
+        event = model.events[offset - 1]
+        if event.get("trace_id") == call.trace_id:
+            require(offset not in model.claimed, "a number is acknowledged twice", trace, event)
+            model.claimed.add(offset)
+            taken = sum(last - first + 1 for first, last in event.get("numbers", {}).values())
+            taken += sum(c["action"] in ("issue", "reserve") for c in event.get("documents", ()))
+            self._world.tally["numbers acknowledged"] += taken
+        else:
+            receipts = model.history.since(("key", call.workspace, call.key), floor)
+            require(event in receipts, "a number is acknowledged twice", trace, answer, event)
+            _check_refusal(model, call, trace, None)
+            self._world.tally["calls answered from a receipt"] += 1
+        told = (call.workspace, call.command, answer.offsets[1])
+        logged = (event["workspace"], event["command"], event["wlog_offset"])
+        require(told == logged and _reports(event, result), "the log says otherwise", answer, event)
+        if not call.command.startswith("documents."):
+            require(json.loads(call.payload) == event["payload"], "a key is shared", call, event)
+        model.acknowledged = max(model.acknowledged, offset)
+
+
+def _reports(event: Json, result: Any) -> bool:
+    """Whether a result is the logged one, and names the numbers that the event took."""
+    if "result" in event and event["result"] != result:
+        return False
+    taken = event.get("numbers", {})
+    documents = [change for change in event.get("documents", ()) if "counter" in change]
+    match event["command"]:
+        case "next":
+            return list(taken.values()) == [[result, result]]
+        case "order":
+            return bool(result == {"numbers": taken, "invoices": [d["value"] for d in documents]})
+        case "documents.next_sequence":
+            return bool(result == documents[0]["value"])
+    return not documents or summary(result) == summary(documents[0])
+
+
+def _check_refusal(model: Model, call: Call, trace: str, error: Exception | None) -> None:
+    """The call has no event, and the model sees to it that it never gets one."""
+    require(trace not in model.by_trace, "a refused call used numbers", trace, error)
+    model.refused.add(trace)
+    if isinstance(error, AlreadyHandled):
+        passed = call.origin and call.origin.position <= model.last_origin
+        require(passed, "a new command is taken for a redelivery", call)
+    # Callers name only reservations that were acknowledged.
+    require("has no reservation" not in str(error), "a reservation is forgotten", call)
+    if isinstance(error, IdempotencyConflict):
+        used = model.history.now(("key", call.workspace, call.key))
+        require(used, "an unused key is refused", call)
+
+
+def _check_look(model: Model, call: Call, result: Any, floor: int) -> None:
+    """An answer without an event is true of some moment since the call began."""
+    payload, workspace = json.loads(call.payload), call.workspace
+    subject: Subject
+    match call.command.removeprefix("documents."):
+        case "issue" | "find_by_object":
+            subject = ("object", workspace, *payload["object_ref"])
+        case "commit" | "cancel":
+            subject = ("reservation", workspace, payload["reservation_id"])
+        case "find":
+            subject = ("value", workspace, payload["series"], payload["value"])
+        case "numbers":
+            for number in map(summary, result):
+                true = model.history.since(("counter", workspace, *number[:3]), floor)
+                require(number in true, "a read is out of date", call, number, true)
+            return
+        case name:
+            uses_none = name not in ("next", "order", "reserve", "next_sequence")
+            require(uses_none, "a number was told without an event", call, result)
+            return
+    true = model.history.since(subject, floor)
+    require((result and summary(result)) in true, "a read is out of date", call, result, true)

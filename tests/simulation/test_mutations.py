@@ -1,0 +1,101 @@
+"""The simulator can fail: each test breaks one invariant of the engine, and it must notice."""
+
+import re
+
+import pytest
+
+from projections import numbers
+from sequencer.engine.state import State
+from sequencer.processor.call import Answer
+from sequencer.processor.group import Group
+from simulation.run import run_seed
+from storage_adapters.errors import OutcomeUnknown
+from storage_adapters.kafka.log import KafkaLog
+from storage_adapters.ports import Flush
+
+MAX_SEEDS = 1500
+
+
+def answer_before_the_append(patch):
+    run = Group.run
+
+    async def run_and_answer(group, jobs):
+        await run(group, jobs)
+        for job, outcome in group.outcomes:
+            if isinstance(outcome, Answer) and not job.future.done():
+                job.future.set_result(outcome)
+
+    patch(Group, "run", run_and_answer)
+
+
+def replay_the_last_value_instead_of_the_highest(patch):
+    apply = numbers.apply
+
+    def apply_last(event, before, changes):
+        apply(event, before, changes)
+        for name, (_, last) in event.numbers.items():
+            changes[numbers.NUMBERS.key(event.workspace)][name] = last
+
+    patch(numbers, "apply", apply_last)
+
+
+def give_all_writers_one_token(patch):
+    init = Group.__init__
+    patch(Group, "__init__", lambda group, state, rules, writer: init(group, state, rules, "same"))
+
+
+def take_an_unknown_outcome_for_lost(patch):
+    append = KafkaLog.append
+
+    async def append_or_lose(*args, **options):
+        try:
+            return await append(*args, **options)
+        except OutcomeUnknown:
+            return None
+
+    patch(KafkaLog, "append", append_or_lose)
+
+
+def flush_to_a_store_that_has_lost_data(patch):
+    patch(Flush, "offsets", property(lambda flush: range(flush.to.offset)))
+
+
+def apply_a_stale_flush(patch):
+    patch(Flush, "offsets", property(lambda flush: range(flush.base, 2**62)))
+
+
+def trust_a_store_that_is_behind(patch):
+    async def read_store(state, keys):
+        stored = await state.store.read(state.partition, keys)
+        state._require_fit(stored, stored.checkpoint, state.head.offset)
+        return stored.values
+
+    patch(State, "_read_store", read_store)
+
+
+def trust_a_store_that_is_ahead(patch):
+    require_fit = State._require_fit
+    patch(State, "_require_fit", lambda state, at, low, highest: require_fit(state, at, low, None))
+
+
+@pytest.mark.parametrize(
+    ("mutate", "finding"),
+    [
+        (answer_before_the_append, "told before it was durable"),
+        (replay_the_last_value_instead_of_the_highest, "a number is repeated|the store differs"),
+        (give_all_writers_one_token, "a number is acknowledged twice"),
+        (take_an_unknown_outcome_for_lost, "one call made two events"),
+        (flush_to_a_store_that_has_lost_data, "the store differs from the log"),
+        (apply_a_stale_flush, "the store differs from the log"),
+        (trust_a_store_that_is_behind, "a number is repeated"),
+        (trust_a_store_that_is_ahead, "the store differs|a read is out of date"),
+    ],
+    ids=lambda value: getattr(value, "__name__", ""),
+)
+def test_a_broken_invariant_is_reported(mutate, finding, monkeypatch):
+    mutate(monkeypatch.setattr)
+    outcomes = map(run_seed, range(MAX_SEEDS))
+    caught = next((each for each in outcomes if re.match(finding, each.violation or "")), None)
+    assert caught, f"{MAX_SEEDS} seeds did not notice"
+    monkeypatch.undo()
+    assert run_seed(caught.seed).violation is None
