@@ -36,7 +36,7 @@ class WorkerProcess(Server):
             *("--metrics-port", str(self.port)),
             *("--session-timeout-seconds", str(session_timeout_seconds)),
         ]
-        self._environment = _environment({"log": log, "store": store, "name": name, **settings})
+        self._environment = environment({"log": log, "store": store, "name": name, **settings})
         self._process = Process(self.directory / "worker")
         self._processes = [self._process]
 
@@ -92,7 +92,8 @@ class WorkerProcess(Server):
         return sum(float(line.rpartition(" ")[2]) for line in lines if line.startswith(name))
 
 
-def _environment(settings: Mapping[str, object]) -> dict[str, str]:
+def environment(settings: Mapping[str, object]) -> dict[str, str]:
+    """For a process that runs this checkout with these settings and no others."""
     inherited = {key: v for key, v in os.environ.items() if not key.startswith("SEQUENCER_")}
     path = os.pathsep.join(filter(None, [str(_CHECKOUT), os.environ.get("PYTHONPATH")]))
     own = {f"SEQUENCER_{key.upper()}": str(value) for key, value in settings.items()}

@@ -1,0 +1,154 @@
+"""What a stage consists of, and how it is played: load, one fault after another, the audit."""
+
+import time
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from itertools import cycle, islice
+from pathlib import Path
+from random import Random
+from tempfile import TemporaryDirectory
+from typing import ClassVar, NamedTuple
+
+from chaos.audit import Audit, Stored, audit
+from chaos.failure import Failure
+from chaos.journal import Orders
+from chaos.load import ClientProcess, Load
+
+_MAX_CALM_SECONDS = 0.3
+
+
+class Strike(NamedTuple):
+    at: float
+    #: Where the time to resume starts.
+    clock_start: float
+
+
+class Fault(NamedTuple):
+    name: str
+    #: `Strike.clock_start` in words.
+    timed_from: str
+    #: Does the harm, and fails unless it took. What is left to mend is mended once work resumes.
+    strike: Callable[[Load], AbstractContextManager[Strike]]
+    #: How often it comes, compared with the others of its stage.
+    weight: int = 1
+
+
+class Stage(ABC):
+    """The constructor starts the servers, and leaves their removal to `stack`."""
+
+    name: ClassVar[str]
+    default_numbers: ClassVar[int]
+    default_faults: ClassVar[int]
+    partitions: ClassVar[int] = 2
+    clients: ClassVar[int] = 3
+    callers_per_client: ClassVar[int] = 200
+    expected_errors: ClassVar[tuple[str, ...]] = ("Busy", "OutcomeUnknown")
+
+    log: str
+    #: The setup in words.
+    description: str
+    faults: list[Fault]
+
+    def __init__(self, stack: ExitStack, random: Random) -> None:
+        self.random = random
+
+    @abstractmethod
+    def read_log(self) -> Iterator[Stored]:
+        """Every event that counts, read without the product."""
+
+    def writer_killed(self) -> Fault:
+        @contextmanager
+        def strike(load: Load) -> Iterator[Strike]:
+            victim = self.random.choice(load.clients)
+            at = load.busy_moment()
+            victim.kill()
+            dead = time.monotonic()
+            victim.start()
+            yield Strike(at, dead)
+
+        return Fault("writer killed", "its death; includes its successor's start", strike)
+
+
+class Result(NamedTuple):
+    stage: Stage
+    #: For each kind of fault, each time to resume in seconds.
+    resumes: dict[str, list[float]]
+    #: How often each error reached a caller.
+    errors: Counter[str]
+    audit: Audit
+    seconds: float
+
+
+def schedule(faults: Sequence[Fault], total: int, random: Random) -> list[Fault]:
+    """Each kind once, and then by weight up to `total`, in a random order."""
+    turns = range(max(fault.weight for fault in faults))
+    weighted = [fault for turn in turns for fault in faults if turn < fault.weight]
+    chosen = list(islice(cycle(weighted), max(total, len(faults))))
+    random.shuffle(chosen)
+    return chosen
+
+
+def play(
+    kind: type[Stage],
+    *,
+    seed: int,
+    numbers: int,
+    faults: int,
+    patience_seconds: float,
+    tell: Callable[[str], None],
+) -> Result:
+    started = time.monotonic()
+    random = Random(f"{seed} {kind.name}")
+    with ExitStack() as stack:
+        stage = kind(stack, random)
+        load = _start_load(stack, stage, seed, patience_seconds)
+        resumes: dict[str, list[float]] = {fault.name: [] for fault in stage.faults}
+        planned = schedule(stage.faults, faults, random)
+        for number, fault in enumerate(planned, 1):
+            _reach(load, numbers * number // (len(planned) + 1))
+            time.sleep(random.uniform(0, _MAX_CALM_SECONDS))
+            resumes[fault.name].append(seconds := _inflict(fault, load))
+            tell(
+                f"{kind.name} {number}/{len(planned)} at {time.monotonic() - started:.0f} s: "
+                f"{fault.name}, resumed in {seconds:.2f} s; {load.acknowledged:,} numbers"
+            )
+        _reach(load, numbers)
+        for client in load.clients:
+            client.kill()
+        load.collect()
+        found = audit(stage.read_log(), load.lines)
+    errors = Counter(line.error for line in load.lines if line.error)
+    return Result(stage, resumes, errors, found, time.monotonic() - started)
+
+
+def _start_load(stack: ExitStack, stage: Stage, seed: int, patience_seconds: float) -> Load:
+    directory = Path(stack.enter_context(TemporaryDirectory(prefix="chaos-")))
+    clients = []
+    for number in range(stage.clients):
+        serials = [0] * stage.callers_per_client
+        orders = Orders(stage.log, stage.partitions, seed, number, serials, successor=False)
+        clients.append(client := ClientProcess(directory, orders))
+        stack.callback(client.kill)
+        client.start()
+    return Load(clients, stage.partitions, stage.expected_errors, patience_seconds)
+
+
+def _reach(load: Load, numbers: int) -> None:
+    load.busy_moment()
+    while load.acknowledged < numbers:
+        load.busy_moment()
+
+
+def _inflict(fault: Fault, load: Load) -> float:
+    try:
+        with fault.strike(load) as strike:
+            resumed = load.wait_until_served(strike.clock_start)
+        since = load.lines[load.count_before(strike.at) :]
+        if not any(line.began < strike.at < line.ended for line in since):
+            raise Failure("no call was under way when it struck")
+        load.busy_moment()
+    except Failure as failure:
+        raise Failure(f"{fault.name}: {failure}") from None
+    return resumed - strike.clock_start
