@@ -120,6 +120,8 @@ def with_common_options(command: Callable[..., Any]) -> Callable[..., None]:
         context.obj = (context.obj or {}) | flags
         invocation = Invocation(**context.obj)
         configure_logging(invocation.log_level, invocation.log_format)
+        if os.getcwd() not in sys.path:
+            sys.path.append(os.getcwd())  # For an alert hook that is named as MODULE:FUNCTION.
         try:
             if inspect.iscoroutine(outcome := command(invocation, **arguments)):
                 asyncio.run(outcome)

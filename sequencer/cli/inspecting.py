@@ -15,8 +15,8 @@ from sequencer.cli.common import (
     OnePartition,
     with_common_options,
 )
-from sequencer.cli.output import Listing, say, say_json, say_table
-from sequencer.recovery.findings import Finding, Verification
+from sequencer.cli.output import say, say_json, say_table
+from sequencer.recovery.findings import Verification
 from sequencer.recovery.heads import PartitionStatus
 
 _WATCH_SECONDS = 1.0
@@ -36,7 +36,7 @@ async def status(
             if as_json:
                 say_json(found)
             else:
-                say_table(PartitionStatus.__struct_fields__, map(astuple, found))
+                say_table(PartitionStatus.__struct_fields__, map(astuple, found), fold=False)
             if not watch:
                 break
             sys.stdout.flush()
@@ -70,10 +70,8 @@ async def verify(
 
 
 def _describe(report: Verification, skip: int) -> None:
-    if report.findings:
-        with Listing(Finding) as listing:
-            for finding in report.findings:
-                listing.add(finding)
+    for finding in report.findings:
+        say(finding)
     shown = skip + len(report.findings)
     if (left := report.critical + report.warning + report.explained - shown) > 0:
         say(f"{left:,} more findings: see them with --skip {shown}")

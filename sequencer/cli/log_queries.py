@@ -130,7 +130,9 @@ async def statistics(
         say_json(found)
     else:
         for field, value in asdict(found).items():
-            say(f"{field}: {'none' if value is None else value}")
+            if isinstance(value, dict):
+                value = ", ".join(f"{command}={events}" for command, events in value.items())
+            say(f"{field}: {'none' if value in (None, '') else value}")
 
 
 async def _show_all(

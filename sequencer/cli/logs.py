@@ -3,6 +3,7 @@
 import enum
 import json
 import logging
+import sys
 from datetime import UTC, datetime
 
 from sequencer.cli.output import printable
@@ -41,8 +42,18 @@ class _JsonFormatter(logging.Formatter):
         return json.dumps(line | extra, default=str)
 
 
+class _StandardError:
+    """Looked up at each line, since a progress bar replaces the stream to stay below the lines."""
+
+    def write(self, text: str) -> None:
+        sys.stderr.write(text)
+
+    def flush(self) -> None:
+        sys.stderr.flush()
+
+
 def configure_logging(level: LogLevel | None, style: LogFormat | None) -> None:
-    handler = logging.StreamHandler()
+    handler = logging.StreamHandler(_StandardError())
     handler.setFormatter(_JsonFormatter() if style is LogFormat.JSON else _TextFormatter())
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logging.getLogger("sequencer").setLevel((level or LogLevel.WARNING).upper())

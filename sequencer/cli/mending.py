@@ -78,8 +78,6 @@ async def resume(
         _describe(each)
     if not reports:
         say("nothing to resume: the log has no unacknowledged damage")
-    elif not margin:
-        say("Numbers that neither the log nor the store has seen can repeat: see --margin.")
     if dry_run:
         say("dry run: nothing was changed")
 
@@ -88,8 +86,8 @@ def _describe(report: Resumed) -> None:
     lost = ", ".join(f"{first} to {last}" for first, last in report.lost[:_RUNS_SHOWN]) or "none"
     more = " and more" if len(report.lost) > _RUNS_SHOWN else ""
     say(f"partition {report.partition}: offsets given up: {lost}{more}")
-    if not report.store_covers_loss:
-        say("  the store has not seen them all, so --margin is required")
+    if report.needs_margin:
+        say("  needs --margin: the store may not have seen all that was lost")
     say(
         f"  {report.counters:,} counters raised, {report.values:,} values restored, "
         f"{report.periods:,} document periods floored; next offset {report.next_offset}"

@@ -34,7 +34,7 @@ async def copy(
         )
     _describe(report, as_json=as_json)
     if not as_json:
-        say("the source is sealed" if seal else "the source still issues: see --seal")
+        say("the source is sealed" if report.sealed else "the source still issues: see --seal")
 
 
 @with_common_options

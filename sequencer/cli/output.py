@@ -38,14 +38,17 @@ def say_json(value: Any) -> None:
     print(json.dumps(msgspec.to_builtins(value)))
 
 
-def say_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+def say_table(
+    headings: Sequence[str], rows: Iterable[Sequence[object]], *, fold: bool = True
+) -> None:
+    """Without `fold` a row stays on one line, as it does in a pipe, so that it can be copied."""
     table = Table(box=None, pad_edge=False)
     for heading in headings:
         table.add_column(heading, overflow="fold")
     for row in rows:
         table.add_row(*(Text("" if cell is None else printable(cell)) for cell in row))
-    # In a pipe, a row stays on one line.
-    Console(width=None if sys.stdout.isatty() else 10_000).print(table)
+    console = Console(width=None if fold and sys.stdout.isatty() else 10_000)
+    console.print(table)
 
 
 class Listing:

@@ -18,7 +18,7 @@ class ProgressBar:
         self._bar = Progress(
             TextColumn("{task.description}", markup=False),
             *(BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()),
-            console=Console(stderr=True),
+            console=Console(stderr=True, soft_wrap=True),
             transient=True,
             redirect_stdout=False,
         )

@@ -1,6 +1,7 @@
 """`connect_admin`: the operator's commands as library calls."""
 
 import asyncio
+import logging
 import os
 from collections.abc import AsyncIterator, Iterable
 from contextlib import AsyncExitStack, asynccontextmanager
@@ -13,20 +14,23 @@ from projections.numbers import MAX_NUMBER
 from sequencer.engine.chain import Chain
 from sequencer.errors import Closed
 from sequencer.inputs import Identifier, check_integer, check_text
-from sequencer.recovery import copying, rebuild, replay, resume, verify
+from sequencer.recovery import copying, rebuild, replay, resume, sealing, verify
 from sequencer.recovery.export_file import ExportFile, write_export
 from sequencer.recovery.findings import Verification
 from sequencer.recovery.heads import PartitionStatus, status_of
 from sequencer.recovery.log_view import LogView
 from sequencer.recovery.site import Progress, Site, chosen_partitions, no_progress
 from sequencer.recovery.sources import LogSource
+from sequencer.recovery.unfinished import REMEDY, is_unfinished
 from sequencer.settings import Settings
-from storage_adapters.errors import InvalidInput, LogSealed
-from storage_adapters.notes import Seal
+from storage_adapters.errors import InvalidInput, LogMismatch
 from storage_adapters.ports import Access, PLog
 from storage_adapters.urls import open_log, open_storage, redact, same_place
 
 _MAX_PAGE = 100_000
+_ONTO_ITSELF = "the target's log and store must not be the source's; give other URLs or a new name"
+
+logger = logging.getLogger("sequencer")
 
 
 class Admin:
@@ -130,45 +134,53 @@ class Admin:
         if name == self._settings.name and (
             same_place(to_log, self._log_url) or same_place(*stores)
         ):
-            raise InvalidInput("the target's log and store must not be the source's; give a name")
-        log = await self._source(to_log if seal else None, name)
-        count = log.partitions if partitions is None else partitions
-        settings = Settings.parse({"name": name, "partitions": count})
-        settings = replace(self._settings, name=name, partitions=settings.partitions, create=True)
-        target = Admin(to_log, to_store, settings, self._progress)
-        async with target._open(Access.CREATE) as site:
+            raise InvalidInput(_ONTO_ITSELF)
+        source = await self._source()
+        log, successor = source.log, f"{redact(to_log)}, named {name}"
+        sealed = [await sealing.is_sealed_for(log, p, successor) for p in range(log.partitions)]
+        target = self._target(to_log, to_store, name, partitions, log.partitions)
+        # The successor of a sealed log exists. Made anew, it would repeat what it has issued.
+        async with target._open(Access.WRITE if any(sealed) else Access.CREATE) as site:
             copier = copying.Copier(LogSource(log, self._progress), site)
             await copier.begin()
+            await copier.mark(unfinished=True)
+            if is_unfinished((await source.store.read(0, [])).checkpoint):
+                await copier.mark(unfinished=False)  # Two spellings of one server.
+                raise InvalidInput(_ONTO_ITSELF)
             await copier.transfer()
-            if seal:
+            if not (seal or any(sealed)):
+                return await copier.finish(sealed=False)
+            if not any(sealed):
                 # Nothing is sealed for a target that cannot take over.
                 await copier.finish(sealed=False)
-                async with self._open(Access.WRITE) as source:
-                    await copying.seal(source.log, _successor(to_log, name))
-                await copier.transfer()
-            return await copier.finish(sealed=seal)
+                await copier.mark(unfinished=True)
+            async with self._open(Access.WRITE) as writable:
+                await sealing.seal(writable.log, successor)
+            await copier.transfer()
+            return await copier.finish(sealed=True)
 
     async def export_log(self, path: str | os.PathLike[str]) -> int:
         """Write the log to a new JSON Lines file, and return the number of events."""
-        return await write_export(LogSource(await self._source(), self._progress), Path(path))
+        log = (await self._source()).log
+        if successor := await sealing.successor_of(log, 0):
+            logger.warning("the log is sealed; the export lacks what %s has issued", successor)
+        return await write_export(LogSource(log, self._progress), Path(path))
 
     async def import_log(
         self, path: str | os.PathLike[str], *, partitions: int | None = None
     ) -> copying.Copied:
         """Create this deployment from an export, which is checked to its end first."""
+        self._require_open()
         source = ExportFile(Path(path), self._progress)
+        usual = self._settings.partitions or source.partitions
+        name = self._settings.name
+        target = self._target(self._log_url, self._store_url, name, partitions, usual)
         async for _ in source.batches():
             pass
-        count = (
-            (self._settings.partitions or source.partitions) if partitions is None else partitions
-        )
-        settings = replace(
-            self._settings, partitions=Settings.parse({"partitions": count}).partitions
-        )
-        target = Admin(self._log_url, self._store_url, settings, self._progress)
         async with target._open(Access.CREATE) as site:
-            copier = copying.Copier(source, site)
+            copier = copying.Copier(source, site, restoring=True)
             await copier.begin()
+            await copier.mark(unfinished=True)
             await copier.transfer()
             return await copier.finish(sealed=False)
 
@@ -176,17 +188,26 @@ class Admin:
         """Queries of one partition: the one named, the workspace's, or the only one."""
         return LogView(self._look_at_log, partition, workspace, self._progress)
 
-    async def _source(self, to_log: str | None = None, name: str = "") -> PLog:
-        """The log, unless its store has seen more, or it has moved elsewhere than `to_log`."""
+    async def _source(self) -> Site:
+        """This deployment, unless its store knows that the log is not whole."""
         site = await self._look()
         for partition in range(site.log.partitions):
-            chain = Chain(site.log, partition)
             checkpoint = (await site.store.read(partition, [])).checkpoint
-            await chain.require(checkpoint, f"the store at {site.store.address}")
-            note = await chain.last_note()
-            if to_log and isinstance(note, Seal) and note.successor != _successor(to_log, name):
-                raise LogSealed(f"{chain.label} has moved to {note.successor}; copy that instead")
-        return site.log
+            if is_unfinished(checkpoint):
+                raise LogMismatch(REMEDY)
+            whose = f"the store at {site.store.address}"
+            await Chain(site.log, partition).require(checkpoint, whose)
+        return site
+
+    def _target(
+        self, log: str, store: str | None, name: str, partitions: int | None, usual: int
+    ) -> "Admin":
+        if str(log).startswith("memory:"):
+            raise InvalidInput("a memory:// log keeps nothing, so it cannot be the target")
+        count = usual if partitions is None else partitions
+        Settings.parse({"name": name, "partitions": count})
+        settings = replace(self._settings, name=name, partitions=count, create=True)
+        return Admin(log, store, settings, self._progress)
 
     @asynccontextmanager
     async def _open(self, access: Access) -> AsyncIterator[Site]:
@@ -213,10 +234,6 @@ class Admin:
     def _require_open(self) -> None:
         if self._closed:
             raise Closed("the admin connection is closed")
-
-
-def _successor(url: str, name: str) -> str:
-    return f"{redact(url)}, named {name}"
 
 
 @asynccontextmanager

@@ -7,21 +7,20 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from sequencer.engine.chain import Chain
-from sequencer.errors import Busy
-from sequencer.recovery.appender import Appender, operator_event
+from sequencer.recovery.appender import Appender
 from sequencer.recovery.heads import holds
 from sequencer.recovery.rebuild import catch_up
 from sequencer.recovery.site import Site
 from sequencer.recovery.sources import Source
+from sequencer.recovery.unfinished import set_unfinished, unmarked
 from sequencer.recovery.verify import verify
 from sequencer.routing import partition_of
 from storage_adapters.errors import LogDamaged, LogMismatch
 from storage_adapters.event import Entry, Event
-from storage_adapters.notes import Resume, Seal
-from storage_adapters.ports import START, PLog
+from storage_adapters.notes import Resume
+from storage_adapters.ports import START
 
 _MAX_WAITING_BYTES = 32 * 1024 * 1024
-_SEAL_ATTEMPTS = 100
 
 logger = logging.getLogger("sequencer")
 
@@ -35,10 +34,12 @@ class Copied(Struct, frozen=True, kw_only=True):
 
 
 class Copier:
-    def __init__(self, source: Source, target: Site) -> None:
+    def __init__(self, source: Source, target: Site, *, restoring: bool = False) -> None:
+        """When `restoring`, the target's store may be one that has outlived its log."""
         self._source = source
         self._target = target
         self._spread = source.partitions != target.log.partitions
+        self._restoring = restoring and not self._spread
         self._appenders: list[Appender] = []
         #: The offset and digest of the last event copied, by source and target partition.
         self._reached: dict[tuple[int, int], tuple[int, str]] = {}
@@ -50,8 +51,12 @@ class Copier:
         log, store = self._target.log, self._target.store
         for partition in range(log.partitions):
             chain, head = Chain(log, partition), await log.head(partition)
-            if not await holds(chain, (await store.read(partition, [])).checkpoint):
-                raise LogMismatch(f"the store at {store.address} holds other data; use a new one")
+            checkpoint = unmarked((await store.read(partition, [])).checkpoint)
+            if not (self._restoring or await holds(chain, checkpoint)):
+                raise LogMismatch(
+                    f"the store at {store.address} has seen events that the log at {log.address} "
+                    "does not hold; check the URLs and the name"
+                )
             self._appenders.append(Appender(log, partition, head))
             if self._spread:
                 await self._trace(chain, partition)
@@ -59,6 +64,11 @@ class Copier:
                 self._reached[partition, partition] = (head.offset - 1, head.digest)
         if self._reached:
             await self._require_prefix()
+
+    async def mark(self, *, unfinished: bool) -> None:
+        """While it is marked as unfinished, the target takes no command."""
+        for partition in range(len(self._appenders)):
+            await set_unfinished(self._target.store, partition, unfinished=unfinished)
 
     async def transfer(self) -> None:
         """Write what the source has beyond the target. May be repeated."""
@@ -75,6 +85,9 @@ class Copier:
     async def finish(self, *, sealed: bool) -> Copied:
         """Fill the target's store, and read back what was not verified before."""
         target = self._target
+        if self._restoring:
+            await self._replace_store()
+        await self.mark(unfinished=False)
         for partition, appender in enumerate(self._appenders):
             await catch_up(target, partition)
             await Chain(target.log, partition).require(appender.end, "the copy")
@@ -90,6 +103,23 @@ class Copier:
         return Copied(
             written=self._written, events=events, partitions=len(self._appenders), sealed=sealed
         )
+
+    async def _replace_store(self) -> None:
+        """Its positions are those of the old log. Where it knows more, it is kept for a resume."""
+        log, store = self._target.log, self._target.store
+        ahead = False
+        for partition in range(log.partitions):
+            checkpoint = unmarked((await store.read(partition, [])).checkpoint)
+            if await holds(Chain(log, partition), checkpoint):
+                await store.clear(partition)
+            else:
+                await set_unfinished(store, partition, unfinished=False)
+                ahead = True
+        if ahead:
+            raise LogMismatch(
+                f"the log is restored, but the store at {store.address} has seen events that the "
+                "backup lacks. Keep that store, and go on with `sequencer resume`"
+            )
 
     def _targets(self, partition: int, event: Event) -> range | tuple[int, ...]:
         count = len(self._appenders)
@@ -139,27 +169,3 @@ class Copier:
             f"the log at {self._target.log.address} holds events that are not from this source; "
             "use a new log, or another name"
         )
-
-
-async def seal(log: PLog, successor: str) -> None:
-    """End every partition, used or not, with a seal. A writer's next append loses to it."""
-    for partition in range(log.partitions):
-        await _seal(log, partition, successor)
-    logger.warning("the log at %s is sealed; it has moved to %s", log.address, successor)
-
-
-async def _seal(log: PLog, partition: int, successor: str) -> None:
-    chain = Chain(log, partition)
-    for _ in range(_SEAL_ATTEMPTS):
-        async with log.turn(partition):
-            head = await log.head(partition)
-            if isinstance(await chain.last_note(), Seal):
-                return
-            appender = Appender(log, partition, head)
-            await appender.link(operator_event(Seal(successor)))
-            try:
-                await appender.flush()
-            except Busy:
-                continue
-            return
-    raise Busy(f"{chain.label} is too busy to seal; stop its writers, and run the copy again")

@@ -15,6 +15,7 @@ from msgspec import Meta, Raw, Struct
 from sequencer.engine.chain import sift
 from sequencer.recovery.site import Progress
 from sequencer.recovery.sources import Batch, Source
+from sequencer.routing import partition_of
 from storage_adapters.errors import InvalidInput, StorageError, require_known_format
 from storage_adapters.event import UNDECODABLE, Entry, Event
 from storage_adapters.ports import MAX_APPEND_BYTES, START, Checkpoint
@@ -60,11 +61,21 @@ async def write_export(source: Source, path: Path) -> int:
                 file.flush()
                 os.fsync(file.fileno())
             draft.rename(path)
+        _sync_folder(path.parent)
     except (FileNotFoundError, NotADirectoryError):
         raise InvalidInput(f"the folder of {path} does not exist; create it first") from None
     except OSError as error:
         raise StorageError(f"{path} cannot be written: {error.strerror}") from None
     return events
+
+
+def _sync_folder(folder: Path) -> None:
+    if os.name == "posix":  # Windows cannot open a folder.
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 async def _write_lines(source: Source, file: IO[bytes]) -> int:
@@ -125,6 +136,12 @@ class ExportFile:
         events, flaws = sift([entry], head.offset, head.digest)
         if flaws:
             raise self._fault(f"{flaws[0].message}; the file was edited or reformatted")
+        workspace = events[0].workspace
+        if workspace and partition_of(workspace, self.partitions) != line.partition:
+            raise self._fault(
+                f"workspace {workspace!r} does not belong in partition {line.partition}; import "
+                "the original file, with --partitions to change their number"
+            )
         heads[line.partition] = Checkpoint.after(entry)
         return entry, events[0]
 

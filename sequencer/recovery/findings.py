@@ -35,6 +35,14 @@ class Finding(Struct, frozen=True, kw_only=True):
     count: int
     message: str
 
+    def __str__(self) -> str:
+        span = str(self.first) if self.first == self.last else f"{self.first} to {self.last}"
+        subject = f" {self.sequence!r} of {self.workspace!r}" if self.sequence else ""
+        return (
+            f"partition {self.partition}: {self.severity} {self.kind}{subject} {span} "
+            f"({self.count:,}): {self.message}"
+        )
+
 
 class Verification(Struct, kw_only=True):
     #: How many events were read.
@@ -111,8 +119,8 @@ class Findings:
         self.gaps[found.partition] += found.kind in _GAPS and not explained
         logger.log(
             logging.INFO if explained else logging.WARNING,
-            "partition %d: %s %s from %d to %d: %s",
-            *(found.partition, found.severity, found.kind, found.first, found.last, found.message),
+            "%s",
+            found,
             extra={field: getattr(found, field) for field in found.__struct_fields__[:-1]},
         )
         if found.severity == "critical":

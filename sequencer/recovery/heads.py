@@ -2,19 +2,21 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Literal
 
 from msgspec import Struct
 
 from sequencer.engine.chain import Chain
 from sequencer.recovery.site import Site, chosen_partitions
+from sequencer.recovery.unfinished import is_unfinished, unmarked
 from storage_adapters.errors import InvalidInput, LogDamaged, LogMismatch
 from storage_adapters.notes import Resume, Seal
 from storage_adapters.ports import Checkpoint, PLog
 
 _HEAD = re.compile(r"([0-9]{1,4}):([0-9]{1,18}):([0-9a-f]{64})")
 
-State = Literal["ok", "sealed", "resuming", "mismatch", "unreadable"]
+State = Literal["ok", "sealed", "copying", "resuming", "mismatch", "unreadable"]
 
 
 class PartitionStatus(Struct, frozen=True, kw_only=True):
@@ -50,16 +52,16 @@ async def holds(chain: Chain, point: Checkpoint) -> bool:
 
 async def status_of(site: Site, partition: int) -> PartitionStatus:
     # The store first: then a live writer cannot make it look ahead of the log.
-    checkpoint = (await site.store.read(partition, [])).checkpoint
-    head, state = None, "unreadable"
-    try:
+    stored = (await site.store.read(partition, [])).checkpoint
+    checkpoint = unmarked(stored)
+    head = None
+    state: State = "unreadable"
+    with suppress(LogDamaged, LogMismatch):
         head = await site.log.head(partition)
-        state = await _state(Chain(site.log, partition), checkpoint)
-    except (LogDamaged, LogMismatch):
-        pass
+        state = await _state(Chain(site.log, partition), stored)
     return PartitionStatus(
         partition=partition,
-        state=state,  # type: ignore[arg-type]
+        state=state,
         head=head.offset - 1 if head else None,
         checkpoint=checkpoint.offset - 1,
         lag=head.offset - checkpoint.offset if head else None,
@@ -70,6 +72,8 @@ async def status_of(site: Site, partition: int) -> PartitionStatus:
 
 
 async def _state(chain: Chain, checkpoint: Checkpoint) -> State:
+    if is_unfinished(checkpoint):
+        return "copying"
     note = await chain.last_note()
     if not isinstance(note, Seal | Resume | None):
         return "resuming"

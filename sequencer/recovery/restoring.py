@@ -1,5 +1,6 @@
 """Works out the events that raise a log's state to everything that is known."""
 
+import time
 from collections.abc import Iterator
 from datetime import date
 from itertools import groupby, islice
@@ -8,12 +9,13 @@ from typing import Any
 from msgspec import Raw
 from msgspec.structs import replace
 
-from projections.documents import Period, Series, reservation_key, series_key
+from projections.documents import NO_PERIOD, Period, Series, period_key, reservation_key, series_key
 from projections.layout import encode_value, split_key
 from projections.notes import RESUMED_AT
 from projections.numbers import ANY_NUMBER, BUILT_IN, MAX_NUMBER, NUMBERS, WLOG_OFFSET
 from projections.receipts import LAST_ORIGIN
 from projections.wlog import WLOG
+from sequencer.documents.periods import day_of, first_day, period_of
 from sequencer.recovery.appender import operator_event
 from sequencer.recovery.replay import at_least
 from sequencer.recovery.scratch import Scratch
@@ -24,7 +26,7 @@ from storage_adapters.ports import AGENDA_PREFIX, STORE_FORMAT
 
 _NUMBERS_PER_EVENT = 100
 _VALUE_BYTES_PER_EVENT = 128 * 1024
-_PERIODS = "p"
+_SERIES, _PERIODS = "s", "p"
 #: Numbers have events of their own, and the WLog index would point at events that are gone.
 _NOT_RESTORED = (NUMBERS.letter, WLOG.letter, LAST_ORIGIN, RESUMED_AT)
 
@@ -65,6 +67,8 @@ class Restorer:
 
     def floors(self, reason: str) -> Iterator[Event]:
         """An import for each open period: nothing at or below its counter is issued again."""
+        if self._margin:
+            self._begin_current_periods()
         for key in self._logged.keys(_PERIODS):
             period: Period = self._logged.get(key)
             last = min(period.last + self._margin, MAX_NUMBER)
@@ -74,6 +78,22 @@ class Restorer:
                 state: Series | None = self._logged.get(series_key(workspace, series))
                 change = Import(series, name, last, state.latest_day if state else date.min, reason)
                 yield self._event(workspace, Restore(STORE_FORMAT), documents=[change])
+
+    def _begin_current_periods(self) -> None:
+        """Lost events may have begun today's period, which would otherwise start anew."""
+        now_ms = int(time.time() * 1000)
+        for key in self._logged.keys(_SERIES):
+            series: Series = self._logged.get(key)
+            if definition := series.definition:
+                name = period_of(definition, day_of(definition, None, now_ms))
+                workspace, series_name = split_key(key)
+                place = period_key(workspace, series_name, name)
+                period: Period = self._logged.get(place) or NO_PERIOD
+                last = period.last or definition.first - 1
+                if series.carry and first_day(definition, name) <= series.carry[1]:
+                    last = max(last, series.carry[0])
+                self._logged.put(place, replace(period, last=last))
+                self._logged.weigh(len(place))
 
     def _raise(
         self, workspace: str, logged: dict[str, int], known: dict[str, int]

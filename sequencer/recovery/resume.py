@@ -24,8 +24,9 @@ from sequencer.recovery.rebuild import refill
 from sequencer.recovery.restoring import Restorer
 from sequencer.recovery.scratch import Scratch
 from sequencer.recovery.site import Site
+from sequencer.recovery.unfinished import REMEDY, is_unfinished
 from sequencer.recovery.walk import Walk
-from storage_adapters.errors import InvalidInput, LogDamaged, LogSealed
+from storage_adapters.errors import InvalidInput, LogDamaged, LogMismatch, LogSealed
 from storage_adapters.event import UNDECODABLE, Entry, Event, decode_event
 from storage_adapters.notes import Filler, Restore, Resume, Seal
 from storage_adapters.ports import Checkpoint
@@ -40,8 +41,8 @@ class Resumed(Struct, kw_only=True):
     partition: int
     #: The first and last PLog offset of each stretch that is given up, the margin included.
     lost: list[Run]
-    #: Whether the store had seen every event that is known to be lost.
-    store_covers_loss: bool
+    #: Whether events may be lost that the store never saw.
+    needs_margin: bool
     #: How many counters were raised, other values brought back, and document periods floored.
     counters: int = 0
     values: int = 0
@@ -82,6 +83,8 @@ class _Job:
     async def run(self, kept: list[Checkpoint]) -> Resumed | None:
         site, partition, walk = self._site, self._partition, self._walk
         checkpoint = (await site.store.read(partition, [])).checkpoint
+        if is_unfinished(checkpoint):
+            raise LogMismatch(REMEDY)
         head = await site.log.head(partition)
         await self._survey(head)
         outdated = await self._compare_points(head, checkpoint, kept)
@@ -89,17 +92,18 @@ class _Job:
             if outdated and not self._order.dry_run:
                 await refill(site, partition)  # An earlier run ended after step 3.
             return None
-        covered = not self._lost.runs or self._lost.runs[-1][1] < checkpoint.offset
-        if walk.fillers and checkpoint.digest not in self._superseded:
-            covered = False  # This store was filled from the half-done resume, not from before it.
+        # A store lags behind its log, so it never proves where a lost tail ended.
+        covered = not (self._superseded or walk.fillers) and all(
+            last < checkpoint.offset for _, last in self._lost.runs
+        )
         self._require_allowed(covered)
         log_wins = outdated or await self._learn(checkpoint, head)
         reach = max([head.offset, *(last + 1 for _, last in self._lost.runs)]) + self._margin
         if reach > head.offset:
             self._lost.add(head.offset, reach - 1)
-        report = Resumed(partition=partition, lost=self._lost.runs, store_covers_loss=covered)
+        report = Resumed(partition=partition, lost=self._lost.runs, needs_margin=not covered)
         # Only a store that has seen it all knows that a released number is still free.
-        exact = covered and not (self._superseded or self._margin or walk.fillers or outdated)
+        exact = covered and not (self._margin or outdated)
         events = self._events(report, reach - head.offset, log_wins=log_wins, exact=exact)
         await self._write(head, events, report)
         return report
@@ -142,9 +146,9 @@ class _Job:
             raise LogSealed(f"{label} is sealed; use its copy at {self._walk.note.successor}")
         if not covered and self._order.margin is None and not self._order.dry_run:
             raise InvalidInput(
-                f"{label} has lost events that the store never saw, so nobody knows what they "
-                "issued. Give a margin (--margin N) of at least the most numbers that they could "
-                "have taken from one sequence"
+                f"{label} may have lost events that the store never saw. Give a margin "
+                "(--margin N) of at least the most numbers that they could have taken from one "
+                "sequence: 0 only if the store was up to date"
             )
 
     async def _learn(self, checkpoint: Checkpoint, head: Checkpoint) -> bool:

@@ -49,17 +49,18 @@ class LogSource:
                     batch: list[tuple[Entry, Event]] = []
                     stored = {entry.offset: entry for entry in page.entries}
                     for event in page.events:
+                        if isinstance(event.note, Seal):
+                            continue
                         while self._given[partition].offset < event.offset:
                             filler = operator_event(Filler(), writer="", time_ms=event.time_ms)
                             batch.append(self._link(partition, filler, None))
                             if len(batch) >= PAGE_ITEMS:
                                 yield partition, batch
                                 batch = []
-                        if not isinstance(event.note, Seal):
-                            batch.append(self._link(partition, event, stored[event.offset]))
+                        batch.append(self._link(partition, event, stored[event.offset]))
                     yield partition, batch
                     self._read[partition] = page.end
-                    self._progress(f"reading partition {partition}", page.end.offset, end)
+                    self._progress(f"reading partition {partition}", page.end.offset - 1, end - 1)
             if isinstance(refusal := chain.refusal(), LogDamaged):
                 raise refusal
 

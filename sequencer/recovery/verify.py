@@ -21,6 +21,7 @@ from sequencer.recovery.findings import (
 from sequencer.recovery.heads import holds, parse_heads
 from sequencer.recovery.scratch import Scratch
 from sequencer.recovery.site import Site
+from sequencer.recovery.unfinished import REMEDY, is_unfinished
 from sequencer.recovery.walk import Walk
 from storage_adapters.errors import LogDamaged, LogMismatch, SequencerError, StoreDamaged
 from storage_adapters.notes import Filler, Restore
@@ -133,7 +134,9 @@ class _Check:
     async def _check_store(self, *, compare: bool) -> None:
         try:
             start = await self._store.read(self._partition, [])
-            if await self._check_point(start.checkpoint, "the store") and compare:
+            if is_unfinished(start.checkpoint):
+                await self._report("unfinished_copy", 0, REMEDY)
+            elif await self._check_point(start.checkpoint, "the store") and compare:
                 await self._advance(start.checkpoint.offset)
                 await self._compare(start)
         except StoreDamaged as error:

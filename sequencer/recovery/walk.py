@@ -59,7 +59,8 @@ class Walk:
                 self.offset, self._previous = entries[-1].offset + 1, link_after(entries, events)
                 self.events += len(entries)
                 self.state.weigh(sum(len(entry.data) for entry in entries))
-                self.site.progress(f"reading partition {self.partition}", self.offset, self._end)
+                task = f"reading partition {self.partition}"
+                self.site.progress(task, self.offset - 1, self._end - 1)
                 await asyncio.sleep(0)
 
     async def hole_before(self, to: int) -> Finding | None:

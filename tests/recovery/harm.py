@@ -12,6 +12,7 @@ from storage_adapters.ports import Access, Flush, Options
 from storage_adapters.postgres.schema import id_of
 from storage_adapters.urls import open_storage
 from tests import shop
+from tests.adapters.test_kafka import Operator
 
 on_sql = pytest.mark.parametrize(
     "deployment", ["sqlite", pytest.param("postgres", marks=pytest.mark.servers)], indirect=True
@@ -93,6 +94,15 @@ async def lose_store(deployment):
     async with storage_of(deployment) as (log, store):
         for partition in range(log.partitions):
             await store.clear(partition)
+
+
+async def lose_log(deployment):
+    if deployment.backend == "kafka":
+        operator = Operator(deployment.log, deployment.name)
+        await operator.delete()
+        await operator.view.close()
+    else:
+        delete(deployment, 1)
 
 
 async def contents(deployment):

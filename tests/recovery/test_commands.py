@@ -85,6 +85,24 @@ class TestOnSqlite:
         cli(*flags, "status", exits=2)
         assert "rebuilt to offset 1" in cli(*flags, "rebuild").stdout
 
+    def test_an_alert_hook_is_found_in_the_working_folder(self, run, deployment, tmp_path):
+        asyncio.run(harm.fill(deployment))
+        harm.delete(deployment, 8)
+        (tmp_path / "pager.py").write_text("def page(finding): print('paged:', finding.kind)")
+        paged = run("verify", exits=1, SEQUENCER_ALERT_HOOK="pager:page")
+        assert "paged: cut_tail" in paged.stdout
+
+    def test_control_characters_are_spelt_out(self, run, deployment):
+        asyncio.run(harm.fill(deployment, workspace="a\x1b[2J\nb"))
+        harm.delete(deployment, 3, 3)
+        shown = [
+            run("verify", exits=1),
+            run("resume", "--reason", "why\x1b[2J", "--margin", 1),
+            *(run(*command) for command in (["verify"], ["log", "range"], ["log", "first"])),
+        ]
+        assert not any("\x1b" in each.output for each in shown)
+        assert "a\\x1b[2J\\nb#1" in shown[-1].stdout
+
     def test_watch_prints_again(self, run, deployment, monkeypatch):
         asyncio.run(harm.fill(deployment))
         printed = []

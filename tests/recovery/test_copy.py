@@ -7,7 +7,8 @@ from msgspec import Raw
 
 import sequencer
 from sequencer.processor.call import Call
-from sequencer.recovery import appender
+from sequencer.recovery import admin as admin_module
+from sequencer.recovery import appender, copying, sealing
 from storage_adapters.event import Origin
 from storage_adapters.ports import START, Access
 from storage_adapters.sqlite.log import SqliteLog
@@ -118,8 +119,87 @@ async def test_an_interrupted_copy_goes_on(embedded, other, partitions, monkeypa
     monkeypatch.setattr(SqliteLog, "append", fail_once)
     with pytest.raises(sequencer.StorageFull):
         await copy(embedded, other, partitions=partitions)
+    assert {each.state for each in await status(other)} == {"copying"}
     report = await copy(embedded, other, partitions=partitions)
     assert (report.written, report.events) == (24, 35)
+
+
+async def test_a_target_that_lacks_the_last_events_issues_nothing(other, deployment, monkeypatch):
+    await fill(other)
+    seal = sealing.seal
+
+    async def seal_and_crash(*arguments):
+        await tickets(other)
+        await seal(*arguments)
+        raise sequencer.Unavailable("cut off")
+
+    with monkeypatch.context() as patch, pytest.raises(sequencer.Unavailable):
+        patch.setattr(sealing, "seal", seal_and_crash)
+        await copy(other, deployment, seal=True)
+    with pytest.raises(sequencer.LogMismatch, match="unfinished"):
+        await tickets(deployment)
+    assert [each[1] for each in await harm.findings(deployment)] == ["unfinished_copy"]
+    async with admin_of(deployment) as admin:
+        for command in (admin.rebuild(), admin.resume("in a hurry", margin=0), admin.replay(1)):
+            with pytest.raises(sequencer.LogMismatch):
+                await command
+    assert (await copy(other, deployment, seal=True)).written == 1
+    assert await tickets(deployment) == 12
+
+
+async def test_an_interrupted_import_issues_nothing_and_goes_on(
+    embedded, other, tmp_path, monkeypatch
+):
+    await fill(embedded)
+    await export(embedded, path := tmp_path / "export")
+
+    async def crash(self):
+        raise sequencer.Unavailable("cut off")
+
+    async with admin_of(other) as admin:
+        with monkeypatch.context() as patch, pytest.raises(sequencer.Unavailable):
+            patch.setattr(appender, "MAX_APPEND_BYTES", 1)
+            patch.setattr(copying.Copier, "_flush", crash)
+            await admin.import_log(path)
+        with pytest.raises(sequencer.LogMismatch, match="unfinished"):
+            await tickets(other)
+        with pytest.raises(sequencer.LogMismatch, match="run it again"):
+            await admin.export_log(tmp_path / "partial")
+        assert (await admin.import_log(path)).written == 1
+    assert await tickets(other) == 11
+
+
+async def test_a_sealed_log_gets_no_second_successor(embedded, other, tmp_path, caplog):
+    await fill(embedded)
+    await copy(embedded, other, seal=True)
+    with pytest.raises(sequencer.LogSealed, match="copy that instead"):
+        await copy(embedded, other, to_name="second")
+    (tmp_path / "other.db").unlink()
+    with pytest.raises(sequencer.LogNotFound):
+        await copy(embedded, other, seal=True)
+    await export(embedded, tmp_path / "export")
+    assert "the export lacks" in caplog.text
+
+
+async def test_of_two_copies_that_seal_at_once_one_issues(embedded, other):
+    await fill(embedded)
+    targets = [dataclasses.replace(other, name=name) for name in ("one", "two")]
+    copies = [copy(embedded, each, to_name=each.name, seal=True) for each in targets]
+    outcomes = await asyncio.gather(*copies, return_exceptions=True)
+    assert {type(each) for each in outcomes} == {copying.Copied, sequencer.LogSealed}
+    assert {(await status(each))[0].state for each in targets} == {"ok", "copying"}
+
+
+async def test_nothing_is_sealed_for_memory_or_for_another_spelling_of_the_source(
+    embedded, monkeypatch
+):
+    await fill(embedded)
+    with pytest.raises(sequencer.InvalidInput, match="keeps nothing"):
+        await copy(embedded, dataclasses.replace(embedded, log="memory://", store=None), seal=True)
+    monkeypatch.setattr(admin_module, "same_place", lambda *urls: False)
+    with pytest.raises(sequencer.InvalidInput, match="must not be the source's"):
+        await copy(embedded, embedded, seal=True)
+    assert await tickets(embedded) == 11
 
 
 @pytest.mark.parametrize("partitions", [1, 2])
@@ -178,6 +258,7 @@ async def test_an_export_may_be_saved_again_on_windows(embedded, other, tmp_path
         (lambda lines: lines[:2] + lines[3:], "line 3: event 3 stands at offset 2"),
         (lambda lines: [line.replace(b"acme", b"acne") for line in lines], "event 1 was altered"),
         (lambda lines: lines * 2, "two files joined"),
+        (lambda lines: [lines[0].replace(b'ions":1', b'ions":7'), *lines[1:]], "does not belong"),
         (lambda lines: [], "not the header"),
         (lambda lines: [b'{"export_format":2}'], "upgrade"),
         (lambda lines: [gzip.compress(b"".join(lines))], "unpack it"),

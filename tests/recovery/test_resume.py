@@ -1,4 +1,5 @@
 import dataclasses
+from datetime import date
 from itertools import count
 
 import pytest
@@ -8,7 +9,6 @@ from sequencer.recovery import appender
 from storage_adapters.sqlite.log import SqliteLog
 from storage_adapters.sqlite.store import SqliteStore
 from tests import shop
-from tests.adapters.test_kafka import Operator
 from tests.recovery import harm
 from tests.recovery.harm import admin_of, fill, findings, is_clean, on_sql, tickets
 
@@ -18,17 +18,15 @@ async def resume(deployment, **options):
         return await admin.resume("disk failed", **options)
 
 
-async def restore_backup(deployment, backup, events, tmp_path):
+async def restore_backup(deployment, backup, events):
     """Put the log back to its first `events`, and leave the store as it is."""
     if deployment.backend != "kafka":
         harm.delete(deployment, events + 1)
         return
-    operator = Operator(deployment.log, deployment.name)
-    await operator.delete()
-    await operator.view.close()
-    aside = dataclasses.replace(deployment, store=f"sqlite:///{tmp_path}/aside.db")
-    async with admin_of(aside) as admin:
-        await admin.import_log(backup)
+    await harm.lose_log(deployment)
+    async with admin_of(deployment) as admin:
+        with pytest.raises(sequencer.LogMismatch, match="Keep that store"):
+            await admin.import_log(backup)
 
 
 async def test_a_log_from_an_older_backup_goes_on_above_the_store(deployment, tmp_path):
@@ -39,14 +37,16 @@ async def test_a_log_from_an_older_backup_goes_on_above_the_store(deployment, tm
     async with deployment.connect(app=shop.app) as seq:
         reissued = await seq.documents.issue("acme", "invoice", object_ref=("invoice", 2))
         order = await seq.execute("acme", "place_order", idempotency_key="late")
-    await restore_backup(deployment, tmp_path / "backup.jsonl", events, tmp_path)
+    await restore_backup(deployment, tmp_path / "backup.jsonl", events)
     with pytest.raises(sequencer.LogMismatch):
         await tickets(deployment)
     assert await findings(deployment) == [("critical", "cut_tail", 8, 16)]
 
+    with pytest.raises(sequencer.InvalidInput, match="--margin"):
+        await resume(deployment)  # The store may have lagged behind the lost tail.
     planned = await resume(deployment, dry_run=True)
     assert await findings(deployment) == [("critical", "cut_tail", 8, 16)]
-    assert await resume(deployment) == planned
+    assert await resume(deployment, margin=0) == planned
     assert await is_clean(deployment)
     assert await findings(deployment) == [("explained", "resumed", 8, 16)]
     assert await resume(deployment) == []
@@ -121,13 +121,41 @@ async def test_what_nobody_knows_needs_a_margin(embedded):
     await harm.lose_store(embedded)
     with pytest.raises(sequencer.InvalidInput, match="--margin"):
         await resume(embedded)
-    assert [each.store_covers_loss for each in await resume(embedded, dry_run=True)] == [False]
+    assert [each.needs_margin for each in await resume(embedded, dry_run=True)] == [True]
     await resume(embedded, margin=100)
     assert await tickets(embedded) == 109
     async with embedded.connect() as seq:
         assert (await seq.documents.issue("other", "invoice")).value == "INV-0104"
         assert [period.missing for period in await seq.documents.report("other")] == [[]]
     assert await is_clean(embedded)
+
+
+async def test_a_margin_covers_a_period_that_began_in_the_lost_events(embedded):
+    old = date(2020, 6, 1)
+    async with embedded.connect() as seq:
+        docs = seq.documents
+        await docs.define("acme", "invoice", format="{YYYY}-{0000}", reset="yearly", first=5)
+        await docs.issue("acme", "invoice", at=old)
+        assert (await docs.issue("acme", "invoice")).value.endswith("-0005")
+    harm.delete(embedded, 3)
+    await harm.lose_store(embedded)
+    await resume(embedded, margin=10)
+    async with embedded.connect() as seq:
+        assert (await seq.documents.issue("acme", "invoice")).value.endswith("-0015")
+        assert (await seq.documents.issue("acme", "invoice", at=old)).value == "2020-0016"
+    assert await is_clean(embedded)
+
+
+async def test_a_lost_log_is_imported_beside_the_store_that_outlived_it(deployment, tmp_path):
+    for _ in range(3):  # On Kafka three records, which come back as one.
+        await fill(deployment, 1)
+    async with admin_of(deployment) as admin:
+        await admin.export_log(tmp_path / "backup.jsonl")
+    await harm.lose_log(deployment)
+    async with admin_of(deployment, create=False) as admin:
+        await admin.import_log(tmp_path / "backup.jsonl")
+    assert await tickets(deployment) == 4
+    assert await is_clean(deployment)
 
 
 async def test_a_store_that_saw_everything_keeps_released_numbers_free(embedded):
@@ -169,7 +197,7 @@ async def test_a_resume_cut_off_at_any_step_issues_nothing_too_low(
             assert "unfinished_resume" in [found[1] for found in await findings(each)]
             with pytest.raises((sequencer.LogDamaged, sequencer.LogMismatch)):
                 await tickets(each)
-        await resume(each)
+        await resume(each, margin=0)
         assert await tickets(each) == 11
     assert step >= 3
 
@@ -202,7 +230,7 @@ async def _cut_off(deployment, step):
         patch.setattr(SqliteLog, "append", failing(SqliteLog.append))
         patch.setattr(SqliteStore, "clear", failing(SqliteStore.clear))
         try:
-            await resume(deployment)
+            await resume(deployment, margin=0)
         except sequencer.StorageFull:
             return True
     return False

@@ -1,0 +1,58 @@
+"""Ends a log that has moved, so that it and its copy never both issue."""
+
+import logging
+from contextlib import suppress
+
+from sequencer.engine.chain import Chain, note_of
+from sequencer.errors import Busy
+from sequencer.recovery.appender import Appender, operator_event
+from storage_adapters.errors import LogSealed
+from storage_adapters.notes import Seal
+from storage_adapters.ports import PLog
+
+_ATTEMPTS = 100
+
+logger = logging.getLogger("sequencer")
+
+
+async def seal(log: PLog, successor: str) -> None:
+    """End every partition, used or not, with a seal. A writer's next append loses to it."""
+    for partition in range(log.partitions):
+        await _seal(log, partition, successor)
+    logger.warning("the log at %s is sealed; it has moved to %s", log.address, successor)
+
+
+async def successor_of(log: PLog, partition: int) -> str | None:
+    """Where a sealed partition has moved. Of two copies that seal at once, the first wins."""
+    chain, successor = Chain(log, partition), None
+    head = await log.head(partition)
+    for offset in range(head.offset - 1, 0, -1):
+        entry = await chain.entry(offset, head.position)
+        if not (entry and isinstance(note := note_of(entry), Seal)):
+            break
+        successor = note.successor
+    return successor
+
+
+async def is_sealed_for(log: PLog, partition: int, successor: str) -> bool:
+    """Raises if the partition has moved elsewhere."""
+    found = await successor_of(log, partition)
+    if found not in (None, successor):
+        raise LogSealed(f"the log at {log.address} has moved to {found}; copy that instead")
+    return found is not None
+
+
+async def _seal(log: PLog, partition: int, successor: str) -> None:
+    for _ in range(_ATTEMPTS):
+        async with log.turn(partition):
+            if await is_sealed_for(log, partition, successor):
+                return
+            # No read between these two: on Kafka, only a record that is sent makes a writer pause.
+            appender = Appender(log, partition, await log.head(partition))
+            await appender.link(operator_event(Seal(successor)))
+            with suppress(Busy):  # Won or lost, the next round looks at what the log ends in.
+                await appender.flush()
+    raise Busy(
+        f"partition {partition} of the log at {log.address} is too busy to seal; stop its "
+        "writers, and run the copy again"
+    )
