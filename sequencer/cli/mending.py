@@ -75,18 +75,18 @@ async def resume(
         say_json(reports)
         return
     for each in reports:
-        _describe(each)
+        _describe(each, margin)
     if not reports:
         say("nothing to resume: the log has no unacknowledged damage")
     if dry_run:
         say("dry run: nothing was changed")
 
 
-def _describe(report: Resumed) -> None:
+def _describe(report: Resumed, margin: int | None) -> None:
     lost = ", ".join(f"{first} to {last}" for first, last in report.lost[:_RUNS_SHOWN]) or "none"
     more = " and more" if len(report.lost) > _RUNS_SHOWN else ""
     say(f"partition {report.partition}: offsets given up: {lost}{more}")
-    if report.needs_margin:
+    if report.needs_margin and margin is None:
         say("  needs --margin: the store may not have seen all that was lost")
     say(
         f"  {report.counters:,} counters raised, {report.values:,} values restored, "

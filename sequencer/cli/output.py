@@ -48,7 +48,8 @@ def say_table(
     for row in rows:
         table.add_row(*(Text("" if cell is None else printable(cell)) for cell in row))
     console = Console(width=None if fold and sys.stdout.isatty() else 10_000)
-    console.print(table)
+    for line in console.render_lines(table, pad=False):
+        print("".join(segment.text for segment in line).rstrip())
 
 
 class Listing:

@@ -150,10 +150,7 @@ class Admin:
             await copier.transfer()
             if not (seal or any(sealed)):
                 return await copier.finish(sealed=False)
-            if not any(sealed):
-                # Nothing is sealed for a target that cannot take over.
-                await copier.finish(sealed=False)
-                await copier.mark(unfinished=True)
+            await copier.rehearse()  # Nothing is sealed for a target that cannot take over.
             async with self._open(Access.WRITE) as writable:
                 await sealing.seal(writable.log, successor)
             await copier.transfer()

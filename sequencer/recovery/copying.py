@@ -12,7 +12,7 @@ from sequencer.recovery.heads import holds
 from sequencer.recovery.rebuild import catch_up
 from sequencer.recovery.site import Site
 from sequencer.recovery.sources import Source
-from sequencer.recovery.unfinished import set_unfinished, unmarked
+from sequencer.recovery.unfinished import BehindTheMark, set_unfinished, unmarked
 from sequencer.recovery.verify import verify
 from sequencer.routing import partition_of
 from storage_adapters.errors import LogDamaged, LogMismatch
@@ -83,11 +83,22 @@ class Copier:
         await self._flush()
 
     async def finish(self, *, sealed: bool) -> Copied:
-        """Fill the target's store, and read back what was not verified before."""
-        target = self._target
+        """Call once the target has every event."""
         if self._restoring:
             await self._replace_store()
         await self.mark(unfinished=False)
+        await self._fill_and_verify(self._target)
+        logger.info("%d events copied to %s", self._written, self._target.log.address)
+        events = sum(appender.end.offset - 1 for appender in self._appenders)
+        return Copied(
+            written=self._written, events=events, partitions=len(self._appenders), sealed=sealed
+        )
+
+    async def rehearse(self) -> None:
+        """Do the work of `finish` so far, and leave the target marked."""
+        await self._fill_and_verify(replace(self._target, store=BehindTheMark(self._target.store)))
+
+    async def _fill_and_verify(self, target: Site) -> None:
         for partition, appender in enumerate(self._appenders):
             await catch_up(target, partition)
             await Chain(target.log, partition).require(appender.end, "the copy")
@@ -98,11 +109,6 @@ class Copier:
                     "and on its source"
                 )
             self._verified[partition] = max(1, appender.end.offset - 1)
-        logger.info("%d events copied to %s", self._written, target.log.address)
-        events = sum(appender.end.offset - 1 for appender in self._appenders)
-        return Copied(
-            written=self._written, events=events, partitions=len(self._appenders), sealed=sealed
-        )
 
     async def _replace_store(self) -> None:
         """Its positions are those of the old log. Where it knows more, it is kept for a resume."""

@@ -103,7 +103,9 @@ class ExportFile:
         self._progress = progress
         self._line = 0
         with closing(self._lines()) as lines:
-            self.partitions = self._header(next(lines, "")).partitions
+            if not (first := next(lines, "")):
+                raise InvalidInput(f"{path} is empty; use a file that `sequencer export` wrote")
+            self.partitions = self._header(first).partitions
 
     def rewind(self) -> None:
         """Each reading starts from the top."""
@@ -159,7 +161,9 @@ class ExportFile:
             require_known_format(str(self._path), found, EXPORT_FORMAT)
             return msgspec.json.decode(text, type=_Header)
         except UNDECODABLE:
-            raise self._fault("this is not the header that `sequencer export` writes") from None
+            raise self._fault(
+                "this is not the header that `sequencer export` writes; use its file unchanged"
+            ) from None
 
     def _parse(self, text: str) -> _Header | _Line | _End:
         try:

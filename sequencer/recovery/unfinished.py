@@ -3,8 +3,13 @@
 The log must keep its source's digests, so the mark is in the store: a checkpoint that no log holds.
 """
 
+from collections.abc import AsyncGenerator, Sequence
+from contextlib import aclosing
+
+from msgspec.structs import replace
+
 from sequencer.errors import Busy
-from storage_adapters.ports import Checkpoint, Flush, Store
+from storage_adapters.ports import Checkpoint, Flush, Snapshot, Store
 
 REMEDY = "a `sequencer copy` or `sequencer import` to this log has not ended; run it again"
 
@@ -24,14 +29,54 @@ def unmarked(checkpoint: Checkpoint) -> Checkpoint:
     return Checkpoint(checkpoint.offset - 1, digest, checkpoint.position)
 
 
+def _marked(checkpoint: Checkpoint) -> Checkpoint:
+    return Checkpoint(checkpoint.offset + 1, _MARK + checkpoint.digest, checkpoint.position)
+
+
 async def set_unfinished(store: Store, partition: int, *, unfinished: bool) -> None:
     for _ in range(_ATTEMPTS):
         stored = await store.read(partition, [])
         at = stored.checkpoint
         if is_unfinished(at) == unfinished:
             return
-        marked = Checkpoint(at.offset + 1, _MARK + at.digest, at.position)
-        to = marked if unfinished else unmarked(at)
+        to = _marked(at) if unfinished else unmarked(at)
         flush = Flush(base=at.offset, to=to, changes={}, generation=stored.generation, repair=True)
         await store.flush(partition, flush)
     raise Busy(f"another process keeps changing the store at {store.address}; stop it")
+
+
+class BehindTheMark(Store):
+    """A marked store as it would be without the mark, for the copy to fill and verify."""
+
+    def __init__(self, store: Store) -> None:
+        self.address = store.address
+        self._store = store
+
+    async def read(self, partition: int, keys: Sequence[str]) -> Snapshot:
+        return _plain(await self._store.read(partition, keys))
+
+    async def flush(self, partition: int, flush: Flush) -> Snapshot:
+        flush = replace(flush, base=flush.base + 1, to=_marked(flush.to))
+        return _plain(await self._store.flush(partition, flush))
+
+    async def scan(self, partition: int) -> AsyncGenerator[Snapshot, None]:
+        async with aclosing(self._store.scan(partition)) as pages:
+            async for page in pages:
+                yield _plain(page)
+
+    async def bind(self, partitions: int) -> int:
+        return await self._store.bind(partitions)
+
+    async def agenda(self, partition: int, after: str, before: str, limit: int) -> list[str]:
+        return await self._store.agenda(partition, after, before, limit)
+
+    async def clear(self, partition: int) -> None:
+        await self._store.clear(partition)
+        await set_unfinished(self._store, partition, unfinished=True)
+
+    async def close(self) -> None:
+        """The store is its opener's to close."""
+
+
+def _plain(snapshot: Snapshot) -> Snapshot:
+    return replace(snapshot, checkpoint=unmarked(snapshot.checkpoint))

@@ -43,6 +43,23 @@ def test_every_command_prints_json_and_text(run, cli, deployment):
     assert "is sealed" in run("next", "acme", "ticket", exits=1).stderr
 
 
+def test_commands_that_read_change_neither_log_nor_store(run, cli, deployment):
+    flags = ["--log", deployment.log, "--name", deployment.name, "--store", "memory://"]
+    cli(*flags, "next", "acme", "ticket", SEQUENCER_PARTITIONS="1")
+    for command in (
+        "status",
+        "verify",
+        "replay --from-offset 1 --dry-run",
+        "resume --reason trial --margin 5 --dry-run",
+        "export backup.jsonl",
+        "copy --to-log sqlite:///new.db",
+        "log statistics",
+    ):
+        run(*command.split())
+    [status] = json.loads(run("status", "--json").stdout)
+    assert (status["head"], status["checkpoint"]) == (1, 0)
+
+
 def test_a_missing_log_is_an_error_and_stays_missing(run, tmp_path):
     for command in (
         "status",
@@ -74,7 +91,8 @@ class TestOnSqlite:
         run("replay", "--from-offset", 1, "--dry-run", exits=1)
         assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
         assert "sequencer resume" in run("rebuild", exits=1).stderr
-        run("resume", "--reason", "old backup", "--margin", 10)
+        assert "--margin" in run("resume", "--reason", "old backup", exits=2).stderr
+        assert "needs" not in run("resume", "--reason", "old backup", "--margin", 10).stdout
         assert "1 explained" in run("verify").stdout
         assert run("next", "acme", "ticket").stdout == "21\n"
 

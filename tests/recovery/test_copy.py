@@ -147,6 +147,20 @@ async def test_a_target_that_lacks_the_last_events_issues_nothing(other, deploym
     assert await tickets(deployment) == 12
 
 
+async def test_a_target_issues_nothing_before_its_source_is_sealed(embedded, other):
+    await fill(embedded)
+
+    def interrupt(task, done, total):
+        if task.startswith("comparing"):
+            raise sequencer.Unavailable("cut off")
+
+    async with admin_of(embedded, progress=interrupt) as admin:
+        with pytest.raises(sequencer.Unavailable):
+            await admin.copy(other.log, seal=True)
+    assert [(each.state, each.checkpoint) for each in await status(other)] == [("copying", 10)]
+    assert await tickets(embedded) == 11
+
+
 async def test_an_interrupted_import_issues_nothing_and_goes_on(
     embedded, other, tmp_path, monkeypatch
 ):
@@ -259,7 +273,8 @@ async def test_an_export_may_be_saved_again_on_windows(embedded, other, tmp_path
         (lambda lines: [line.replace(b"acme", b"acne") for line in lines], "event 1 was altered"),
         (lambda lines: lines * 2, "two files joined"),
         (lambda lines: [lines[0].replace(b'ions":1', b'ions":7'), *lines[1:]], "does not belong"),
-        (lambda lines: [], "not the header"),
+        (lambda lines: [], "is empty"),
+        (lambda lines: lines[1:], "not the header"),
         (lambda lines: [b'{"export_format":2}'], "upgrade"),
         (lambda lines: [gzip.compress(b"".join(lines))], "unpack it"),
     ],

@@ -1,10 +1,14 @@
 import asyncio
 import logging
+import re
+from pathlib import Path
 
 import pytest
 from prometheus_client import REGISTRY
+from prometheus_client.metrics import MetricWrapperBase
 
 import sequencer
+from sequencer import metrics
 from storage_adapters.ports import START, Checkpoint
 from tests.chains import chain, read_all
 from tests.faults import NEVER_FLUSH, Gate, connect_to
@@ -29,6 +33,13 @@ async def test_metrics_count_what_happened(log, store, name, metric):
         assert await seq.next("acme", "ticket") == 6
         assert (metric("conflicts_total"), metric("numbers_issued_total")) == (1, 5)
     assert metric("checkpoint_lag_events") == 0
+
+
+def test_the_manual_lists_every_metric():
+    page = (Path(__file__).parents[2] / "docs/observability.md").read_text("utf-8")
+    listed = re.findall(r"^\| `(sequencer_\w+?)(?:_total)?` \| (\w+)", page, re.M)
+    defined = [each for each in vars(metrics).values() if isinstance(each, MetricWrapperBase)]
+    assert set(listed) == {(one.name, one.type) for each in defined for one in each.describe()}
 
 
 async def test_a_busy_refusal_is_counted(log, store, name, metric):
