@@ -32,6 +32,8 @@ logger = logging.getLogger("sequencer")
 
 class Member(ConsumerRebalanceListener):  # type: ignore[misc]
     def __init__(self, consumer: Any, topic: Topic, desk: Desk, stopping: asyncio.Event) -> None:
+        #: The latest assignment, also while the group rebalances.
+        self.partitions: list[int] = []
         self._consumer = consumer
         self._topic = topic
         self._desk = desk
@@ -91,6 +93,7 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
             return
         # A partition that stays keeps its memory, and goes on with its replay.
         processor.keep_only(numbers)
+        self.partitions = numbers
         for number in numbers:
             place = TopicPartition(self._topic.name, number)
             resume = partial(self._resume, place)

@@ -3,12 +3,16 @@
 import asyncio
 import logging
 from collections.abc import Mapping
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
+from functools import partial
 from typing import Any
 
+from sequencer import metrics
 from sequencer.app import App
 from sequencer.processor.processor import Processor
 from sequencer.processor.rules import Rules
+from sequencer.recovery.site import Site
+from sequencer.recovery.verify import verifying
 from sequencer.settings import Settings
 from sequencer.worker.consumers import open_consumer
 from sequencer.worker.desk import Desk
@@ -21,6 +25,9 @@ from storage_adapters.urls import open_storage
 # A member learns of a rebalance from its next heartbeat.
 _HEARTBEAT_MS = 500
 _REBALANCE_MS = 20_000
+# A group's leader that has asked a broker which lags sees no topic, and shares out no partitions
+# until it asks again: by default after five minutes.
+_METADATA_MS = 3_000
 
 logger = logging.getLogger("sequencer")
 
@@ -59,6 +66,7 @@ async def run_worker(
             session_timeout_ms=session_ms,
             heartbeat_interval_ms=min(_HEARTBEAT_MS, session_ms // 3),
             rebalance_timeout_ms=_REBALANCE_MS,
+            metadata_max_age_ms=_METADATA_MS,
         )
         consumer = await enter(joining)
         # Closed before the consumer, so that the next owner finds the store flushed.
@@ -67,5 +75,16 @@ async def run_worker(
         desk = Desk(processor, app, topics)
         stack.push_async_callback(desk.close)
         member = Member(consumer, topics.commands, desk, stopping)
+        site = Site(log, store, settings)
+        await enter(verifying(site, partial(_start_verify, site, member)))
         await member.serve()
     logger.info("the worker has stopped")
+
+
+def _start_verify(site: Site, member: Member) -> list[int]:
+    """The partitions to verify. Old figures of the others would keep an alarm on after a repair."""
+    for number in set(range(site.log.partitions)).difference(member.partitions):
+        for gauge in (metrics.GAPS, metrics.CRITICAL):
+            with suppress(KeyError):
+                gauge.remove(site.settings.name, number)
+    return member.partitions

@@ -4,6 +4,8 @@ import asyncio
 import os
 from pathlib import Path
 
+from aiokafka.cluster import ClusterMetadata
+
 import sequencer
 from examples.worker_app import app
 from sequencer.engine.actualizer import Actualizer
@@ -40,6 +42,10 @@ async def gated(tx, path):
     return await tx.next("ticket")
 
 
+def alert(finding):
+    print(f"alert: {finding.kind} in partition {finding.partition}", flush=True)
+
+
 if gate := os.environ.get("REPLAY_GATE"):
     apply = Actualizer._apply
 
@@ -51,3 +57,14 @@ if gate := os.environ.get("REPLAY_GATE"):
         await apply(self, page, ask_store=ask_store)
 
     Actualizer._apply = apply_after_gate
+
+
+if lag_gate := os.environ.get("METADATA_GATE"):
+    update = ClusterMetadata.update_metadata
+
+    def update_from_a_lagging_broker(self, metadata):
+        if not Path(lag_gate).exists():
+            metadata.topics = []
+        update(self, metadata)
+
+    ClusterMetadata.update_metadata = update_from_a_lagging_broker

@@ -9,6 +9,8 @@ import sequencer
 from sequencer.errors import HandlerFailed
 from sequencer.worker import outbox
 from storage_adapters.kafka.connections import Connection
+from testbed.worker import environment
+from tests.test_docs import blocks, run
 from tests.worker.fleet import at_least, until
 
 servers = pytest.mark.servers
@@ -26,6 +28,16 @@ async def test_the_example_s_command_and_next_give_numbers_and_receipts(seq, sho
     assert (receipt.result, receipt.wlog_offset) == ({"order": 1000, "sku": "A1"}, 1)
     assert await seq.execute(shop, "place_order", {"sku": "A1"}, idempotency_key="cart") == receipt
     assert await asyncio.gather(*(seq.next(shop, "t") for _ in range(700))) == list(range(1, 701))
+
+
+@servers
+@pytest.mark.parametrize("block", blocks(with_client=True))
+def test_a_python_block_of_the_manual_runs_against_a_worker(fleet, block, tmp_path):
+    fleet.worker(app="examples.worker_app:app").start()
+    run(block, tmp_path, environment({"log": fleet.log, "name": fleet.name}))
+    replies = fleet.replies()
+    assert replies
+    assert all(reply["ok"] for reply in replies)
 
 
 @servers

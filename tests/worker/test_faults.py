@@ -149,6 +149,17 @@ async def test_workers_and_clients_outlast_a_crash_of_the_broker(url_of):
         assert sorted(numbers) == list(range(1, len(numbers) + 1))
 
 
+async def test_partitions_are_shared_out_although_a_broker_had_not_heard_of_the_topic(
+    fleet, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("METADATA_GATE", str(tmp_path / "gate"))
+    worker = await fleet.start()
+    assert shares(worker) == [0]
+    (tmp_path / "gate").touch()
+    async with fleet.client() as seq:
+        assert await seq.next("acme", "t") == 1
+
+
 async def test_a_worker_whose_commands_topic_is_deleted_stops_and_says_why(fleet):
     worker = await fleet.start(storage_timeout_seconds=2)
     admin = AdminClient(fleet.kafka)
@@ -217,6 +228,27 @@ async def test_a_worker_without_an_app_reclaims_overdue_reservations(fleet):
     assert worker.metric("sequencer_numbers_issued_total") == 1
     assert worker.metric("sequencer_worker_messages_total") >= 3
     assert worker.get("/nothing")[0] == 404
+
+
+async def test_each_worker_verifies_the_partitions_that_it_has_now_and_alerts(fleet):
+    def verified(worker):
+        return worker.get("/metrics")[1].count("\nsequencer_critical_findings{")
+
+    settings = {"verify_interval_seconds": 0.1, "alert_hook": "tests.worker.app:alert"}
+    first = fleet.worker(**settings)
+    await until(lambda: verified(first) == 6)
+    second = fleet.worker(**settings)
+    await until(lambda: verified(first) == verified(second) == 3 and first.ready and second.ready)
+    assert "alert:" not in first.output + second.output
+    fleet.produce(["foreign"], topic="plog", partition=4)
+    await until(lambda: "alert: unreadable_log in partition 4" in first.output + second.output)
+    assert ("alert:" in first.output) != ("alert:" in second.output)
+
+
+async def test_a_worker_with_a_wrong_alert_hook_does_not_start(fleet):
+    worker = fleet.worker(alert_hook="nowhere:alert")
+    await until(lambda: not worker.running)
+    assert "the alert hook 'nowhere:alert' cannot be loaded" in worker.output
 
 
 @pytest.mark.parametrize(
