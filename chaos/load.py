@@ -89,8 +89,7 @@ class Load:
                 if line.error and line.error not in self._expected_errors:
                     raise Failure(f"call {line.call} got {line.error}: {line.message}")
             if client.died:
-                output = client.log.read_text(errors="replace")[-3000:]
-                raise Failure(f"client {number} ended by itself. Its output ends:\n{output}")
+                raise Failure(f"client {number} ended by itself")
         self._collections.append((time.monotonic(), len(self.lines)))
 
     def count_before(self, moment: float) -> int:

@@ -70,6 +70,12 @@ class OnKafka(Stage):
             records = read_topic(self._kafka.bootstrap_servers(), _PLOG, partition)
             yield from events_that_count(partition, records)
 
+    def outputs(self) -> dict[str, str]:
+        return {
+            f"worker-{number}": f"{worker.output}/ready: {worker.get('/ready')}"
+            for number, worker in enumerate(self._workers)
+        }
+
     def _spawn_worker(self, stack: ExitStack) -> WorkerProcess:
         worker = WorkerProcess(
             *(self.log, self._redis.url, _NAME),
@@ -84,9 +90,8 @@ class OnKafka(Stage):
         """Until these workers have all the partitions between them, in equal parts."""
 
         def shared() -> bool:
-            for worker in workers:
-                if not worker.running:
-                    raise Failure(f"a worker ended by itself:\n{worker.output[-3000:]}")
+            if not all(worker.running for worker in workers):
+                raise Failure("a worker ended by itself")
             share = self.partitions // len(workers)
             return all(w.metric("sequencer_worker_partitions{") == share for w in workers)
 

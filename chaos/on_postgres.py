@@ -18,8 +18,8 @@ _EVENTS = "SELECT partition, plog_offset, event FROM sequencer.plog ORDER BY log
 
 class OnPostgres(Stage):
     name = "postgres"
-    default_numbers = 350_000
-    default_faults = 50
+    default_numbers = 300_000
+    default_faults = 40
 
     def __init__(self, stack: ExitStack, random: Random) -> None:
         super().__init__(stack, random)

@@ -17,8 +17,8 @@ _EVENTS = "SELECT partition, offset, CAST(event AS BLOB) FROM plog ORDER BY log,
 
 class OnSqlite(Stage):
     name = "sqlite"
-    default_numbers = 500_000
-    default_faults = 90
+    default_numbers = 550_000
+    default_faults = 100
     expected_errors = (*Stage.expected_errors, "StorageFull")
 
     def __init__(self, stack: ExitStack, random: Random) -> None:

@@ -17,6 +17,7 @@ from chaos.journal import Orders
 from chaos.load import ClientProcess, Load
 
 _MAX_CALM_SECONDS = 0.3
+_OUTPUT_CHARACTERS = 3000
 
 
 class Strike(NamedTuple):
@@ -57,6 +58,10 @@ class Stage(ABC):
     @abstractmethod
     def read_log(self) -> Iterator[Stored]:
         """Every event that counts, read without the product."""
+
+    def outputs(self) -> dict[str, str]:
+        """What the product's processes other than the clients have to say."""
+        return {}
 
     def writer_killed(self) -> Fault:
         @contextmanager
@@ -104,6 +109,7 @@ def play(
     with ExitStack() as stack:
         stage = kind(stack, random)
         load = _start_load(stack, stage, seed, patience_seconds)
+        stack.enter_context(_with_outputs(stage, load))
         resumes: dict[str, list[float]] = {fault.name: [] for fault in stage.faults}
         planned = schedule(stage.faults, faults, random)
         for number, fault in enumerate(planned, 1):
@@ -133,6 +139,20 @@ def _start_load(stack: ExitStack, stage: Stage, seed: int, patience_seconds: flo
         stack.callback(client.kill)
         client.start()
     return Load(clients, stage.partitions, stage.expected_errors, patience_seconds)
+
+
+@contextmanager
+def _with_outputs(stage: Stage, load: Load) -> Iterator[None]:
+    """A failure carries the ends of the logs, because their files are about to go."""
+    try:
+        yield
+    except Failure as failure:
+        outputs = {c.log.stem: c.log.read_text(errors="replace") for c in load.clients}
+        ends = (
+            f"\n--- {name}\n{text[-_OUTPUT_CHARACTERS:].rstrip()}"
+            for name, text in (outputs | stage.outputs()).items()
+        )
+        raise Failure(f"{failure}{''.join(ends)}") from None
 
 
 def _reach(load: Load, numbers: int) -> None:
