@@ -23,7 +23,7 @@ def redact(url: str) -> str:
         scheme, separator, rest = "", "", url
     if scheme != "sqlite":
         cut = _SECRET_OPTION.sub("", rest)
-        if "@" not in cut and "@" in rest and "/" not in cut:
+        if cut.count("@") < rest.count("@"):
             cut = ""  # The option-like text may be part of a password.
         rest = cut.rpartition("@")[2].partition("?")[0]
     return scheme + separator + rest[:300]
