@@ -58,6 +58,8 @@ class World:
         }
         if Fault.CLOSE_UNDER_LOAD in self.rates:
             self.rates[Fault.CLOSE_UNDER_LOAD] /= 3  # Or few writers would live long enough.
+        if Fault.RESOLVER_RAISES in self.rates:
+            self.rates[Fault.RESOLVER_RAISES] = 0.6  # The resolver is seldom asked.
         self.fired: Counter[Fault] = Counter()
         #: What was done and seen, for the summary.
         self.tally: Counter[str] = Counter()
