@@ -110,13 +110,11 @@ def apply(
     if isinstance(change, Define):
         changes[key] = _defined(series, change)
         return
-    if isinstance(change, Import | Issue | Reserve):
+    if isinstance(change, (Issue, Reserve, Import)):
         counter = change.last if isinstance(change, Import) else change.counter
-        changes[key] = replace(
-            series,
-            highest=max(series.highest, counter),
-            latest_day=max(series.latest_day, change.day),
-        )
+        highest = counter if counter > series.highest else series.highest
+        day = change.day if change.day > series.latest_day else series.latest_day
+        changes[key] = Series(series.definition, series.source, highest, day, series.carry)
     key = period_key(workspace, change.series, change.period)
     period = changes.get(key) or before(key) or NO_PERIOD
     if isinstance(change, Close):
@@ -145,8 +143,9 @@ def _calendar(definition: Definition | None) -> object:
 
 
 def _with_number(period: Period, change: NumberChange) -> Period:
-    counter, spans, free = change.counter, period.spans, period.free
-    if counter > period.last:
+    counter, last, spans, free = change.counter, period.last, period.spans, period.free
+    if counter > last:
+        last = counter
         if spans and spans[-1][1] == counter - 1:
             spans = (*spans[:-1], (spans[-1][0], counter))
         else:
@@ -157,15 +156,15 @@ def _with_number(period: Period, change: NumberChange) -> Period:
     if change.reusable:
         free = tuple(sorted((*free, counter)))
     day = period.latest_committed_day
-    if isinstance(change, Issue | Commit):
-        day = max(day, change.day)
-    return Period(max(period.last, counter), spans, free, period.imported, day, period.closed)
+    if change.day > day and isinstance(change, (Issue, Commit)):
+        day = change.day
+    return Period(last, spans, free, period.imported, day, period.closed)
 
 
 def _index(workspace: str, change: NumberChange, changes: Values) -> None:
     place = Place(change.series, change.period, change.counter)
     changes[number_key(workspace, change.series, change.period, change.counter)] = change
-    if isinstance(change, Issue | Reserve):
+    if isinstance(change, (Issue, Reserve)):
         changes[value_key(workspace, change.series, change.value)] = place
     if change.object_ref:
         changes[object_key(workspace, change.object_ref)] = place

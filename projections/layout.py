@@ -11,6 +11,8 @@ from storage_adapters.event import UNDECODABLE
 #: Decoded values by key. None stands for an absent key.
 Values = dict[str, Any]
 
+HOT_LETTERS: set[str] = set()
+
 _encode = msgspec.json.Encoder().encode
 _spaces: dict[str, "Space"] = {}
 
@@ -25,7 +27,8 @@ class Space:
         if _spaces.setdefault(letter, self) is not self:
             raise ValueError(f"the key space {letter!r} is taken")
         self.letter = letter
-        self.hot = hot
+        if hot:
+            HOT_LETTERS.add(letter)
         self.decode: Callable[[bytes], Any] = (
             bytes if value_type is bytes else msgspec.json.Decoder(value_type).decode
         )
@@ -39,10 +42,6 @@ def split_key(key: str) -> tuple[str, str]:
     """The workspace and the rest, as `Space.key` took them."""
     length, _, tail = key[1:].partition(":")
     return tail[: int(length)], tail[int(length) + 1 :]
-
-
-def is_hot(key: str) -> bool:
-    return _spaces[key[0]].hot
 
 
 def encode_value(value: Any) -> bytes | None:

@@ -4,6 +4,7 @@ import asyncio
 import enum
 import logging
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any, Self
 
 from projections.numbers import MAX_NUMBER, NUMBERS
@@ -38,6 +39,13 @@ class _Phase(enum.Enum):
 
 
 _IDLE, _IN_TRANSACTION = _Phase.IDLE, _Phase.IN_TRANSACTION
+
+
+def _key_of(workspace: Identifier) -> str:
+    return NUMBERS.key(check_identifier("workspace", workspace))
+
+
+_remembered_key = lru_cache(4096)(_key_of)
 
 
 class Sequencer:
@@ -92,8 +100,12 @@ class Sequencer:
         """
         if self._phase is not _IDLE:
             raise self._out_of_order("start")
-        self._ranges = self._kinds.of_kind(kind)
-        self._key = NUMBERS.key(check_identifier("workspace", workspace))
+        try:
+            self._ranges = self._kinds.ranges[kind]
+        except (KeyError, TypeError):
+            self._ranges = self._kinds.of_kind(kind)  # This says what is wrong.
+        plain = type(workspace) is str or type(workspace) is int
+        self._key = _remembered_key(workspace) if plain else _key_of(workspace)
         if not self._ready or self._state.full:
             self._raise_if_stopped()
             return None
@@ -121,7 +133,10 @@ class Sequencer:
                 numbers = await self._load()
             self._numbers = numbers
         taken = self._taken
-        number = taken[name] = following(name, allowed, taken.get(name) or numbers.get(name, 0))
+        number = (taken[name] if name in taken else numbers.get(name, 0)) + 1
+        if not allowed.start <= number < allowed.stop:
+            number = following(name, allowed, number - 1)
+        taken[name] = number
         return number
 
     def flush(self) -> None:
@@ -135,7 +150,7 @@ class Sequencer:
         elif self._numbers is None:
             self._state.commit({}, head, time_ms=0, size_bytes=0)
         else:
-            self._numbers.update(self._taken)
+            self._numbers |= self._taken
             self._state.commit_cached(self._key, self._numbers, head)
 
     def actualize(self) -> None:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import AsyncGenerator, Awaitable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import msgspec
@@ -23,6 +23,16 @@ class Receipt(Struct, frozen=True):
     result: Any
     plog_offset: int
     wlog_offset: int
+
+
+def _next_request(sequence: str, kind: str | None) -> tuple[Next, bytes]:
+    request = Next(
+        check_text("sequence name", sequence), None if kind is None else check_text("kind", kind)
+    )
+    return request, msgspec.json.encode(request)
+
+
+_remembered_next = lru_cache(256)(_next_request)
 
 
 class Commands(ABC):
@@ -75,10 +85,7 @@ class Commands(ABC):
         trace_id: Identifier | None = None,
     ) -> int:
         """The next number of a sequence, durably. One that the App does not declare starts at 1."""
-        request = Next(
-            check_text("sequence name", sequence),
-            None if kind is None else check_text("kind", kind),
-        )
-        data = msgspec.json.encode(request)
+        plain = type(sequence) is str and (kind is None or type(kind) is str)
+        request, data = (_remembered_next if plain else _next_request)(sequence, kind)
         call = make_call(workspace, Next.command, data, idempotency_key, actor, trace_id)
         return int((await self._send(call, request)).result)

@@ -16,6 +16,7 @@ MAX_JSON_DEPTH = 64
 
 Identifier = str | int | UUID
 
+_TOO_MANY_DIGITS = 10**MAX_NAME_LENGTH
 _encode = msgspec.json.Encoder().encode
 
 
@@ -45,7 +46,7 @@ def check_identifier(what: str, value: object) -> str:
             raise InvalidInput(
                 f"the {what} must be text, an integer or a UUID, not {type(value).__name__}"
             )
-        if abs(value) >= 10**MAX_NAME_LENGTH:
+        if abs(value) >= _TOO_MANY_DIGITS:
             raise InvalidInput(f"the {what} has more than {MAX_NAME_LENGTH} digits")
         value = str(int(value))
     return check_text(what, value)

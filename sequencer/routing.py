@@ -1,5 +1,6 @@
 """Which partition a workspace belongs to: the same as in Kafka's Java client, on every backend."""
 
+from functools import lru_cache
 from struct import iter_unpack
 
 _MULTIPLIER = 0x5BD1E995
@@ -12,6 +13,7 @@ def partition_of(workspace: str, partitions: int) -> int:
     return (_murmur2(workspace.encode()) & 0x7FFFFFFF) % partitions
 
 
+@lru_cache(4096)
 def _murmur2(data: bytes) -> int:
     # aiokafka has this too, but a program on SQLite should not have to import it.
     whole = len(data) & ~3

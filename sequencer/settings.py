@@ -25,8 +25,8 @@ class EngineSettings(Struct, frozen=True, kw_only=True):
 
     name: str = "sequencer"
     cache_size: Count = 100_000
-    max_unflushed_values: Count = 10_000
-    max_unflushed_events: Count = 4_000
+    max_unflushed_values: Count = 20_000
+    max_unflushed_events: Count = 8_000
     flush_interval_seconds: Seconds = 0.2
     retry_interval_seconds: Seconds = 0.5
     timeout_seconds: Seconds = 10.0

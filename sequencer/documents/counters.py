@@ -37,10 +37,13 @@ from storage_adapters.document_changes import (
 async def read_series(draft: Draft, key: str) -> Series:
     """The series, with the settings' definition put in force if the tenant has none of its own."""
     series: Series = await draft.read(series_key(draft.workspace, key)) or NO_SERIES
-    shared = draft.group.rules.settings.series.get(key)
-    if shared and series.source != "tenant":
-        return await define(draft, key, shared, "settings")
-    return series
+    settings = draft.group.rules.settings
+    shared = settings.series.get(key)
+    if not shared or series.source == "tenant":
+        return series
+    if series.source == "settings" and series.definition == checked(key, shared, settings.timezone):
+        return series
+    return await define(draft, key, shared, "settings")
 
 
 async def define(draft: Draft, key: str, definition: Definition, source: Source) -> Series:

@@ -42,7 +42,7 @@ MAX_PAYLOAD_BYTES = 128 * 1024
 
 
 def check_object_ref(ref: object) -> ObjectRef:
-    if not isinstance(ref, tuple | list) or len(ref) != 2:
+    if not isinstance(ref, (tuple, list)) or len(ref) != 2:
         raise InvalidInput('an object reference is a type and an ID, such as ("invoice", 17)')
     return check_text("object type", ref[0], longest=80), check_identifier("object ID", ref[1])
 

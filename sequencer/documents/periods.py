@@ -3,6 +3,7 @@
 import re
 from contextlib import suppress
 from datetime import date, datetime
+from functools import lru_cache
 from zoneinfo import ZoneInfo
 
 from sequencer.times import from_ms
@@ -47,9 +48,14 @@ def parse_at(text: str) -> date:
 
 def day_of(definition: Definition, at: str | None, now_ms: int) -> date:
     """The document's date in the series' zone."""
-    moment = from_ms(now_ms) if at is None else parse_at(at)
+    return _day_in(definition.timezone or "UTC", now_ms if at is None else at)
+
+
+@lru_cache(256)  # The commands of a group share their time.
+def _day_in(zone: str, at: str | int) -> date:
+    moment = from_ms(at) if isinstance(at, int) else parse_at(at)
     if isinstance(moment, datetime):
-        return moment.astimezone(ZoneInfo(definition.timezone or "UTC")).date()
+        return moment.astimezone(ZoneInfo(zone)).date()
     return moment
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from cachetools import LRUCache
 
 from projections import fold
-from projections.layout import Values, decode_value, is_hot
+from projections.layout import HOT_LETTERS, Values, decode_value
 from sequencer.settings import EngineSettings
 from storage_adapters.ports import START, Checkpoint, Snapshot, Store
 
@@ -55,6 +55,8 @@ class State:
         self._unflushed: Values = {}
         self._flushing: Values = {}
         self._unflushed_bytes = 0
+        # Until the head is here, events of one value each cannot change what `_weigh` has found.
+        self._weigh_at = 0
         self._flush_lock = asyncio.Lock()
 
     @property
@@ -72,7 +74,7 @@ class State:
             self._generation = stored.generation
             self.cache = LRUCache(self.settings.cache_size)
             self._unflushed = {}
-            self._unflushed_bytes = 0
+            self._unflushed_bytes = self._weigh_at = 0
             self.stale = self.full = False
 
     async def read(self, keys: Iterable[str], *, ask_store: bool = False) -> Values:
@@ -85,7 +87,7 @@ class State:
                 values[key] = cache[key]
                 self.cache_hits += 1
                 continue
-            self.cache_misses += is_hot(key)
+            self.cache_misses += key[0] in HOT_LETTERS
             if key in unflushed:
                 values[key] = unflushed[key]
             elif key in flushing:
@@ -96,7 +98,7 @@ class State:
         if missing or ask_store:
             for key, data in (await self._read_store(missing)).items():
                 values[key] = decode_value(key, data)
-                if len(data) <= _MAX_CACHED_BYTES or is_hot(key):
+                if len(data) <= _MAX_CACHED_BYTES or key[0] in HOT_LETTERS:
                     cache[key] = values[key]
         return values
 
@@ -104,7 +106,7 @@ class State:
         """Take in the changes of events that are durable in the log."""
         cache = self.cache
         for key, value in changes.items():
-            if is_hot(key):
+            if key[0] in HOT_LETTERS:
                 cache[key] = value
             elif key in cache:
                 del cache[key]
@@ -118,7 +120,8 @@ class State:
         """`commit` for one value that was altered in place, and is in the cache already."""
         self._unflushed[key] = value
         self.head = head
-        self._weigh()
+        if head.offset >= self._weigh_at:
+            self._weigh()
 
     async def flush(self) -> None:
         """Write the unflushed changes and the head to the store, in one conditional step."""
@@ -172,11 +175,14 @@ class State:
     def _weigh(self) -> None:
         events = self.head.offset - self.base.offset
         values = len(self._unflushed) + len(self._flushing)
+        max_events = self.settings.max_unflushed_events
+        max_values = self.settings.max_unflushed_values
         load = max(
-            events / self.settings.max_unflushed_events,
-            values / self.settings.max_unflushed_values,
-            self._unflushed_bytes / MAX_UNFLUSHED_BYTES,
+            events / max_events, values / max_values, self._unflushed_bytes / MAX_UNFLUSHED_BYTES
         )
+        share = 1 if load > 0.5 else 2
+        room = min(max_events // share - events, max_values // share - values)
+        self._weigh_at = self.head.offset + (room if events else 0)
         self.full = load > 1 and not self._read_only
         if events:
             self.dirty.set()

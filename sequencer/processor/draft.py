@@ -80,15 +80,15 @@ class Draft:
         if not self.group.knows(key):
             await self.group.load([key])
         self.require_open()
-        return self._get(key)
+        return self._get(key) if self.documents else self.group.get(key)
 
     def expect_absent(self, key: str) -> Any:
         """Like `read` for a key that is almost never there, without a store read of its own.
 
         If it turns out to exist, the group runs again, and then this returns its value.
         """
-        self.group.check_later(key)
-        return self._get(key)
+        found = self.group.expect_absent(key)
+        return self._get(key) if self.documents else found
 
     def _get(self, key: str) -> Any:
         while self._folded < len(self.documents):

@@ -10,7 +10,7 @@ import msgspec
 from msgspec import Raw, Struct
 
 from projections import fold
-from projections.layout import Values, split_key
+from projections.layout import Values
 from projections.numbers import NUMBERS
 from projections.receipts import LAST_ORIGIN, RECEIPTS, KeptReceipt
 from projections.records import RECORDS
@@ -35,6 +35,8 @@ from storage_adapters.ports import MAX_APPEND_BYTES
 MAX_COMMANDS = 256
 # A group takes no further command after this, so that slow handlers do not hold up early answers.
 _MAX_SECONDS = 0.05
+
+_encode = msgspec.json.Encoder().encode
 
 logger = logging.getLogger("sequencer")
 
@@ -86,10 +88,14 @@ class Group:
     def knows(self, key: str) -> bool:
         return key in self.changes or key in self._before
 
-    def check_later(self, key: str) -> None:
-        """Note a key that was taken to be absent, for one read after the last command."""
-        if not self.knows(key):
-            self._new_keys.append(key)
+    def expect_absent(self, key: str) -> Any:
+        """Like `get`, but an unknown key is checked later, in one read after the last command."""
+        if key in self.changes:
+            return self.changes[key]
+        if key in self._before:
+            return self._before[key]
+        self._new_keys.append(key)
+        return None
 
     async def load(self, keys: Iterable[str]) -> None:
         if missing := dict.fromkeys(filterfalse(self._before.__contains__, keys)):
@@ -150,7 +156,7 @@ class Group:
             return answer
         draft = Draft(self, call.workspace)
         try:
-            result = msgspec.json.encode(await request.run(draft))
+            result = _encode(await request.run(draft))
         finally:
             draft.open = False
         if request.query or (
@@ -225,25 +231,23 @@ class Group:
         for first, last in event.numbers.values():
             self.numbers_issued += last - first + 1
         for change in event.documents:
-            self.numbers_issued += isinstance(change, Issue | Reserve)
+            self.numbers_issued += isinstance(change, (Issue, Reserve))
 
     def _require_new(self, event: Event) -> None:
         trust_level, workspace = self.rules.settings.trust_level, event.workspace
-        if trust_level < 2 and event.wlog_index:
-            self._require_absent(WLOG.key(workspace, event.wlog_offset), "WLog entry")
+        indexed = trust_level < 2 and event.wlog_index
+        if indexed and self.expect_absent(WLOG.key(workspace, event.wlog_offset)) is not None:
+            raise self._violation(f"WLog entry {event.wlog_offset}", workspace)
         if trust_level < 1:
             for record in event.records:
-                if record.new:
-                    self._require_absent(RECORDS.key(workspace, record.id), "record")
+                if record.new and self.expect_absent(RECORDS.key(workspace, record.id)) is not None:
+                    raise self._violation(f"record {record.id}", workspace)
 
-    def _require_absent(self, key: str, what: str) -> None:
-        self.check_later(key)
-        if self.get(key) is not None:
-            workspace, number = split_key(key)
-            message = (
-                f"{what} {number} of workspace {workspace!r} exists already, and trust level "
-                f"{self.rules.settings.trust_level} does not overwrite it. If no command made it, "
-                "run `sequencer verify`"
-            )
-            logger.error(message)
-            raise TrustViolation(message)
+    def _violation(self, what: str, workspace: str) -> TrustViolation:
+        message = (
+            f"{what} of workspace {workspace!r} exists already, and trust level "
+            f"{self.rules.settings.trust_level} does not overwrite it. If no command made it, "
+            "run `sequencer verify`"
+        )
+        logger.error(message)
+        return TrustViolation(message)

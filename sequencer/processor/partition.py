@@ -86,6 +86,8 @@ class Partition:
                     await self._actualize()
                 elif self._queue and not state.full:
                     await self._serve_group()
+                    if self._queue:
+                        await asyncio.sleep(0)  # A quick log may never have let others run.
                 else:
                     await self._rest()
             except Stale:

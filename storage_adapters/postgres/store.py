@@ -91,7 +91,8 @@ class PostgresStore(Store):
         return _snapshot(row, {key: value for key, value in pairs if value is not None})
 
     async def flush(self, partition: int, flush: Flush) -> Snapshot:
-        puts = {key: value for key, value in flush.changes.items() if value is not None}
+        # In order, each page of the index is visited once.
+        puts = {key: value for key, value in sorted(flush.changes.items()) if value is not None}
         expiry = flush.expiries_ms.get
         row = await self._write(
             _FLUSH,

@@ -35,6 +35,7 @@ _LOCKED = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL)
 _NO_ROOM = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR_WRITE, sqlite3.SQLITE_IOERR_SHMSIZE)
 _LOCK_POLL_SECONDS = 0.0005
 _ROWS_PER_STATEMENT = 128
+_BRIEF_SECONDS = 0.002
 
 
 def path_of(url: str) -> Path:
@@ -64,7 +65,10 @@ def chunks(items: Sequence[T]) -> Iterator[Sequence[T]]:
 def insert_rows(
     connection: sqlite3.Connection, statement: str, row: str, rows: Sequence[Sequence[Any]]
 ) -> None:
-    """Insert many rows per statement: `executemany` would fight for the GIL after each one."""
+    """Insert many rows per statement: `executemany` would fight for the GIL after each one.
+
+    The driver binds a `bytearray` far faster than `bytes` or None.
+    """
     for chunk in chunks(rows):
         values = ",".join([row] * len(chunk))
         connection.execute(f"{statement} VALUES {values}", list(chain.from_iterable(chunk)))
@@ -91,6 +95,7 @@ class Database:
         self._connection: sqlite3.Connection | None = None
         self._inode: int | None = None
         self._closed = False
+        self._usual_write_seconds = _BRIEF_SECONDS
         self._lock = threading.Lock()
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="sequencer-sqlite")
         with _registry_lock:
@@ -115,16 +120,20 @@ class Database:
     async def write(self, work: Work[T]) -> T:
         return await self._in_thread(work, write=True)
 
-    async def read_briefly(self, work: Work[T]) -> T:
-        """Run a few index seeks on this thread if nothing is locked: a hand-over costs more."""
-        if self._lock.acquire(blocking=False):
+    async def briefly(self, work: Work[T], *, write: bool = False) -> T:
+        """Run small work on this thread, since a hand-over costs more than a quick disk's sync.
+
+        It goes to the other thread after all if something is locked, or writes have been slow.
+        """
+        quick = not write or self._usual_write_seconds < _BRIEF_SECONDS
+        if quick and self._lock.acquire(blocking=False):
             try:
-                if self._connection is not None:
-                    with suppress(sqlite3.Error):  # `read` meets it again, and reports it.
-                        return self._transact(self._connection, work, write=False)
+                if self._connection is not None and not self._closed:
+                    with suppress(sqlite3.Error):  # The thread meets it again, and reports it.
+                        return self._transact(self._connection, work, write)
             finally:
                 self._lock.release()
-        return await self.read(work)
+        return await self._in_thread(work, write=write)
 
     async def close(self) -> None:
         if not self._closed:
@@ -158,6 +167,7 @@ class Database:
         if write:
             self._require_same_file()
         connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+        started = time.monotonic()
         try:
             result = work(connection)
             try:
@@ -166,6 +176,9 @@ class Database:
                 if write and _code(error) not in _NO_ROOM and _code(error) & 0xFF not in _LOCKED:
                     raise OutcomeUnknown(f"a commit to {self.address} failed: {error}") from None
                 raise
+            if write:
+                taken = time.monotonic() - started
+                self._usual_write_seconds += (taken - self._usual_write_seconds) / 16
             return result
         finally:
             if connection.in_transaction:
@@ -190,6 +203,8 @@ class Database:
             # A store may lose its last commits at a power cut: replay makes them again.
             connection.execute(f"PRAGMA synchronous = {'FULL' if self._durable else 'NORMAL'}")
             connection.execute("PRAGMA fullfsync = ON")  # Plain fsync is not durable on macOS.
+            # A flush rewrites the same pages each time, so rarer checkpoints have less to copy.
+            connection.execute("PRAGMA wal_autocheckpoint = 4000")
         except sqlite3.Error:
             connection.close()
             raise

@@ -60,11 +60,11 @@ class SqliteLog(PLog):
                     connection,
                     f"{'REPLACE' if overwrite else 'INSERT'} INTO plog",
                     f"({self._log:d}, {partition:d}, ?, ?, CAST(? AS TEXT))",
-                    [(entry.offset, entry.digest, entry.data) for entry in entries],
+                    [(entry.offset, entry.digest, bytearray(entry.data)) for entry in entries],
                 )
             return Checkpoint.after(entries[-1])
 
-        return await self._database.write(work)
+        return await self._database.briefly(work, write=True)
 
     async def read(
         self, partition: int, first: int, last: int | None = None, *, position: int | None = None
@@ -83,7 +83,7 @@ class SqliteLog(PLog):
             row = connection.execute(_HEAD, (self._log, partition)).fetchone()
             return Checkpoint(*row) if row else START
 
-        return await self._database.read_briefly(work)
+        return await self._database.briefly(work)
 
     def turn(self, partition: int) -> AbstractAsyncContextManager[None]:
         return self._turns.take(partition)

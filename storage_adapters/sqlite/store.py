@@ -56,20 +56,28 @@ class SqliteStore(Store):
                 values.update(connection.execute(query, (self._store, partition, *chunk)))
             return self._snapshot(connection, partition, values)
 
-        return await self._database.read_briefly(work)
+        return await self._database.briefly(work)
 
     async def flush(self, partition: int, flush: Flush) -> Snapshot:
-        expiry = flush.expiries_ms.get
-        changes = flush.changes.items()
-        puts = [(key, value, expiry(key)) for key, value in changes if value is not None]
-        deletes = [key for key, value in changes if value is None]
+        lasting: list[tuple[str, bytearray]] = []
+        expiring: list[tuple[str, bytearray, int]] = []
+        deletes: list[str] = []
+        changes, expiries_ms = flush.changes, flush.expiries_ms
+        for key in sorted(changes):  # In order, each page is visited once.
+            if (value := changes[key]) is None:
+                deletes.append(key)
+            elif key in expiries_ms:
+                expiring.append((key, bytearray(value), expiries_ms[key]))
+            else:
+                lasting.append((key, bytearray(value)))
 
         def work(connection: sqlite3.Connection) -> Snapshot:
             stored = self._snapshot(connection, partition, {})
             if not flush.applies_to(stored):
                 return stored
-            row = f"({self._store:d}, {partition:d}, ?, ?, ?)"
-            insert_rows(connection, "REPLACE INTO state", row, puts)
+            mine = f"{self._store:d}, {partition:d}"
+            insert_rows(connection, "REPLACE INTO state", f"({mine}, ?, ?, NULL)", lasting)
+            insert_rows(connection, "REPLACE INTO state", f"({mine}, ?, ?, ?)", expiring)
             for chunk in chunks(deletes):
                 delete = (
                     f"DELETE FROM state WHERE {_MINE} AND key IN ({','.join('?' * len(chunk))})"
