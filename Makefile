@@ -1,7 +1,8 @@
 PYTHON ?= python3
+SEEDS ?= 10000
 BIN := .venv/bin
 
-.PHONY: demo test test-fast lint services services-down
+.PHONY: demo test test-fast lint services services-down simulate chaos bench
 
 demo: .venv/installed
 	$(BIN)/sequencer demo
@@ -23,6 +24,15 @@ services: .venv/installed-dev
 
 services-down: .venv/installed-dev
 	$(BIN)/python -m testbed down
+
+simulate: .venv/installed
+	$(BIN)/python -m simulation --seeds $(SEEDS) --jobs $$(getconf _NPROCESSORS_ONLN)
+
+chaos: .venv/installed-dev
+	$(BIN)/python -m chaos $(ARGS)
+
+bench: .venv/installed-dev
+	$(BIN)/python -m benchmarks $(ARGS)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \

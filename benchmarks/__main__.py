@@ -1,0 +1,68 @@
+"""Runs every benchmark in turn, and rewrites the tables and charts of the docs."""
+
+import argparse
+import asyncio
+import logging
+import sys
+from collections import defaultdict
+from collections.abc import Coroutine, Iterator
+from pathlib import Path
+
+from benchmarks import bare, charts, large_log, memory, sizes, throughput
+from benchmarks.bench import Bench, Scale, set_up
+from benchmarks.load import Sample
+from benchmarks.tables import Samples, tables
+
+_DOCS = Path(__file__).parents[1] / "docs"
+# Each takes a minute or more, and they vary little.
+_MAX_LONG_ROUNDS = 3
+
+
+def _steps(bench: Bench) -> Iterator[Coroutine[None, None, list[Sample]]]:
+    scale = bench.scale
+    for _ in range(scale.rounds):
+        for name in throughput.CASES:
+            yield throughput.measure(bench, name)
+        yield bare.measure(bench)
+    yield sizes.measure(bench)
+    small, large = (asyncio.run(large_log.fill(bench, n)) for n in (scale.small_log, scale.size))
+    for _ in range(min(scale.rounds, _MAX_LONG_ROUNDS)):
+        yield large_log.measure(small, large)
+        yield memory.measure(bench.urls("sqlite")[0], scale.few_workspaces, "memory_small")
+        yield memory.measure(bench.urls("sqlite")[0], scale.size, "memory")
+
+
+def _write(samples: Samples, scale: Scale, folder: Path) -> None:
+    page = (_DOCS / "performance.md").read_text()
+    for name, table in tables(samples, scale).items():
+        before, start, rest = page.partition(f"<!-- {name} -->\n")
+        page = f"{before}{start}{table}\n{rest[rest.index('<!-- end -->') :]}"
+        print(table, end="\n\n")
+    (folder / "performance.md").write_text(page)
+    charts.draw(samples, folder)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    usual = Scale()
+    parser.add_argument("--rounds", type=int, default=usual.rounds)
+    parser.add_argument("--seconds", type=float, default=usual.seconds, help="of each round")
+    parser.add_argument("--size", type=int, default=usual.size, help="events and workspaces")
+    parser.add_argument("--into", type=Path, default=_DOCS, help="the folder for page and charts")
+    options = parser.parse_args()
+    scale = Scale(options.rounds, options.seconds, options.size)
+    if scale.rounds < 1 or scale.seconds <= 0 or scale.size < 10_000 or not options.into.is_dir():
+        parser.error("needs a round, some seconds, a size of 10000 or more, and an existing folder")
+    logging.disable(logging.WARNING)  # Those about one broker and trust level 2 are expected.
+    samples: Samples = defaultdict(list)
+    with set_up(scale) as bench:
+        for step in _steps(bench):
+            found = asyncio.run(step)
+            for name, value in found:
+                samples[name].append(value)
+            print(*(f"{name} {value:,.2f}" for name, value in found), sep=", ", file=sys.stderr)
+    _write(samples, scale, options.into)
+
+
+if __name__ == "__main__":
+    main()

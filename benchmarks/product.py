@@ -1,0 +1,91 @@
+"""The product's workloads, with default settings. Each opens a new log, and yields its `Take`."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import AbstractAsyncContextManager, ExitStack, asynccontextmanager
+from itertools import count
+from typing import Any
+
+import sequencer
+from benchmarks.bench import Bench, new_name
+from benchmarks.load import Take
+from benchmarks.peers import DOCUMENT
+from projections.numbers import BUILT_IN
+from testbed.worker import WorkerProcess
+
+app = sequencer.App()
+
+
+@app.command("insert")
+async def insert(tx: sequencer.Transaction, payload: str) -> int:
+    return await tx.insert(payload) - BUILT_IN[sequencer.CRECORD_ID].start + 1
+
+
+def _connect(
+    bench: Bench, backend: str, **settings: Any
+) -> AbstractAsyncContextManager[sequencer.Connection]:
+    return sequencer.connect(*bench.urls(backend), app=app, name=new_name(), **settings)
+
+
+@asynccontextmanager
+async def next_number(
+    bench: Bench, callers: int, counters: int, backend: str = "sqlite", **settings: Any
+) -> AsyncIterator[Take]:
+    async with _connect(bench, backend, **settings) as seq:
+        yield lambda caller, counter: seq.next(f"shop-{counter}", "ticket")
+
+
+@asynccontextmanager
+async def next_uncached(bench: Bench, callers: int, counters: int) -> AsyncIterator[Take]:
+    """The workspaces are in the store, and have left the cache before their turn comes again."""
+    async with _connect(bench, "sqlite", cache_size=counters // 20) as seq:
+        for first in range(0, counters, 1000):
+            await asyncio.gather(
+                *(seq.next(f"shop-{n}", "old") for n in range(first, first + 1000))
+            )
+        yield lambda caller, counter: seq.next(f"shop-{counter}", "ticket")
+
+
+@asynccontextmanager
+async def through_workers(
+    bench: Bench, callers: int, counters: int, workers: int, name: str | None = None
+) -> AsyncIterator[Take]:
+    """From a command's way into Kafka to its reply, with two partitions."""
+    name = name or new_name()
+    with ExitStack() as stack:
+        fleet = [
+            stack.enter_context(WorkerProcess(bench.kafka, bench.redis, name, partitions=2))
+            for _ in range(workers)
+        ]
+        async with asyncio.timeout(60):
+            while not all(w.ready and w.metric("sequencer_worker_partitions") for w in fleet):
+                await asyncio.sleep(0.1)
+        async with sequencer.Client(bench.kafka, name=name) as client:
+            yield lambda caller, counter: client.next(f"shop-{counter}", "ticket")
+        for worker in fleet:
+            worker.stop()
+
+
+@asynccontextmanager
+async def issue_document(bench: Bench, callers: int, counters: int) -> AsyncIterator[Take]:
+    series = {"invoice": {"format": "INV-{0000}", "gaps": "strict_gapless"}}
+    objects = count()
+    async with _connect(bench, "sqlite", series=series) as seq:
+
+        async def take(caller: int, counter: int) -> int:
+            ref = ("invoice", next(objects))
+            return (await seq.documents.issue(counter, "invoice", object_ref=ref)).counter
+
+        yield take
+
+
+@asynccontextmanager
+async def insert_record(
+    bench: Bench, callers: int, counters: int, trust_level: int
+) -> AsyncIterator[Take]:
+    async with _connect(bench, "sqlite", trust_level=trust_level) as seq:
+
+        async def take(caller: int, counter: int) -> int:
+            return int((await seq.execute(counter, "insert", DOCUMENT)).result)
+
+        yield take

@@ -1,0 +1,150 @@
+"""The figures as the Markdown tables of docs/performance.md."""
+
+import os
+import platform
+import sqlite3
+from collections.abc import Iterable
+from statistics import median
+from typing import NamedTuple
+
+from benchmarks.bench import Scale
+from benchmarks.large_log import UNFLUSHED
+from benchmarks.throughput import CASES, ROW_LOCK_CALLERS
+
+#: Every measurement of each figure.
+Samples = dict[str, list[float]]
+
+
+class Goal(NamedTuple):
+    work: str
+    figure: str
+    yardstick: str
+    unit: str
+    ratio: float
+    #: Whether `ratio` is a ceiling.
+    at_most: bool = False
+
+
+def _goals(scale: Scale) -> list[Goal]:
+    events = f"{scale.size:,} events, against {scale.small_log:,}"
+    workspaces = f"{scale.size:,} workspaces, against {scale.few_workspaces:,}"
+    return [
+        Goal("`next`, one counter, SQLite", "sqlite", "row_lock_64", "/s", 15),
+        Goal("`next`, one counter, PostgreSQL", "postgres", "row_lock_64", "/s", 10),
+        Goal("`next`, one counter, Kafka and Redis", "kafka", "row_lock_64", "/s", 10),
+        Goal("`next`, 1,000 counters, SQLite", "sqlite_spread", "row_lock_spread", "/s", 4),
+        Goal(
+            "Gapless `documents.issue` with an object, SQLite", "documents", "row_lock_64", "/s", 8
+        ),
+        Goal("`next`, one caller, SQLite", "sqlite_1", "row_lock_1", "/s", 0.8),
+        Goal("One worker, command to reply", "worker", "row_lock_64", "/s", 5),
+        Goal("Inserts at trust level 0, against level 2", "trust_0", "trust_2", "/s", 0.85),
+        Goal("Bare `Sequencer`, against cachetools", "bare_us", "cachetools_us", " µs", 2.5, True),
+        Goal("Rebuild, against reading the log", "rebuild", "read_loop", "/s", 1 / 3),
+        Goal(f"Restart with {events}", "restart", "restart_small", " ms", 1.5, True),
+        Goal(f"Peak memory with {workspaces}", "memory", "memory_small", " MB", 1.2, True),
+    ]
+
+
+def tables(samples: Samples, scale: Scale) -> dict[str, str]:
+    figures = {name: median(values) for name, values in samples.items()}
+    return {
+        "run": _run(scale),
+        "goals": _against_goals(figures, scale),
+        "throughput": _throughput(figures, samples),
+        "large-log": _large_log(figures),
+        "sizes": _sizes(figures),
+        "million": _million(figures),
+    }
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.1f}" if value >= 10 else f"{value:.2f}"
+
+
+def _table(head: str, rows: Iterable[Iterable[object]]) -> str:
+    columns = head.split(" | ")
+    lines = [columns, ["---"] + ["---:"] * (len(columns) - 1), *(map(str, row) for row in rows)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def _run(scale: Scale) -> str:
+    return (
+        f"{os.cpu_count()} cores ({platform.machine()}), {platform.system()}, Python "
+        f"{platform.python_version()}, SQLite {sqlite3.sqlite_version}. Medians of {scale.rounds} "
+        f"rounds of {scale.seconds:g} s; the large log has {scale.size:,} events."
+    )
+
+
+def _against_goals(figures: dict[str, float], scale: Scale) -> str:
+    rows = []
+    for goal in _goals(scale):
+        ours, theirs = figures[goal.figure], figures[goal.yardstick]
+        met = ours / theirs <= goal.ratio if goal.at_most else ours / theirs >= goal.ratio
+        wanted = f"{'≤' if goal.at_most else '≥'} {goal.ratio:.2g}{'' if met else ', **missed**'}"
+        both = (_number(value) + goal.unit for value in (ours, theirs))
+        rows.append((goal.work, *both, _number(ours / theirs), wanted))
+    return _table("Work | Measured | Yardstick | Ratio | Goal", rows)
+
+
+def _throughput(figures: dict[str, float], samples: Samples) -> str:
+    best = max((f"row_lock_{callers}" for callers in ROW_LOCK_CALLERS), key=figures.__getitem__)
+    return _table(
+        "Work | Callers | Counters | A second | Slowest and fastest round | p50, ms | p99, ms",
+        (
+            (
+                case.work + (", at its best on one counter" if name == best else ""),
+                *(f"{count:,}" for count in (case.callers, case.counters)),
+                _number(figures[name]),
+                f"{_number(min(samples[name]))} to {_number(max(samples[name]))}",
+                *(_number(figures[f"{name}_{share}"]) for share in ("p50", "p99")),
+            )
+            for name, case in CASES.items()
+        ),
+    )
+
+
+def _large_log(figures: dict[str, float]) -> str:
+    rows = {
+        "Get by offset": f"{_number(figures['get'])} ms",
+        "First": f"{_number(figures['first'])} ms",
+        "Last": f"{_number(figures['last'])} ms",
+        "A range of 100": f"{_number(figures['range'])} ms",
+        "A scan of 10,000": f"{_number(figures['scan'])} ms",
+        f"Restart that replays {UNFLUSHED:,} events": f"{_number(figures['restart'])} ms",
+        "`verify`, with the store compared": f"{_number(figures['verify'])} events/s",
+    }
+    return _table("Work | Measured", rows.items())
+
+
+def _sizes(figures: dict[str, float]) -> str:
+    rows = {
+        "SQLite, per event, log and store together": "sqlite_bytes",
+        "Redis, per workspace with one sequence": "redis_workspace_bytes",
+        "Redis, per event, for the WLog index": "redis_event_bytes",
+        "Redis, per command of a worker: the index and a receipt": "redis_command_bytes",
+        "Kafka, per command: the command": "kafka_commands_bytes",
+        "Kafka, per command: the event": "kafka_plog_bytes",
+        "Kafka, per command: the reply": "kafka_replies_bytes",
+    }
+    return _table("What | Bytes", ((what, f"{figures[name]:.0f}") for what, name in rows.items()))
+
+
+def _million(figures: dict[str, float]) -> str:
+    """A million commands a second, at the measured rate of a worker and the measured sizes."""
+    workers = 1e6 / figures["one_worker"]
+    log, index = figures["kafka_plog_bytes"], figures["redis_event_bytes"]
+    traffic = log + figures["kafka_commands_bytes"] + figures["kafka_replies_bytes"]
+    receipt = figures["redis_command_bytes"] - index
+    tb_a_day = 1e6 * 86_400 / 1e12
+    rows = {
+        "Workers, one core each, fully loaded": f"{workers:,.0f}",
+        "Partitions, at two a worker": f"{2 * workers:,.0f}",
+        "Written to Kafka, with three replicas": f"{3 * traffic:,.0f} MB/s",
+        "Growth of the log, with three replicas": f"{3 * log * tb_a_day:,.0f} TB a day",
+        "Store: the WLog index": f"{index * tb_a_day:,.1f} TB a day",
+        "Store: receipts kept for 7 days": f"{7 * receipt * tb_a_day:,.0f} TB",
+        "Store: receipts kept for 5 minutes": f"{300 * receipt / 1e3:,.0f} GB",
+        "Store: 100 million workspaces": f"{figures['redis_workspace_bytes'] / 10:,.0f} GB",
+    }
+    return _table("Needs | Amount", rows.items())

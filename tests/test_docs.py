@@ -1,0 +1,57 @@
+"""The manual is true: its programs run, its links lead somewhere, and it lists every setting."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from sequencer.settings import Settings
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+RUN_WITH_AWAIT = """
+import ast, asyncio, sys
+code = compile(sys.stdin.read(), "block", "exec", flags=ast.PyCF_ALLOW_TOP_LEVEL_AWAIT)
+if waiting := eval(code, {"__name__": "__main__"}):
+    asyncio.run(waiting)"""
+
+
+def blocks(*, with_client):
+    return [
+        pytest.param(block, id=f"{page.stem}-{number}")
+        for page in PAGES
+        for number, block in enumerate(re.findall(r"```python\n(.*?)```", page.read_text(), re.S))
+        if ("Client(" in block) == with_client
+    ]
+
+
+def run(block, folder, env=None):
+    command = [sys.executable, "-W", "error", "-c", RUN_WITH_AWAIT]
+    done = subprocess.run(command, input=block, cwd=folder, env=env, text=True, capture_output=True)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("block", blocks(with_client=False))
+def test_a_python_block_runs(block, tmp_path):
+    run(block, tmp_path)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_and_named_tests_exist(page):
+    text = page.read_text()
+    for path, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+    tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
+    for name in re.findall(r"`(test_\w+)`", text):
+        assert f"def {name}(" in tests, name
+
+
+def test_every_setting_is_documented():
+    listed = re.findall(r"^\| `(\w+)`", (ROOT / "docs/settings.md").read_text(), re.M)
+    assert set(Settings.__struct_fields__) <= set(listed)
