@@ -13,7 +13,7 @@ from benchmarks.bench import Bench
 from benchmarks.load import Sample, require_equal
 from storage_adapters.event import decode_event, digest_of
 from storage_adapters.ports import Access, Options
-from storage_adapters.urls import open_log
+from storage_adapters.urls import open_storage
 
 WORKSPACES = 1000
 #: Just under half of `max_unflushed_events`, where the flusher sets out without waiting.
@@ -53,20 +53,20 @@ async def measure(small: str, large: str) -> list[Sample]:
             ("verify", events / await _seconds(verify)),
             *await _queries(admin, events),
         ]
+        async with open_storage(large, None, Options()) as (_, store):
+            await store.clear(0)
+        samples.append(("rebuild_lost", events / await _seconds(admin.rebuild)))
     for _ in range(3):
         samples += [("restart_small", await _restart(small)), ("restart", await _restart(large))]
     return samples
 
 
 async def _read_decode_hash(url: str) -> None:
-    log = await open_log(url, Options(access=Access.READ))
-    try:
+    async with open_storage(url, None, Options(access=Access.READ)) as (log, _):
         async for page in log.read(0, 1):
             for entry in page:
                 decode_event(entry)
                 digest_of(entry.data)
-    finally:
-        await log.close()
 
 
 async def _queries(admin: sequencer.Admin, events: int) -> list[Sample]:

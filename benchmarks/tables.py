@@ -38,9 +38,11 @@ def _goals(scale: Scale) -> list[Goal]:
         ),
         Goal("`next`, one caller, SQLite", "sqlite_1", "row_lock_1", "/s", 0.8),
         Goal("One worker, command to reply", "worker", "row_lock_64", "/s", 5),
+        Goal("The same with 1,024 commands under way", "one_worker", "row_lock_64", "/s", 5),
         Goal("Inserts at trust level 0, against level 2", "trust_0", "trust_2", "/s", 0.85),
         Goal("Bare `Sequencer`, against cachetools", "bare_us", "cachetools_us", " µs", 2.5, True),
         Goal("Rebuild, against reading the log", "rebuild", "read_loop", "/s", 1 / 3),
+        Goal("The same when the store is empty", "rebuild_lost", "read_loop", "/s", 1 / 3),
         Goal(f"Restart with {events}", "restart", "restart_small", " ms", 1.5, True),
         Goal(f"Peak memory with {workspaces}", "memory", "memory_small", " MB", 1.2, True),
     ]

@@ -8,19 +8,18 @@ from sequencer.client import Client
 from sequencer.commands import Receipt
 from sequencer.config import load_settings
 from sequencer.connection import Connection, connect
-from sequencer.documents.audit import AuditEntry
 from sequencer.documents.errors import (
     DocumentRefused,
     InvalidSeries,
     ReservationRefused,
     UnknownSeries,
 )
-from sequencer.documents.report import PeriodReport
-from sequencer.documents.results import DocumentNumber, ImportedCounter, Reclaimed, Reservation
+from sequencer.documents.results import DocumentNumber, Reclaimed, Reservation
 from sequencer.engine.own_log import EventNumbers
 from sequencer.errors import (
     Busy,
     Closed,
+    HandlerFailed,
     HandlerTimeout,
     IdempotencyConflict,
     OutOfOrder,
@@ -58,7 +57,6 @@ __all__ = [
     "WLOG_OFFSET",
     "Admin",
     "App",
-    "AuditEntry",
     "BlockingConnection",
     "Busy",
     "Client",
@@ -68,9 +66,9 @@ __all__ = [
     "DocumentRefused",
     "EventNumbers",
     "Finding",
+    "HandlerFailed",
     "HandlerTimeout",
     "IdempotencyConflict",
-    "ImportedCounter",
     "InvalidInput",
     "InvalidSeries",
     "LogDamaged",
@@ -81,7 +79,6 @@ __all__ = [
     "NewerFormat",
     "OutOfOrder",
     "OutcomeUnknown",
-    "PeriodReport",
     "Receipt",
     "Reclaimed",
     "RecordNotFound",

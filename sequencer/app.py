@@ -8,6 +8,7 @@ from typing import TypeVar
 import msgspec
 
 from sequencer.documents import issuing, managing, queries
+from sequencer.documents.definitions import explain
 from sequencer.errors import UnknownCommand
 from sequencer.inputs import check_text, unknown
 from sequencer.processor.call import Call, Request
@@ -88,4 +89,4 @@ class App:
         try:
             return msgspec.json.decode(call.payload, type=_BUILT_IN[call.command])
         except msgspec.ValidationError as error:
-            raise InvalidInput(f"wrong payload for {call.command!r}: {error}") from None
+            raise InvalidInput(f"wrong payload for {call.command!r}: {explain(error)}") from None

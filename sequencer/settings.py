@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self
 import msgspec
 from msgspec import Meta, Struct
 
-from sequencer.documents.definitions import check_series_key, check_zone, checked
+from sequencer.documents.definitions import check_series_key, check_zone, checked, explain
 from sequencer.inputs import unknown
 from storage_adapters.document_changes import Definition
 from storage_adapters.errors import InvalidInput
@@ -48,7 +48,7 @@ class EngineSettings(Struct, frozen=True, kw_only=True):
         try:
             return msgspec.convert(dict(given), cls, strict=strict)
         except msgspec.ValidationError as error:
-            raise InvalidInput(f"wrong setting: {str(error).replace('`$.', '`')}") from None
+            raise InvalidInput(f"wrong setting: {explain(error)}") from None
 
     def options(self, access: Access) -> Options:
         return Options(name=self.name, access=access, timeout_seconds=self.storage_timeout_seconds)

@@ -7,7 +7,7 @@ from uuid import UUID
 import msgspec
 from msgspec import Raw
 
-from sequencer.documents.definitions import check_series_key
+from sequencer.documents.definitions import check_series_key, explain
 from sequencer.documents.issuing import IssueNumber, check_object_ref
 from sequencer.documents.periods import at_as_text, parse_at
 from sequencer.inputs import Identifier, encode_json
@@ -26,7 +26,7 @@ def build(request: type[T], **fields: Any) -> T:
         built = msgspec.convert(fields, request)
         msgspec.json.encode(built)
     except (msgspec.ValidationError, UnicodeError) as error:
-        raise InvalidInput(str(error).replace("`$.", "`")) from None
+        raise InvalidInput(explain(error)) from None
     return built
 
 

@@ -249,8 +249,10 @@ class Partition:
         state, metrics = self._state, self._metrics
         metrics.head.set(state.head.offset - 1)
         metrics.lag.set(state.head.offset - state.base.offset)
-        metrics.cache_hits.inc(state.cache_hits)
-        metrics.cache_misses.inc(state.cache_misses)
+        if state.cache_hits:
+            metrics.cache_hits.inc(state.cache_hits)
+        if state.cache_misses:
+            metrics.cache_misses.inc(state.cache_misses)
         state.cache_hits = state.cache_misses = 0
 
     def _refuse_as_busy(self) -> Busy:

@@ -58,6 +58,8 @@ async def _require_dispensable(site: Site, partition: int) -> None:
     checkpoint = START
     with suppress(StoreDamaged):
         checkpoint = (await site.store.read(partition, [])).checkpoint
+        if checkpoint == START:
+            return
     if not await holds(chain, checkpoint):
         resumes = (await chain.resumes()).values()
         if not any(checkpoint.digest in resume.superseded for resume in resumes):

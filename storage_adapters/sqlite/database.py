@@ -129,8 +129,9 @@ class Database:
         if quick and self._lock.acquire(blocking=False):
             try:
                 if self._connection is not None and not self._closed:
-                    with suppress(sqlite3.Error):  # The thread meets it again, and reports it.
-                        return self._transact(self._connection, work, write)
+                    return self._transact(self._connection, work, write)
+            except sqlite3.Error:
+                pass  # The thread meets it again, and reports it.
             finally:
                 self._lock.release()
         return await self._in_thread(work, write=write)
@@ -221,10 +222,12 @@ class Database:
 
     def _require_same_file(self) -> None:
         """SQLite would go on writing to a deleted file, and those numbers would be lost."""
-        with suppress(OSError):
-            if self.path.stat().st_ino == self._inode:
-                return
-        raise LogMismatch(f"{self.address} was deleted, moved or replaced while in use")
+        try:
+            same = os.stat(self.path).st_ino == self._inode
+        except OSError:
+            same = False
+        if not same:
+            raise LogMismatch(f"{self.address} was deleted, moved or replaced while in use")
 
     def _translate(self, error: sqlite3.Error) -> SequencerError:
         code = _code(error)

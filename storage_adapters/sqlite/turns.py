@@ -26,7 +26,7 @@ class Turns:
         self._mine: set[int] = set()
 
     def is_anothers(self, partition: int) -> bool:
-        if partition in self._mine or not os.path.exists(self._folder):
+        if partition in self._mine or not os.access(self._folder, os.F_OK):
             return False
         with self._try_lock(partition, "gate") as gate, self._try_lock(partition, "turn") as turn:
             return not (gate and turn)

@@ -56,7 +56,8 @@ async def test_formats_and_resets(docs, definition, expected):
         ({"format": "{FY}{00}"}, "fiscal_year_start_month"),
         ({"format": "{00}", "timezone": "europe/london"}, "did you mean 'Europe/London'"),
         ({"format": "{00}", "timezone": "../etc"}, "time zone"),
-        ({"format": "{00}", "reset": "weekly"}, "weekly"),
+        ({"format": "{00}", "reset": "weekly"}, "'weekly' - at `reset`; choose from never, yearly"),
+        ({"format": "{00}", "gaps": "gapless"}, "choose from strict_gapless"),
         ({"format": "{00}", "first": 0}, "first value"),
     ],
 )
