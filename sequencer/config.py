@@ -26,7 +26,12 @@ def load_settings(path: str | os.PathLike[str] | None = None, **given: Any) -> d
     path = path or os.environ.get(f"{_PREFIX}CONFIG")
     file = Path(path or "sequencer.toml")
     merged = _from_file(file) if path or file.exists() else {}
-    merged |= _from_environment() | {key: v for key, v in given.items() if v is not None}
+    given = {key: value for key, value in given.items() if value is not None}
+    variables = {key: text for key, text in _from_environment().items() if key not in given}
+    for key, text in variables.items():
+        if key not in _URLS:
+            _check(f"{_PREFIX}{key.upper()}", key, text)
+    merged |= variables | given
     urls = {key: merged.pop(key) for key in _URLS if key in merged}
     settings = Settings.parse(merged, strict=False)
     if "log" not in urls:
@@ -52,7 +57,18 @@ def _from_file(file: Path) -> dict[str, Any]:
         if key in found:
             raise InvalidInput(f"{file}: `{key}` is set twice")
         found[key] = _anchor(value, file.parent) if key in _URLS else value
+    if isinstance(series := found.get("series"), dict):
+        for key, definition in series.items():
+            _check(f"{file}, series {key!r}", "series", {key: definition})
     return found
+
+
+def _check(place: str, key: str, value: object) -> None:
+    """Parse one setting alone, so that an error can say where it stands."""
+    try:
+        Settings.parse({key: value}, strict=False)
+    except InvalidInput as error:
+        raise InvalidInput(f"{place}: {error}") from None
 
 
 def _anchor(url: Any, folder: Path) -> Any:

@@ -41,7 +41,10 @@ def same_place(one: str, other: str) -> bool:
 
 def _module_for(role: str, url: object, modules: dict[str, str]) -> str:
     if not isinstance(url, str):
-        raise InvalidInput(f"the {role} must be a URL as text, not {type(url).__name__}")
+        raise InvalidInput(
+            f"the {role} must be a URL as text, not {type(url).__name__} "
+            '(for a file: f"sqlite:///{path}")'
+        )
     scheme, separator, _ = url.partition("://")
     if not separator or scheme not in modules:
         choices = ", ".join(f"{name}://" for name in modules if name != "postgres")

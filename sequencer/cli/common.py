@@ -1,12 +1,18 @@
 """What all commands share: the options that name a deployment, and the exit codes."""
 
 import asyncio
+import errno
 import inspect
 import os
 import pkgutil
 import sys
-from collections.abc import AsyncIterator, Callable
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import (
+    AbstractAsyncContextManager,
+    AsyncExitStack,
+    asynccontextmanager,
+    contextmanager,
+)
 from dataclasses import dataclass, fields
 from functools import wraps
 from pathlib import Path
@@ -16,7 +22,7 @@ import typer
 
 from sequencer.app import App
 from sequencer.cli.logs import LogFormat, LogLevel, configure_logging
-from sequencer.cli.output import complain
+from sequencer.cli.output import complain, configure_output
 from sequencer.cli.progress import ProgressBar
 from sequencer.config import load_settings
 from sequencer.connection import Connection, connect, open_connection
@@ -26,6 +32,7 @@ from storage_adapters.ports import Access
 
 EXIT_REFUSED = 1
 EXIT_WRONG_CALL = 2
+EXIT_CLOSED_PIPE = 141  # As a shell reports SIGPIPE. Typer's own 1 would read as a finding.
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 IdempotencyKey = Annotated[
@@ -93,9 +100,12 @@ def load_app(name: str | None) -> App | None:
     """The App that `module:attribute` names, looked for in the working folder too."""
     if name is None:
         return None
+    module, _, attribute = name.partition(":")
+    if module.endswith(".py") or os.sep in module:
+        raise InvalidInput(f"{name!r} is a path: write MODULE:APP, such as shop:app for shop.py")
     sys.path.insert(0, os.getcwd())
     try:
-        app = pkgutil.resolve_name(name if ":" in name else f"{name}:app")
+        app = pkgutil.resolve_name(f"{module}:{attribute or 'app'}")
     except (ImportError, AttributeError, ValueError) as error:
         raise InvalidInput(f"{name!r} cannot be loaded as MODULE:APP: {error}") from None
     if not isinstance(app, App):
@@ -110,6 +120,25 @@ def command_group(text: str) -> typer.Typer:
     )
 
 
+@contextmanager
+def _delivering_output() -> Iterator[None]:
+    """Ends a command whose output goes to a closed pipe or a full disk."""
+    try:
+        try:
+            yield
+        finally:
+            print(end="", flush=True)
+    except OSError as error:
+        if error.errno not in (errno.EPIPE, errno.ENOSPC):
+            raise
+        # Python would try again at exit, and report that too.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if error.errno == errno.EPIPE:
+            raise typer.Exit(EXIT_CLOSED_PIPE) from None
+        print(f"error: the output cannot be written: {error.strerror}", file=sys.stderr)
+        raise typer.Exit(EXIT_REFUSED) from None
+
+
 def with_common_options(command: Callable[..., Any]) -> Callable[..., None]:
     """Make a Typer command of a function, async or not, whose first argument is an Invocation."""
     shared = [field.name for field in fields(Invocation)]
@@ -120,15 +149,17 @@ def with_common_options(command: Callable[..., Any]) -> Callable[..., None]:
         context.obj = (context.obj or {}) | flags
         invocation = Invocation(**context.obj)
         configure_logging(invocation.log_level, invocation.log_format)
+        configure_output(errors="backslashreplace")
         if os.getcwd() not in sys.path:
             sys.path.append(os.getcwd())  # For an alert hook that is named as MODULE:FUNCTION.
-        try:
-            if inspect.iscoroutine(outcome := command(invocation, **arguments)):
-                asyncio.run(outcome)
-        except SequencerError as error:
-            complain(error, as_json=arguments.get("as_json", False))
-            wrong_call = isinstance(error, InvalidInput | LogNotFound | Unavailable)
-            raise typer.Exit(EXIT_WRONG_CALL if wrong_call else EXIT_REFUSED) from None
+        with _delivering_output():
+            try:
+                if inspect.iscoroutine(outcome := command(invocation, **arguments)):
+                    asyncio.run(outcome)
+            except SequencerError as error:
+                complain(error, as_json=arguments.get("as_json", False))
+                wrong_call = isinstance(error, InvalidInput | LogNotFound | Unavailable)
+                raise typer.Exit(EXIT_WRONG_CALL if wrong_call else EXIT_REFUSED) from None
 
     keyword = inspect.Parameter.KEYWORD_ONLY
     parameters = [

@@ -8,7 +8,7 @@ from typing import Annotated, Any, cast
 
 import msgspec
 import typer
-from msgspec.structs import astuple
+from msgspec.structs import astuple, replace
 
 from sequencer.cli.common import (
     EXIT_REFUSED,
@@ -254,8 +254,8 @@ async def find(
     if as_json:
         say_json(found)
     else:
-        with Listing(DocumentNumber) as listing:
-            listing.add(found)
+        payload = None if found.payload is None else msgspec.json.encode(found.payload).decode()
+        _list(DocumentNumber, [replace(found, payload=payload)], as_json=False, as_csv=False)
 
 
 @app.command()
@@ -311,8 +311,12 @@ async def import_counters(
             file, dry_run=dry_run, encoding=encoding, actor=actor, trace_id=trace_id
         )
     _list(ImportedCounter, counters, as_json, as_csv)
-    if undefined := sorted({counter.series for counter in counters if not counter.defined}):
-        logger.warning("no definition for the series %r: check the spelling", undefined[:20])
+    if undefined := [counter for counter in counters if not counter.defined]:
+        logger.warning(
+            "tenant %r has no series %r (rows without a definition: %d); check the spelling, and "
+            "define it unless only next_sequence will use it",
+            *(undefined[0].tenant, undefined[0].series, len(undefined)),
+        )
     if dry_run and not (as_json or as_csv):
         say("Dry run: nothing was written.")
 

@@ -15,6 +15,7 @@ from sequencer.cli.common import (
     OnePartition,
     with_common_options,
 )
+from sequencer.cli.logs import LogLevel, configure_logging
 from sequencer.cli.output import say, say_json, say_table
 from sequencer.recovery.findings import Verification
 from sequencer.recovery.heads import PartitionStatus
@@ -57,6 +58,8 @@ async def verify(
     as_json: AsJson = False,
 ) -> None:
     """Check the log and the store, and change nothing. Exits 1 with findings."""
+    if sys.stdout.isatty() and sys.stderr.isatty():  # One screen would show each finding twice.
+        configure_logging(invocation.log_level or LogLevel.ERROR, invocation.log_format)
     async with invocation.admin() as admin:
         report = await admin.verify(
             partition, first=from_offset, last=to_offset, heads=head or (), skip=skip, limit=limit

@@ -1,12 +1,12 @@
 """Everything that the CLI prints goes through here, so that users' text stays text."""
 
 import csv
+import io
 import json
 import re
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime
-from itertools import compress
 from typing import Any, Self
 
 import msgspec
@@ -27,6 +27,11 @@ def printable(value: object) -> str:
     if text.isprintable():
         return text
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def configure_output(**options: Any) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(**options)
 
 
 def say(line: object) -> None:
@@ -73,6 +78,7 @@ class Listing:
 
     def __enter__(self) -> Self:
         if self._csv:
+            configure_output(encoding="utf-8")  # Windows' default for a file cannot hold all names.
             self._csv.writerow(self._headings)
         return self
 
@@ -98,11 +104,12 @@ class Listing:
             say("nothing to list")
 
     def _print_table(self) -> None:
-        """Without the columns that are empty, which a narrow terminal has no room for."""
+        """Without empty columns, and with free text last, where its length pads no other row."""
         if self._rows:
-            used = [any(column) for column in zip(*self._rows, strict=True)]
-            rows = (list(compress(row, used)) for row in self._rows)
-            say_table(list(compress(self._headings, used)), rows)
+            used = [n for n, column in enumerate(zip(*self._rows, strict=True)) if any(column)]
+            used.sort(key=lambda n: self._headings[n] in ("detail", "payload"))
+            rows = ([row[n] for n in used] for row in self._rows)
+            say_table([self._headings[n] for n in used], rows, fold=False)
             self._rows = []
 
 

@@ -66,3 +66,19 @@ def test_looking_and_a_dry_run_create_and_change_nothing(documents):
 def test_a_wrong_series_in_the_settings_is_named(documents):
     Path("sequencer.toml").write_text('log = "memory://"\n[series.po]\nformat = "PO"')
     assert "series 'po' is refused" in documents("issue", "acme", "po", exits=1).stderr
+
+
+def test_find_shows_the_object_and_the_payload_as_they_were_typed(documents):
+    documents("issue", "acme", "po", "--object", "o:1", "--payload", "[1,null]")
+    assert documents("find", "acme", "po", "PO-01").stdout.split()[-2:] == ["o:1", "[1,null]"]
+
+
+def test_an_import_names_the_tenant_that_lacks_a_definition(documents):
+    documents("define", "acme", "inv", "--format", "I{00}")
+    Path("in.csv").write_text("tenant,series,last\nacme,inv,1\nbolt,inv,2\n")
+    assert "tenant 'bolt' has no series 'inv'" in documents("import", "in.csv").stderr
+
+
+@pytest.mark.parametrize("name", ["shop.py", "shop.py:app", "src/shop:app"])
+def test_a_path_in_place_of_a_module_is_explained(documents, name):
+    assert "shop:app for shop.py" in documents("reclaim", "--app", name, exits=2).stderr

@@ -55,7 +55,8 @@ def test_the_settings_file_may_be_saved_as_windows_saves_it(cli, encoding):
         (b"log = sqlite", {}, "not valid TOML"),
         (b"\n# caf\xe9", {}, "line 2: not valid utf-8"),
         (b"", {"SEQUENCER_TRUSTLEVEL": "1"}, "did you mean SEQUENCER_TRUST_LEVEL"),
-        (b"", {"SEQUENCER_TRUST_LEVEL": "high"}, "trust_level"),
+        (b"", {"SEQUENCER_TRUST_LEVEL": "high"}, "SEQUENCER_TRUST_LEVEL: wrong setting"),
+        (b'[series.po]\nfromat = "P{0}"', {}, "sequencer.toml, series 'po': wrong setting"),
     ],
 )
 def test_a_misspelt_setting_is_named(cli, content, variables, message):
