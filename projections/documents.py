@@ -1,5 +1,6 @@
 """Series, their periods and numbers, and the indexes by value, object, reservation and expiry."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 from datetime import date
 from typing import Any
@@ -120,8 +121,10 @@ def apply(
     if isinstance(change, Close):
         changes[key] = replace(period, closed=True)
     elif isinstance(change, Import):
-        last = max(period.last, change.last)
-        changes[key] = replace(period, last=last, imported=last, free=())
+        imported = max(period.imported, change.last)
+        free = period.free[bisect_right(period.free, imported) :]
+        last = max(period.last, imported)
+        changes[key] = replace(period, last=last, imported=imported, free=free)
     else:
         changes[key] = _with_number(period, change)
         _index(workspace, change, changes)
@@ -150,11 +153,10 @@ def _with_number(period: Period, change: NumberChange) -> Period:
             spans = (*spans[:-1], (spans[-1][0], counter))
         else:
             spans = (*spans, (counter, counter))
-    if free and counter in free:
-        index = free.index(counter)
-        free = free[:index] + free[index + 1 :]
-    if change.reusable:
-        free = tuple(sorted((*free, counter)))
+    if free or change.reusable:
+        low, high = bisect_left(free, counter), bisect_right(free, counter)
+        if change.reusable or low < high:
+            free = free[:low] + ((counter,) if change.reusable else ()) + free[high:]
     day = period.latest_committed_day
     if change.day > day and isinstance(change, (Issue, Commit)):
         day = change.day

@@ -17,6 +17,8 @@ MAX_JSON_DEPTH = 64
 Identifier = str | int | UUID
 
 _TOO_MANY_DIGITS = 10**MAX_NAME_LENGTH
+# msgspec writes longer integers than it reads.
+_MAX_INTEGER_BYTES = 4300
 _encode = msgspec.json.Encoder().encode
 
 
@@ -66,9 +68,11 @@ def encode_json(what: str, value: Any) -> bytes:
         data = _encode(value)
         if len(data) <= MAX_JSON_BYTES:
             value = msgspec.to_builtins(value)  # Refuses msgspec.Raw, which may hold anything.
+            if len(data) > _MAX_INTEGER_BYTES:
+                msgspec.json.decode(data)
     except RecursionError:
         raise _too_deep(what) from None
-    except (TypeError, ValueError, OverflowError, msgspec.EncodeError) as error:
+    except (TypeError, ValueError, OverflowError, msgspec.MsgspecError) as error:
         raise InvalidInput(f"the {what} cannot be encoded as JSON: {error}") from None
     if len(data) > MAX_JSON_BYTES:
         raise InvalidInput(

@@ -46,9 +46,10 @@ class DocumentModel:
         if change["action"] == "close":
             period.closed = True
         elif change["action"] == "import":
-            require(change["last"] > period.last, "an import lowers a counter", event)
-            period.last = period.imported = change["last"]
-            period.owed.clear()
+            require(change["last"] > period.imported, "an import is logged again", event)
+            period.imported = change["last"]
+            period.last = max(period.last, period.imported)
+            period.owed = {counter for counter in period.owed if counter > period.imported}
         else:
             step = self._take if change["action"] in ("issue", "reserve") else self._end
             step(event, change, period, self._definitions[series])

@@ -8,9 +8,16 @@ from functools import partial
 from uuid import UUID
 
 from sequencer.documents.errors import DocumentRefused
-from sequencer.errors import AlreadyHandled, Busy, HandlerTimeout, IdempotencyConflict
+from sequencer.errors import (
+    AlreadyHandled,
+    Busy,
+    HandlerTimeout,
+    IdempotencyConflict,
+    TrustViolation,
+)
 from sequencer.processor.call import Call
 from simulation.history import require
+from simulation.loop import Violation
 from simulation.model import FIRST_VALUES, TALLY_RECORD
 from simulation.shop import STEPS, HandlerFailed
 from simulation.witness import Witness
@@ -69,6 +76,8 @@ class Workload:
         except TimeoutError:
             self._world.count(Fault.CALLER_CANCELLED)
             raise
+        except TrustViolation as error:  # Nothing is ever planted here.
+            raise Violation(f"a command is refused without cause: {error}") from None
         except _REFUSALS:
             pass
 

@@ -66,7 +66,7 @@ class Documents:
 
     def __init__(self, host: Host) -> None:
         self._host = host
-        # The reservations of open `reservation` blocks for which no commit has been sent.
+        # The reservations of open `reservation` blocks for which `commit` has not been called.
         self._cancellable: set[UUID] = set()
 
     async def define(
@@ -140,10 +140,9 @@ class Documents:
         **caller: Unpack[Caller],
     ) -> DocumentNumber:
         """Bind a reserved number to its object for good. The same commit may be repeated."""
-        request = issuing.CommitNumber(
-            reservation_uuid(reservation_id), check_object_ref(object_ref), raw_payload(payload)
-        )
-        self._cancellable.discard(request.reservation_id)
+        held = reservation_uuid(reservation_id)
+        self._cancellable.discard(held)  # The document is saved, even if an argument is wrong.
+        request = issuing.CommitNumber(held, check_object_ref(object_ref), raw_payload(payload))
         return await self._ask(tenant, request, DocumentNumber, **caller)
 
     async def cancel(
@@ -173,6 +172,8 @@ class Documents:
         After that call the document may exist, so a failure is left for `reclaim` to settle.
         """
         held = await self.reserve(tenant, series, ttl=ttl, at=at, **caller)
+        if caller.get("idempotency_key") is not None:
+            await self._require_unreleased(held)
         self._cancellable.add(held.id)
         try:
             yield held
@@ -320,6 +321,15 @@ class Documents:
 
     async def _look(self, tenant: Identifier, request: Request, result_type: type[T]) -> T | None:
         return await self._ask(tenant, request, cast(type[T], result_type | None))
+
+    async def _require_unreleased(self, held: Reservation) -> None:
+        """A key returns the first reservation, whose number may be another document's by now."""
+        now = await self._look(held.tenant, queries.Find(held.series, held.value), dict) or {}
+        if now.get("id") != str(held.id) or now["status"] not in ("reserved", "committed"):
+            raise ReservationRefused(
+                f"this idempotency key's reservation {held.id} of {held.value} was cancelled or "
+                "has expired; use a new key to get another number"
+            )
 
     async def _cancel_after(
         self, error: BaseException, tenant: Identifier, held: Reservation, caller: Caller

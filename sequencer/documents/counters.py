@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from datetime import date
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from projections.documents import (
     NO_PERIOD,
@@ -20,7 +21,7 @@ from projections.numbers import ANY_NUMBER
 from sequencer.documents.definitions import checked
 from sequencer.documents.errors import DocumentRefused, UnknownSeries
 from sequencer.documents.formats import render
-from sequencer.documents.periods import day_of, first_day, period_of
+from sequencer.documents.periods import day_of, first_day, period_of, periods_around
 from sequencer.processor.draft import Draft
 from sequencer.sequences import following
 from storage_adapters.document_changes import (
@@ -153,6 +154,9 @@ class Counter(Struct):
         latest = await self._nearest_day(self.counters_above(counter))
         if counter > self.period.last:  # The series may not always have been chronological.
             earliest = max(earliest, self.period.latest_committed_day)
+        carry = self.series.carry
+        if carry and counter > carry[0] and self.day < carry[1]:
+            earliest = max(earliest, await self._latest_day_before_carry(*carry))
         if self.day < earliest:
             raise DocumentRefused(
                 f"series {self.key!r} is chronological: a lower number is dated {earliest}, so "
@@ -163,6 +167,18 @@ class Counter(Struct):
                 f"series {self.key!r} is gapless and chronological: counter {counter} must be "
                 f"issued again first, and a higher number is dated {latest}; pass that day as `at`"
             )
+
+    async def _latest_day_before_carry(self, highest: int, until: date) -> date:
+        """The lower numbers from before the reset changed are in a period of another name."""
+        latest = date.min
+        for name in periods_around(until):
+            period = await self.draft.read(period_key(self.draft.workspace, self.key, name))
+            if period and name != self.name:
+                old = replace(self, name=name, period=period)
+                latest = max(
+                    latest, await old._nearest_day(old._counters_below(highest + 1)) or latest
+                )
+        return latest
 
     async def _nearest_day(self, counters: Iterator[int]) -> date | None:
         free = set(self.period.free)

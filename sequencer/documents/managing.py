@@ -9,6 +9,7 @@ from projections.numbers import MAX_NUMBER
 from sequencer.documents.counters import Counter, define, read_series
 from sequencer.documents.errors import UnknownSeries
 from sequencer.documents.issuing import SeriesRequest, check_reason
+from sequencer.documents.periods import day_of, latest_day
 from sequencer.documents.results import ImportedCounter
 from sequencer.inputs import check_integer, close_match
 from sequencer.processor.draft import Draft
@@ -51,8 +52,13 @@ class ImportCounter(SeriesRequest, frozen=True):
             zone = draft.group.rules.settings.timezone
             series = replace(series, definition=Definition("", timezone=zone))
         counter = await Counter.open(draft, self.series, series, period=self.period)
-        if self.last > counter.last:
-            draft.change(Import(self.series, counter.name, self.last, counter.day, self.reason))
+        # Recorded even behind the counter, since a released number below it could come back.
+        if self.last > max(counter.period.imported, counter.carried):
+            # The import begins the period, which must not thereby fall below its first value.
+            last = self.last if counter.period.last else max(self.last, counter.last)
+            today = day_of(counter.definition, None, draft.group.time_ms)
+            day = latest_day(counter.definition, counter.day, today)
+            draft.change(Import(self.series, counter.name, last, day, self.reason))
         return ImportedCounter(
             tenant=draft.workspace,
             series=self.series,

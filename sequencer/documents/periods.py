@@ -1,8 +1,9 @@
 """Which days share a counter, and what such a period is called."""
 
 import re
+from bisect import bisect_left
 from contextlib import suppress
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from functools import lru_cache
 from zoneinfo import ZoneInfo
 
@@ -72,6 +73,23 @@ def period_of(definition: Definition, day: date) -> str:
             return f"FY{fiscal_year(definition, day)}"
         case reset:
             return day.isoformat()[: len(_EXAMPLES[reset])]
+
+
+def periods_around(day: date) -> list[str]:
+    """The name of every period that can hold this day, under any reset."""
+    text = day.isoformat()
+    return ["all", f"FY{day.year - 1}", f"FY{day.year}", text[:4], text[:7], text]
+
+
+def latest_day(definition: Definition, day: date, today: date) -> date:
+    """The last day of `day`'s period that is not after today, or `day` if it is still to come."""
+    period = period_of(definition, day)
+    later_days = bisect_left(
+        range(1, (today - day).days + 1),
+        True,
+        key=lambda days: period_of(definition, day + timedelta(days)) != period,
+    )
+    return day + timedelta(later_days)
 
 
 def is_period_name(text: str) -> bool:

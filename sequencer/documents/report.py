@@ -48,6 +48,7 @@ class _Tally:
     open: set[int] = field(default_factory=set)
     released: dict[int, NumberChange] = field(default_factory=dict)
     imported: list[ExplainedRun] = field(default_factory=list)
+    last_imported: int = 0
     first: int | None = None
     closed: bool = False
 
@@ -56,8 +57,10 @@ class _Tally:
             self.closed = True
         elif isinstance(change, Import):
             first = self.seen.runs[-1][1] + 1 if self.seen.runs else 1
-            self.imported.append((first, change.last, change.reason))
-            self.seen.add(first, change.last)
+            self.last_imported = max(self.last_imported, change.last)
+            if first <= change.last:
+                self.imported.append((first, change.last, change.reason))
+                self.seen.add(first, change.last)
         else:
             self._add_number(change)
 
@@ -77,9 +80,8 @@ class _Tally:
     def report(self, tenant: str, series: str, period: str, *, gapless: bool) -> PeriodReport:
         void: list[ExplainedRun] = []
         reusable: list[ExplainedRun] = []
-        imported = self.imported[-1][1] if self.imported else 0
         for counter, number in sorted(self.released.items()):
-            waits = number.reusable and gapless and not self.closed and counter > imported
+            waits = number.reusable and gapless and not self.closed and counter > self.last_imported
             runs, reason = reusable if waits else void, number.reason or ""
             first = runs.pop()[0] if runs and runs[-1][1:] == (counter - 1, reason) else counter
             runs.append((first, counter, reason))

@@ -56,7 +56,7 @@ class ImportedCounter(Struct, frozen=True, kw_only=True):
     tenant: str
     series: str
     period: str
-    #: The last counter used, before and after. They are equal if the import changed nothing.
+    #: The last counter used, before and after. They are equal if it was that far already.
     before: int
     after: int
     #: False if the series has no definition, so that only `next_sequence` can use it so far.

@@ -1,3 +1,5 @@
+from datetime import date, timedelta
+
 import pytest
 
 import sequencer
@@ -100,3 +102,20 @@ async def test_one_stray_byte_does_not_garble_a_utf8_file(docs, save):
     file.write_bytes(file.read_bytes() + b"No\xebl,order,1,\n")
     with pytest.raises(sequencer.InvalidInput, match="line 5: not valid utf-8"):
         await docs.import_file(file)
+
+
+async def test_an_import_below_the_first_value_outlasts_a_lower_first_value(docs):
+    await docs.define("acme", "order", format="{000}", first=1000)
+    await docs.import_counter("acme", "order", 500, reason="moved in")
+    assert await docs.peek("acme", "order") == "1000"
+    await docs.define("acme", "order", format="{000}", first=1)
+    assert (await docs.issue("acme", "order")).counter > 500
+
+
+@pytest.mark.parametrize(("period", "day"), [(2026, date(2026, 3, 15)), (2024, date(2024, 12, 31))])
+async def test_an_import_covers_its_whole_period_when_the_reset_changes(docs, period, day):
+    await docs.define("acme", "order", format="{YY}{MM}-{0}", reset="yearly")
+    await docs.import_counter("acme", "order", 500, period=period, reason="moved in")
+    await docs.define("acme", "order", format="{YY}{MM}-{0}", reset="monthly")
+    assert (await docs.issue("acme", "order", at=day)).counter == 501
+    assert (await docs.issue("acme", "order", at=day + timedelta(20))).counter == 1

@@ -273,3 +273,62 @@ def test_every_call_is_there_without_await():
             raise KeyError
         assert docs.issue("acme", "invoice").value == "001"
         assert [entry.action for entry in docs.audit()] == ["define", "reserve", "cancel", "issue"]
+
+
+async def test_an_import_behind_the_counter_still_retires_the_numbers_up_to_it(docs, log):
+    one, two, _, four, five = await reserve(docs, 5)
+    for held in (one, four):
+        await docs.cancel("acme", held.id, reason="typo")
+    for _ in range(2):
+        imported = await docs.import_counter("acme", "invoice", 3, reason="restored a backup")
+        assert (imported.before, imported.after, len(log.entries[0])) == (5, 5, 9)
+    for held in (two, five):
+        await docs.cancel("acme", held.id, reason="typo")
+    [report] = await docs.report("acme")
+    assert (report.void, report.reusable) == ([(1, 2, "typo")], [(4, 5, "typo")])
+    assert (report.imported, report.missing) == ([], [])
+    assert await counters(docs, 3) == [4, 5, 6]
+
+
+@pytest.mark.parametrize("taken_by", [None, "issue", "reserve"])
+async def test_a_repeated_block_never_gets_a_number_that_was_released(docs, taken_by):
+    with pytest.raises(KeyError):
+        async with docs.reservation("acme", "invoice", idempotency_key="cart"):
+            raise KeyError
+    if taken_by:
+        assert (await getattr(docs, taken_by)("acme", "invoice")).counter == 1
+    with pytest.raises(sequencer.ReservationRefused, match="use a new key"):
+        async with docs.reservation("acme", "invoice", idempotency_key="cart"):
+            pytest.fail("the document would be saved under a released number")
+
+
+async def test_a_repeated_block_gets_its_open_or_committed_reservation_again(docs):
+    first = await docs.reserve("acme", "invoice", idempotency_key="cart")
+    for _ in range(2):
+        async with docs.reservation("acme", "invoice", idempotency_key="cart") as held:
+            assert held == first
+            await docs.commit("acme", held.id, object_ref=("a", 1))
+
+
+async def test_a_commit_with_a_wrong_argument_does_not_release_the_saved_number(docs):
+    with pytest.raises(sequencer.InvalidInput):
+        async with docs.reservation("acme", "invoice") as held:
+            await docs.commit("acme", held.id, object_ref=("a", 1), payload=object())
+    assert await counters(docs, 1) == [2]
+
+
+@pytest.mark.parametrize(("old", "new"), [("yearly", "never"), ("never", "monthly")])
+async def test_a_series_stays_chronological_when_its_reset_changes(docs, old, new):
+    series = {"format": "{YY}{MM}-{0}", "chronological": True}
+    await docs.define("acme", "invoice", reset=old, **series)
+    await counters(docs, 1, at=date(2026, 3, 10))
+    await docs.define("acme", "invoice", reset=new, **series)
+    with pytest.raises(sequencer.DocumentRefused, match="lower number is dated 2026-03-10"):
+        await counters(docs, 1, at=date(2026, 3, 9))
+    assert await counters(docs, 1, at=date(2026, 3, 10)) == [2]
+
+
+async def test_a_payload_that_could_not_be_read_back_uses_no_number(docs):
+    with pytest.raises(sequencer.InvalidInput, match="Integer value out of range"):
+        await docs.issue("acme", "invoice", payload=-(10**4299))
+    assert await counters(docs, 1) == [1]

@@ -88,7 +88,10 @@ def trust_a_store_that_is_ahead(patch):
         (flush_to_a_store_that_has_lost_data, "the store differs from the log"),
         (apply_a_stale_flush, "the store differs from the log"),
         (trust_a_store_that_is_behind, "a number is repeated"),
-        (trust_a_store_that_is_ahead, "the store differs|a read is out of date"),
+        (
+            trust_a_store_that_is_ahead,
+            "the store differs|a read is out of date|a command is refused",
+        ),
     ],
     ids=lambda value: getattr(value, "__name__", ""),
 )
