@@ -103,7 +103,7 @@ class OwnProcessor:
         require(offset == len(self._log) + 1, "a PLog offset is out of turn", offset)
         last = dict(self._history.now((workspace,)) or {})
         for name, number in pairs:
-            due = last[name] = last.get(name, _FIRST_VALUES[name] - 1) + 1
+            due = last[name] = max(last.get(name, 0) + 1, _FIRST_VALUES[name])
             require(number >= due, "a number is repeated", workspace, name, number, due)
             require(number == due, "a sequence has a hole", workspace, name, number, due)
         self._record(workspace, pairs)
@@ -112,8 +112,8 @@ class OwnProcessor:
         self._log.append(EventNumbers(len(self._log) + 1, "shop", workspace, pairs))
         highest = dict(self._history.now((workspace,)) or {})
         for name, number in pairs:
-            if number >= _FIRST_VALUES[name]:
-                highest[name] = max(number, highest.get(name, 0))
+            if number > highest.get(name, 0):
+                highest[name] = number
         self._history.set((workspace,), len(self._log), highest)
 
     async def _read(self, offset: int) -> AsyncIterator[EventNumbers]:

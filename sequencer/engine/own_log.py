@@ -83,7 +83,8 @@ class OwnLog:
         for name, number in pairs:
             if not isinstance(number, int):
                 raise InvalidInput(f"event {event.offset} holds {number!r} for {name!r}: no int")
-            if number > highest.get(name, 0) and int(number) in ranges.get(name, ANY_NUMBER):
+            # One below a declared first value is kept, in case that value is lowered again.
+            if highest.get(name, 0) < number < ranges.get(name, ANY_NUMBER).stop:
                 highest[check_text("sequence name", name)] = int(number)
         return Event(
             format=EVENT_FORMAT,

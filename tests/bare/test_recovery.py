@@ -137,3 +137,11 @@ async def test_a_reader_that_skips_an_event_stops_the_sequencer(own):
     own.log = [EventNumbers(1, "shop", "acme"), EventNumbers(3, "shop", "acme")]
     with pytest.raises(sequencer.LogDamaged, match="event 3 where 2 belongs"):
         await own.boot()
+
+
+async def test_a_first_value_that_is_raised_and_lowered_again_repeats_nothing(own):
+    own.write({"ticket": 5})
+    await own.boot({"shop": {"ticket": 1000}})
+    await own.sequencer.close()
+    await own.boot({"shop": {"ticket": 1}})
+    assert await own.issue("ticket") == [6]
