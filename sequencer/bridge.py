@@ -18,7 +18,8 @@ P = ParamSpec("P")
 class Bridge:
     def __init__(self) -> None:
         self._pid = os.getpid()
-        self._lock = threading.Lock()
+        # A signal handler or a finalizer may make a call while its thread holds the lock.
+        self._lock = threading.RLock()
         self._closed = False
         started: Future[None] = Future()
         self._thread = threading.Thread(
@@ -61,14 +62,10 @@ class Bridge:
             future.cancel()  # After a KeyboardInterrupt.
 
     def iterate(self, items: AsyncGenerator[T, None]) -> Iterator[T]:
-        try:
+        """The loop itself closes abandoned `items`. A finalizer that waited could deadlock."""
+        with suppress(StopAsyncIteration):
             while True:
                 yield self.call(items.__anext__)
-        except StopAsyncIteration:
-            return
-        finally:
-            with suppress(UsageError):
-                self.call(items.aclose)
 
     @contextmanager
     def enter(self, manager: AbstractAsyncContextManager[T]) -> Iterator[T]:

@@ -1,5 +1,6 @@
 """An event in the making: what one command has taken and changed so far."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from msgspec import Raw
@@ -28,6 +29,8 @@ class Draft:
         self.group = group
         self.workspace = workspace
         self.open = True
+        #: Set for a handler, and called whenever it uses its transaction.
+        self.require_time_left: Callable[[], None] | None = None
         self.numbers: dict[str, tuple[int, int]] = {}
         self.jumps: list[str] = []
         self.records: dict[int, RecordChange] = {}
@@ -101,3 +104,5 @@ class Draft:
     def require_open(self) -> None:
         if not self.open:
             raise UsageError("the transaction has ended: use it only inside its handler")
+        if self.require_time_left:
+            self.require_time_left()

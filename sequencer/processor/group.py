@@ -64,7 +64,9 @@ class Group:
         self._before: Values = {}
         # Kept here as well as raised, since a handler may swallow it.
         self._fault: Exception | None = None
-        self._reads_running = 0
+        self._clock = asyncio.get_running_loop().time
+        #: When each of the reads that are running began.
+        self._reads_began: list[float] = []
         self._reset()
 
     def _reset(self) -> None:
@@ -99,14 +101,14 @@ class Group:
 
     async def load(self, keys: Iterable[str]) -> None:
         if missing := dict.fromkeys(filterfalse(self._before.__contains__, keys)):
-            self._reads_running += 1
+            self._reads_began.append(began := self._clock())
             try:
                 self._before.update(await self._state.read(missing))
             except Exception as error:
                 self._fault = error
                 raise
             finally:
-                self._reads_running -= 1
+                self._reads_began.remove(began)
 
     async def run(self, jobs: Sequence[Job]) -> None:
         """Run a first part of the jobs, as long as the limits allow."""
@@ -118,9 +120,12 @@ class Group:
                 return
             self._reset()  # The command that clashes will see so this time.
 
-    def blame_store(self) -> None:
-        """Call when a handler runs out of time: that is not its fault if it waits for a read."""
-        if self._reads_running:
+    def blame_store(self, limit_seconds: float) -> None:
+        """Call when a handler runs out of time: that is not its fault if one read took most of it.
+
+        The group then runs again, which a handler that merely reads too much must not cause.
+        """
+        if self._reads_began and self._clock() - self._reads_began[0] > limit_seconds / 2:
             self._fault = Unavailable(f"the store at {self._state.store.address} is too slow")
 
     def _needs(self, jobs: Sequence[Job]) -> list[str]:
@@ -135,7 +140,7 @@ class Group:
         return keys
 
     async def _run_in_order(self, jobs: Sequence[Job]) -> None:
-        clock = asyncio.get_running_loop().time
+        clock = self._clock
         enough = clock() + _MAX_SECONDS
         for job in jobs:
             if job.future.done():

@@ -35,7 +35,7 @@ class RunHandler(Request, frozen=True):
             if not task.done():
                 await asyncio.wait([task], timeout=limit)
             if not task.done():
-                draft.group.blame_store()
+                draft.group.blame_store(limit)
                 raise self._overran(limit)
         finally:
             if task.cancel():
@@ -47,7 +47,13 @@ class RunHandler(Request, frozen=True):
     async def _call(self, draft: Draft, limit: float) -> Any:
         current_draft.set(draft)
         clock = asyncio.get_running_loop().time
-        started = clock()
+        deadline = clock() + limit
+
+        def require_time_left() -> None:  # No timer can stop a handler that never really waits.
+            if clock() > deadline:
+                raise self._overran(limit)
+
+        draft.require_time_left = require_time_left
         try:
             payload = msgspec.json.decode(self.payload)
             result = await self.handler(Transaction(draft, self.kind), payload)
@@ -55,8 +61,7 @@ class RunHandler(Request, frozen=True):
             raise
         except BaseException as error:  # Such as SystemExit, which would end the event loop.
             raise UsageError(f"the handler of {self.name!r} raised {error!r}") from error
-        if clock() - started > limit:  # It blocked the event loop, so no timer could stop it.
-            raise self._overran(limit)
+        require_time_left()
         return msgspec.Raw(encode_json("result", result))
 
     def _overran(self, limit: float) -> HandlerTimeout:

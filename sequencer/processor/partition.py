@@ -12,7 +12,7 @@ from sequencer.engine.state import Stale, State
 from sequencer.errors import Busy, Closed
 from sequencer.metrics import PartitionMetrics
 from sequencer.processor.call import Answer, Call, Request
-from sequencer.processor.group import MAX_COMMANDS, Group
+from sequencer.processor.group import MAX_COMMANDS, Group, Job
 from sequencer.processor.rules import Rules
 from sequencer.processor.waiting import Queue
 from storage_adapters.errors import (
@@ -116,22 +116,24 @@ class Partition:
 
     async def _serve_group(self) -> None:
         if self._loop.time() >= self._contended_until:
-            await self._run_group()
+            await self._run_group(self._queue.front(MAX_COMMANDS), caught_up=False)
             return
         async with self._log.turn(self.number):
+            jobs = self._queue.front(MAX_COMMANDS)
             await self._catch_up()
-            if self._queue:
-                await self._run_group()
+            await self._run_group(jobs, caught_up=True)
 
-    async def _run_group(self) -> None:
+    async def _run_group(self, jobs: list[Job], *, caught_up: bool) -> None:
+        """`caught_up`: the log was read to its end after these jobs came in."""
         # 1. Run the commands. A crash here leaves no trace.
         group = Group(self._state, self._rules, self._writer)
-        await group.run(self._queue.front(MAX_COMMANDS))
+        await group.run(jobs)
         if any(job.future.done() and not job.future.cancelled() for job in group.writers):
             return  # Told Busy meanwhile, so it must use no number: run the others again.
         if not group.entries:
-            # With no append to prove it, ask whether these answers are up to date.
-            if await self._catch_up():
+            # With no append to prove it, ask whether these answers are up to date. Once is
+            # enough, or a busy writer would starve every reader.
+            if not caught_up and await self._catch_up():
                 return
         elif refusal := self._chain.refusal():
             await self._refuse(group, refusal)

@@ -81,4 +81,5 @@ class Processor:
     async def close(self) -> None:
         self._closed = True
         closing = (partition.close() for partition in self._partitions.values())
-        await asyncio.gather(*closing, *self._closing)
+        # Cut short, closing would leave tasks behind that retry a closed store for ever.
+        await asyncio.shield(asyncio.gather(*closing, *self._closing))

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextvars
+import itertools
 import sys
 import time
 
@@ -9,7 +10,7 @@ import pytest
 
 import sequencer
 from projections.layout import split_key
-from tests.faults import Gate, connect_to, failing, until
+from tests.faults import NEVER_FLUSH, Gate, connect_to, failing, nothing, until
 from tests.shop import app
 
 
@@ -182,3 +183,96 @@ async def test_closing_answers_those_who_wait_and_leaves_no_task(deployment):
     assert asyncio.all_tasks() == before
     with pytest.raises(sequencer.Closed):
         await seq.next("acme", "ticket")
+
+
+async def test_a_handler_that_reads_until_its_time_is_up_harms_nobody(log, store):
+    greedy = sequencer.App()
+
+    @greedy.command("scan")
+    async def scan(tx, payload):
+        for record_id in itertools.count(1):
+            await tx.read(record_id)
+
+    store.before_read = lambda: asyncio.sleep(0.001)
+    settings = {"handler_timeout_seconds": 0.1, "timeout_seconds": 3}
+    async with connect_to(log, store, greedy, **settings) as seq:
+        calls = [
+            seq.next("acme", "ticket"),
+            seq.execute("acme", "scan"),
+            seq.next("acme", "ticket"),
+        ]
+        before, failed, after = await asyncio.gather(*calls, return_exceptions=True)
+    assert (before, type(failed), after) == (1, sequencer.HandlerTimeout, 2)
+
+
+async def test_a_handler_is_not_blamed_for_a_read_that_hangs(log, store):
+    patient, runs = sequencer.App(), []
+
+    async def hang_once():
+        store.before_read = nothing
+        await Gate()()
+
+    @patient.command("read")
+    async def read(tx, payload):
+        store.before_read = nothing if runs else hang_once
+        runs.append(True)
+        return await tx.read(7)
+
+    async with connect_to(log, store, patient, handler_timeout_seconds=0.1) as seq:
+        assert ((await seq.execute("acme", "read")).result, len(runs)) == (None, 2)
+
+
+@pytest.mark.parametrize(
+    "step",
+    [lambda tx: tx.next("n"), lambda tx: tx.read(7), lambda tx: tx.documents.issue("invoice")],
+    ids=["next", "read", "issue"],
+)
+async def test_a_handler_that_loops_without_ever_waiting_is_stopped(log, store, step):
+    endless, gave_up = sequencer.App(), []
+
+    @endless.command("loop")
+    async def loop(tx, payload):
+        give_up = time.monotonic() + 3
+        while time.monotonic() < give_up:
+            await step(tx)
+        gave_up.append(True)
+
+    settings = {"handler_timeout_seconds": 0.01, "series": {"invoice": {"format": "{0}"}}}
+    async with connect_to(log, store, endless, **settings) as seq:
+        with pytest.raises(sequencer.HandlerTimeout):
+            await seq.execute("acme", "loop")
+    assert not gave_up
+
+
+async def test_a_reader_is_not_starved_by_a_writer_that_takes_no_turns(log, store):
+    async with (
+        connect_to(log, store) as writer,
+        connect_to(log, store, timeout_seconds=2) as reader,
+    ):
+        head = log.head
+
+        async def head_of_a_busy_log(partition):
+            log.head = head
+            await writer.next("acme", "ticket")
+            log.head = head_of_a_busy_log
+            return await head(partition)
+
+        told = await writer.next("acme", "ticket")
+        log.head = head_of_a_busy_log
+        assert await reader.last_value("acme", "ticket") >= told
+
+
+async def test_a_close_that_is_cancelled_still_ends_every_task(log, store):
+    before, store.before_flush = asyncio.all_tasks(), Gate()
+
+    async def use():
+        async with connect_to(log, store, **NEVER_FLUSH) as seq:
+            await seq.next("acme", "ticket")
+
+    user = asyncio.create_task(use())
+    await store.before_flush.reached.wait()
+    user.cancel()
+    await asyncio.wait([user])
+    if left := asyncio.all_tasks() - before:
+        await asyncio.wait(left, timeout=5)
+    assert asyncio.all_tasks() == before

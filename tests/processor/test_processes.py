@@ -137,3 +137,21 @@ with sequencer.connect_blocking({embedded.log!r}) as seq:
     seq.next("acme", "ticket")
 print([name for name in ("aiokafka", "redis", "psycopg") if name in sys.modules])"""
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "[]\n"
+
+
+COLLECT_DURING_A_CALL = """
+import asyncio, sequencer
+with sequencer.connect_blocking("memory://") as seq:
+    seq.next("acme", "ticket")
+    abandoned = [seq.read_wlog("acme")]
+    next(abandoned[0])
+    submit = asyncio.run_coroutine_threadsafe
+    # The garbage collector may finalize an iterator at any allocation, such as this one.
+    asyncio.run_coroutine_threadsafe = lambda *args: abandoned.clear() or submit(*args)
+    print(seq.next("acme", "ticket"))
+"""
+
+
+def test_an_abandoned_iterator_does_not_hang_the_blocking_connection():
+    command = [sys.executable, "-c", COLLECT_DURING_A_CALL]
+    assert subprocess.check_output(command, text=True, timeout=60) == "2\n"
