@@ -66,6 +66,10 @@ class App:
                 raise InvalidInput(f"the command {name!r} has a handler already")
             if not any(map(inspect.iscoroutinefunction, (handler, type(handler).__call__))):
                 raise InvalidInput(f"the handler of {name!r} must be an `async def`")
+            try:
+                inspect.signature(handler, follow_wrapped=False).bind(None, None)
+            except TypeError:
+                raise InvalidInput(f"the handler of {name!r} must take `tx, payload`") from None
             self._handlers[name] = (handler, kind)
             return handler
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import sys
 import threading
 from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine, Iterator
 from concurrent.futures import CancelledError, Future
@@ -78,15 +79,15 @@ class Bridge:
         self._exit(manager, None)
 
     def close(self) -> None:
-        if not self.inherited:
+        if not (self.inherited or sys.is_finalizing()):
             with self._lock:
                 self._closed = True
                 self._loop.call_soon_threadsafe(self._stop.set)
             self._thread.join()
 
     def _exit(self, manager: AbstractAsyncContextManager[Any], error: BaseException | None) -> None:
-        if self.inherited:
-            return  # What is open belongs to the parent.
+        if self.inherited or sys.is_finalizing():
+            return  # The loop's thread is the parent's, or has been stopped by Python's exit.
         if error is None:
             self.call(lambda: manager.__aexit__(None, None, None))
         else:

@@ -108,6 +108,8 @@ def _too_deep(what: str) -> InvalidInput:
 def close_match(name: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
     spellings = {choice.lower(): choice for choice in known}
     close = get_close_matches(name.lower(), spellings, n=1, cutoff=cutoff)
+    if close:  # A name that only lacks its unit is closer than any likeness.
+        close = [each for each in spellings if each.startswith(f"{name.lower()}_")] or close
     return spellings[close[0]] if close else None
 
 

@@ -25,7 +25,7 @@ def build(request: type[T], **fields: Any) -> T:
     try:
         built = msgspec.convert(fields, request)
         msgspec.json.encode(built)
-    except (msgspec.ValidationError, UnicodeError) as error:
+    except (msgspec.ValidationError, ValueError) as error:
         raise InvalidInput(explain(error)) from None
     return built
 

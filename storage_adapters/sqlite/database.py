@@ -139,16 +139,25 @@ class Database:
     async def close(self) -> None:
         if not self._closed:
             self._closed = True
-            closing = self._thread.submit(self._disconnect_when_idle)
+            closing = self._hand_over(self._disconnect_when_idle)
             self._thread.shutdown(wait=False)
-            await asyncio.shield(asyncio.wrap_future(closing))
+            await asyncio.shield(closing)
             self._thread.shutdown()
 
     async def _in_thread(self, work: Work[T], *, write: bool) -> T:
         if self._closed:
             raise Unavailable(f"{self.address} is closed")
+        return await self._hand_over(partial(self._run, work, write))
+
+    def _hand_over(self, job: Callable[[], T]) -> asyncio.Future[T]:
         loop = asyncio.get_running_loop()
-        return await loop.run_in_executor(self._thread, self._run, work, write)
+        try:
+            return loop.run_in_executor(self._thread, job)
+        except RuntimeError:
+            # Executors stop with the main thread, while other threads and `atexit` go on.
+            done = loop.create_future()
+        done.set_result(job())
+        return done
 
     def _run(self, work: Work[T], write: bool) -> T:
         # SQLite's own busy handler sleeps for longer and longer, which starves the waiter.

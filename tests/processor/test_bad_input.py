@@ -79,12 +79,17 @@ async def test_a_sequence_that_kinds_declare_differently_needs_its_kind():
         assert await seq.next("acme", "order", kind="shop") == 1000
 
 
+async def without_payload(tx):
+    return await tx.next("ticket")
+
+
 @pytest.mark.parametrize(
     ("name", "handler", "message"),
     [
         ("echo", open_and_close, "already"),
         ("next", None, "built-in"),
         ("plain", print, "async def"),
+        ("short", without_payload, "tx, payload"),
     ],
 )
 def test_a_wrong_registration_is_refused(name, handler, message):
@@ -105,6 +110,7 @@ def test_a_wrong_registration_is_refused(name, handler, message):
         (["kafka://127.0.0.1:1"], {}, "needs a store"),
         (["sqlite:///a.db", "kafka://127.0.0.1:1"], {}, "cannot be the store"),
         (["sqlite:///a.db"], {"cache_sise": 1}, "did you mean 'cache_size'"),
+        (["sqlite:///a.db"], {"timeout": 1}, "did you mean 'timeout_seconds'"),
         (["sqlite:///a.db"], {"trust_level": 3}, "trust_level"),
         (["sqlite:///a.db"], {"timeout_seconds": float("nan")}, "timeout_seconds"),
         (["sqlite:///a.db"], {"name": "a b"}, "`name` needs"),

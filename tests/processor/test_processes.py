@@ -130,6 +130,36 @@ def test_a_forked_child_gets_a_clear_error_and_can_connect_anew(embedded):
     assert output.split() == ["1", "True", "2", "3", "4", "5"]
 
 
+LEFT_OPEN = """
+import atexit, contextlib, sys, threading, sequencer
+stack = contextlib.ExitStack()
+seq = stack.enter_context(sequencer.connect_blocking(*sys.argv[1:3], name=sys.argv[3], partitions=1))
+def work():
+    seq.next("acme", "ticket")
+    print([event.result for event in seq.read_wlog("acme")])
+def outlive():
+    threading.main_thread().join()
+    work()
+"""
+
+
+@pytest.mark.parametrize(
+    "ending",
+    [
+        "work()",
+        "work(); atexit.register(stack.close)",
+        "seq.last_value('acme', 'ticket'); threading.Thread(target=outlive).start()",
+    ],
+    ids=["never closed", "closed at exit", "used after the main thread"],
+)
+def test_a_blocking_connection_can_stay_open_to_the_end_of_the_process(deployment, ending):
+    urls = deployment.log, deployment.store or deployment.log
+    command = [sys.executable, "-c", LEFT_OPEN + ending, *urls, deployment.name]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=60)
+    assert (done.returncode, done.stdout) == (0, "[1]\n"), done.stderr
+    assert "Traceback" not in done.stderr
+
+
 def test_no_driver_is_imported_for_sqlite(embedded):
     program = f"""
 import sys, sequencer.cli
