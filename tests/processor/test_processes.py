@@ -133,7 +133,8 @@ def test_a_forked_child_gets_a_clear_error_and_can_connect_anew(embedded):
 LEFT_OPEN = """
 import atexit, contextlib, sys, threading, sequencer
 stack = contextlib.ExitStack()
-seq = stack.enter_context(sequencer.connect_blocking(*sys.argv[1:3], name=sys.argv[3], partitions=1))
+_, log, store, name = sys.argv
+seq = stack.enter_context(sequencer.connect_blocking(log, store, name=name, partitions=1))
 def work():
     seq.next("acme", "ticket")
     print([event.result for event in seq.read_wlog("acme")])
