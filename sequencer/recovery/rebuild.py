@@ -88,7 +88,7 @@ async def refill(site: Site, partition: int) -> Rebuilt:
 
 async def catch_up(site: Site, partition: int) -> int:
     """Bring the store to the end of the log, and return the last offset."""
-    settings = replace(site.settings, max_unflushed_events=20_000, max_unflushed_values=20_000)
+    settings = replace(site.settings, max_unflushed_events=100_000, max_unflushed_values=100_000)
     state = State(site.store, partition, settings, lambda: None)
     actualizer = Actualizer(state, WatchedChain(site, partition, "replaying"))
     end = (await site.log.head(partition)).offset

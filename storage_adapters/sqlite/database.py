@@ -213,6 +213,7 @@ class Database:
             # A store may lose its last commits at a power cut: replay makes them again.
             connection.execute(f"PRAGMA synchronous = {'FULL' if self._durable else 'NORMAL'}")
             connection.execute("PRAGMA fullfsync = ON")  # Plain fsync is not durable on macOS.
+            connection.execute("PRAGMA secure_delete = FAST")  # Some builds rewrite freed pages.
             # A flush rewrites the same pages each time, so rarer checkpoints have less to copy.
             connection.execute("PRAGMA wal_autocheckpoint = 4000")
         except sqlite3.Error:
