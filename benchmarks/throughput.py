@@ -27,10 +27,10 @@ def _on(backend: str) -> Callable[[Bench, int, int], AbstractAsyncContextManager
 
 ROW_LOCK_CALLERS = (1, 2, 4, 8, 64)
 CASES = {
-    **{f"row_lock_{n}": Case("Row lock", peers.row_lock, n) for n in ROW_LOCK_CALLERS},
-    "row_lock_spread": Case("Row lock", peers.row_lock, counters=1000),
-    "django_1": Case("django-sequences", peers.django_sequences, 1),
-    "django": Case("django-sequences", peers.django_sequences),
+    **{f"row_lock_{n}": Case("Row lock, PostgreSQL", peers.row_lock, n) for n in ROW_LOCK_CALLERS},
+    "row_lock_spread": Case("Row lock, PostgreSQL", peers.row_lock, counters=1000),
+    "django_1": Case("django-sequences, PostgreSQL", peers.django_sequences, 1),
+    "django": Case("django-sequences, PostgreSQL", peers.django_sequences),
     "redis_1": Case("Redis INCR", peers.redis_incr, 1),
     "redis": Case("Redis INCR", peers.redis_incr),
     "eventsourcing": Case("eventsourcing, SQLite", peers.eventsourcing, 1),
