@@ -85,7 +85,11 @@ class DocumentModel:
         subjects: list[Subject] = [
             ("counter", workspace, *number[:3]),
             ("value", workspace, change["series"], change["value"]),
+            ("found", workspace, change["series"], change["value"]),
         ]
+        # A counter that prints differently now is no longer found by its old value.
+        if (old := self._history.now(subjects[0])) and old[3] != change["value"]:
+            self._history.set(("found", workspace, change["series"], old[3]), event["offset"], None)
         if reservation := change.get("reservation"):
             subjects.append(("reservation", workspace, reservation))
         if ref := change.get("object_ref"):

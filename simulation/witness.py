@@ -136,7 +136,7 @@ def _check_look(model: Model, call: Call, result: Any, floor: int) -> None:
         case "commit" | "cancel":
             subject = ("reservation", workspace, payload["reservation_id"])
         case "find":
-            subject = ("value", workspace, payload["series"], payload["value"])
+            subject = ("found", workspace, payload["series"], payload["value"])
         case "numbers":
             for number in map(summary, result):
                 true = model.history.since(("counter", workspace, *number[:3]), floor)

@@ -1,4 +1,4 @@
-"""Each bug that the simulator has found: the seed, and, since seeds drift, a direct test."""
+"""Each finding of the simulator: the seed, and, since seeds drift, a direct test."""
 
 from datetime import date
 
@@ -43,3 +43,23 @@ async def test_a_period_can_be_listed_during_and_after_a_change_of_reset(before,
         await define(after)
         assert [first, *[number async for number in listing]] == issued
         assert [number async for number in docs.numbers("acme", "invoice", period)] == issued
+
+
+@pytest.mark.parametrize("seed", [28439, 96373])
+def test_the_seeds_on_which_a_released_counter_came_back_in_another_year(seed):
+    assert run_seed(seed).violation is None
+
+
+async def test_a_counter_issued_again_in_another_year_is_found_by_its_new_value_alone():
+    async with sequencer.connect("memory://") as seq:
+        docs = seq.documents
+        await docs.define("acme", "invoice", format="{YYYY}-{000}")
+        held = await docs.reserve("acme", "invoice", at=date(2026, 12, 31))
+        await docs.cancel("acme", held.id, reason="draft deleted")
+        assert (await docs.find("acme", "invoice", "2026-001")).status == "cancelled"
+        again = await docs.issue("acme", "invoice", at=date(2027, 1, 1))
+        assert await docs.find("acme", "invoice", "2027-001") == again
+        assert await docs.find("acme", "invoice", "2026-001") is None
+        assert [entry.value async for entry in docs.audit("acme")][1:] == [
+            *("2026-001", "2026-001", "2027-001")
+        ]
