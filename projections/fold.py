@@ -35,7 +35,7 @@ def as_flush(changes: Values, *, base: int, to: Checkpoint, generation: int, now
         to=to,
         generation=generation,
         now_ms=now_ms,
-        changes=dict(zip(changes, map(encode_value, changes.values()), strict=True)),
+        changes={key: encode_value(value) for key, value in changes.items()},
         expiries_ms={
             key: value.expires_ms
             for key, value in changes.items()

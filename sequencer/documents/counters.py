@@ -38,18 +38,21 @@ from storage_adapters.document_changes import (
 async def read_series(draft: Draft, key: str) -> Series:
     """The series, with the settings' definition put in force if the tenant has none of its own."""
     series: Series = await draft.read(series_key(draft.workspace, key)) or NO_SERIES
-    settings = draft.group.rules.settings
-    shared = settings.series.get(key)
-    if not shared or series.source == "tenant":
-        return series
-    if series.source == "settings" and series.definition == checked(key, shared, settings.timezone):
-        return series
-    return await define(draft, key, shared, "settings")
+    shared = draft.group.rules.settings.series.get(key)
+    if shared and series.source != "tenant":
+        return await _put_in_force(draft, key, series, shared, "settings")
+    return series
 
 
 async def define(draft: Draft, key: str, definition: Definition, source: Source) -> Series:
-    definition = checked(key, definition, draft.group.rules.settings.timezone)
     series: Series = await draft.read(series_key(draft.workspace, key)) or NO_SERIES
+    return await _put_in_force(draft, key, series, definition, source)
+
+
+async def _put_in_force(
+    draft: Draft, key: str, series: Series, definition: Definition, source: Source
+) -> Series:
+    definition = checked(key, definition, draft.group.rules.settings.timezone)
     if (series.definition, series.source) != (definition, source):
         draft.change(Define(key, definition, source))
         series = await draft.read(series_key(draft.workspace, key))
@@ -63,6 +66,15 @@ def definition_of(draft: Draft, key: str, series: Series) -> Definition:
             "settings for all tenants"
         )
     return series.definition
+
+
+def carried_into(series: Series, definition: Definition, name: str, period: Period) -> int:
+    """The counter that a period must go on from because the reset was changed, or 0."""
+    if series.carry:
+        counter, until = series.carry
+        if counter > period.last and first_day(definition, name) <= until:
+            return counter
+    return 0
 
 
 class Counter(Struct):
@@ -98,12 +110,7 @@ class Counter(Struct):
 
     @property
     def carried(self) -> int:
-        """The counter that this period must go on from because the reset was changed, or 0."""
-        if self.series.carry:
-            counter, until = self.series.carry
-            if counter > self.period.last and first_day(self.definition, self.name) <= until:
-                return counter
-        return 0
+        return carried_into(self.series, self.definition, self.name, self.period)
 
     @property
     def last(self) -> int:

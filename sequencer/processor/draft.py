@@ -83,7 +83,7 @@ class Draft:
         if not self.group.knows(key):
             await self.group.load([key])
         self.require_open()
-        return self._get(key) if self.documents else self.group.get(key)
+        return self._get(key)
 
     def expect_absent(self, key: str) -> Any:
         """Like `read` for a key that is almost never there, without a store read of its own.

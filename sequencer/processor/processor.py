@@ -62,8 +62,7 @@ class Processor:
         return self._partitions[number]
 
     def submit(self, call: Call, request: Request) -> asyncio.Future[Answer]:
-        number = partition_of(call.workspace, self.log.partitions)
-        return self.partition(number).submit(call, request)
+        return self.partition(self.partition_of(call.workspace)).submit(call, request)
 
     async def read(self, partition: int, keys: Iterable[str]) -> list[Any]:
         """The values of keys, or None for each absent one, as of the end of the log."""

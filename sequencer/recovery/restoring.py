@@ -15,7 +15,8 @@ from projections.notes import RESUMED_AT
 from projections.numbers import ANY_NUMBER, BUILT_IN, MAX_NUMBER, NUMBERS, WLOG_OFFSET
 from projections.receipts import LAST_ORIGIN
 from projections.wlog import WLOG
-from sequencer.documents.periods import day_of, first_day, period_of
+from sequencer.documents.counters import carried_into
+from sequencer.documents.periods import day_of, period_of
 from sequencer.recovery.appender import operator_event
 from sequencer.recovery.replay import at_least
 from sequencer.recovery.scratch import Scratch
@@ -89,9 +90,8 @@ class Restorer:
                 workspace, series_name = split_key(key)
                 place = period_key(workspace, series_name, name)
                 period: Period = self._logged.get(place) or NO_PERIOD
-                last = period.last or definition.first - 1
-                if series.carry and first_day(definition, name) <= series.carry[1]:
-                    last = max(last, series.carry[0])
+                carried = carried_into(series, definition, name, period)
+                last = max(period.last or definition.first - 1, carried)
                 self._logged.put(place, replace(period, last=last))
                 self._logged.weigh(len(place))
 
