@@ -11,7 +11,7 @@ from time import perf_counter
 import sequencer
 from benchmarks.bench import Bench
 from benchmarks.load import Sample, require_equal
-from storage_adapters.event import decode_event, digest_of
+from storage_adapters.events.event import decode_event, digest_of
 from storage_adapters.ports import Access, Options
 from storage_adapters.urls import open_storage
 

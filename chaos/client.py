@@ -15,7 +15,7 @@ import msgspec
 
 import sequencer
 from chaos.journal import Line, Orders, Outcome, call_id
-from sequencer.commands import Commands
+from sequencer.api.commands import Commands
 from sequencer.routing import partition_of
 
 _SERIES = "invoice"

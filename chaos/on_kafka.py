@@ -78,7 +78,9 @@ class OnKafka(Stage):
 
     def _spawn_worker(self, stack: ExitStack) -> WorkerProcess:
         worker = WorkerProcess(
-            *(self.log, self._redis.url, _NAME),
+            self.log,
+            self._redis.url,
+            _NAME,
             session_timeout_seconds=_WORKER_SESSION_SECONDS,
             partitions=self.partitions,
         )

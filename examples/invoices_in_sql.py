@@ -21,7 +21,9 @@ def sql(statement: str, *values: object) -> list[tuple[int]]:
 def save_invoice(held: sequencer.Reservation) -> int:
     [(invoice_id,)] = sql(
         "INSERT INTO invoices (tenant, number, reservation) VALUES (?, ?, ?) RETURNING id",
-        *(held.tenant, held.value, str(held.id)),
+        held.tenant,
+        held.value,
+        str(held.id),
     )
     return invoice_id
 

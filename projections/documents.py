@@ -9,7 +9,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from projections.layout import Space, Values
-from storage_adapters.document_changes import (
+from storage_adapters.events.document_changes import (
     AnyNumberChange,
     Close,
     Commit,

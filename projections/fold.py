@@ -2,7 +2,7 @@
 
 from projections import documents, notes, numbers, receipts, records, wlog
 from projections.layout import Values, encode_value
-from storage_adapters.event import Event
+from storage_adapters.events.event import Event
 from storage_adapters.ports import Checkpoint, Flush
 
 

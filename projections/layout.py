@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 
 from storage_adapters.errors import StoreDamaged
-from storage_adapters.event import UNDECODABLE
+from storage_adapters.events.event import UNDECODABLE
 
 #: Decoded values by key. None stands for an absent key.
 Values = dict[str, Any]

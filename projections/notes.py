@@ -2,8 +2,8 @@
 
 from projections.layout import Space, Values, decode_value
 from storage_adapters.errors import require_known_format
-from storage_adapters.event import Event
-from storage_adapters.notes import Restore, Resume
+from storage_adapters.events.event import Event
+from storage_adapters.events.notes import Restore, Resume
 from storage_adapters.ports import STORE_FORMAT
 
 #: One value per partition: the PLog offset below which a WLog may have acknowledged holes.

@@ -1,7 +1,7 @@
 """The last number of each sequence, in one value per workspace."""
 
 from projections.layout import Space, Values
-from storage_adapters.event import Event
+from storage_adapters.events.event import Event
 
 NUMBERS = Space("n", dict[str, int], hot=True)
 

@@ -3,7 +3,7 @@
 from msgspec import Raw, Struct
 
 from projections.layout import Space, Values
-from storage_adapters.event import Event, Origin
+from storage_adapters.events.event import Event, Origin
 
 
 class KeptReceipt(Struct, array_like=True, gc=False):

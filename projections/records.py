@@ -1,7 +1,7 @@
 """The latest data of each record, as JSON."""
 
 from projections.layout import Space, Values
-from storage_adapters.event import Event
+from storage_adapters.events.event import Event
 
 RECORDS = Space("r", bytes)
 

@@ -1,7 +1,7 @@
 """The WLog index: from a workspace's own offset to the PLog offset."""
 
 from projections.layout import Space, Values
-from storage_adapters.event import Event
+from storage_adapters.events.event import Event
 
 WLOG = Space("w", int)
 

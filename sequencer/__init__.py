@@ -1,41 +1,39 @@
 """Numbers that never repeat. `__all__` is the whole public API."""
 
 from projections.numbers import CRECORD_ID, ORECORD_ID, WLOG_OFFSET
-from sequencer.app import App
-from sequencer.bare import Sequencer
-from sequencer.blocking import BlockingConnection, connect_blocking
-from sequencer.client import Client
-from sequencer.commands import Receipt
-from sequencer.config import load_settings
-from sequencer.connection import Connection, connect
-from sequencer.documents.errors import (
-    DocumentRefused,
-    InvalidSeries,
-    ReservationRefused,
-    UnknownSeries,
-)
+from sequencer.api.admin import Admin, connect_admin
+from sequencer.api.blocking import BlockingConnection, connect_blocking
+from sequencer.api.client import Client
+from sequencer.api.commands import Receipt
+from sequencer.api.config import load_settings
+from sequencer.api.connection import Connection, connect
+from sequencer.app.app import App
+from sequencer.app.transaction import Transaction
 from sequencer.documents.results import DocumentNumber, Reclaimed, Reservation
+from sequencer.engine.logged_event import LoggedEvent
 from sequencer.engine.own_log import EventNumbers
+from sequencer.engine.sequencer import Sequencer
+from sequencer.engine.sequences import Sequence
 from sequencer.errors import (
     Busy,
     Closed,
+    DocumentRefused,
     HandlerFailed,
     HandlerTimeout,
     IdempotencyConflict,
+    InvalidSeries,
     OutOfOrder,
     RecordNotFound,
+    ReservationRefused,
     SequenceExhausted,
     TrustViolation,
     UnknownCommand,
     UnknownKind,
     UnknownSequence,
+    UnknownSeries,
     UsageError,
 )
-from sequencer.logged_event import LoggedEvent
-from sequencer.processor.transaction import Transaction
-from sequencer.recovery.admin import Admin, connect_admin
 from sequencer.recovery.findings import Finding
-from sequencer.sequences import Sequence
 from storage_adapters.errors import (
     InvalidInput,
     LogDamaged,

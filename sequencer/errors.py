@@ -1,4 +1,4 @@
-"""The errors of the engine and the command processor. Those of backends are in the adapters."""
+"""The errors of this package. Those of backends are in `storage_adapters.errors`."""
 
 from storage_adapters.errors import InvalidInput, SequencerError
 
@@ -89,3 +89,27 @@ class TrustViolation(SequencerError):
     """A new record or WLog entry would replace one that exists. No number was used."""
 
     code = "trust_violation"
+
+
+class DocumentRefused(SequencerError):
+    """The series' rules do not allow this. No number was used."""
+
+    code = "document_refused"
+
+
+class InvalidSeries(DocumentRefused):
+    """A definition is malformed, or could print one number twice."""
+
+    code = "invalid_series"
+
+
+class UnknownSeries(DocumentRefused):
+    """The series is defined neither for the tenant nor in the settings."""
+
+    code = "unknown_series"
+
+
+class ReservationRefused(DocumentRefused):
+    """The reservation is unknown to this tenant, or has ended in another way."""
+
+    code = "reservation_refused"

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterable
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, get_args
 from uuid import UUID
 
 import msgspec
 
 from storage_adapters.errors import InvalidInput
+from storage_adapters.events.document_changes import Gaps, Reset
 
 MAX_NAME_LENGTH = 255
 MAX_JSON_BYTES = 256 * 1024
@@ -119,3 +120,12 @@ def unknown(what: str, name: object, known: Iterable[str]) -> str:
     if close := close_match(shown, choices):
         return f"unknown {what} {shown!r}; did you mean {close!r}?"
     return f"unknown {what} {shown!r}; known: {', '.join(map(repr, choices[:30])) or 'none'}"
+
+
+def explain(error: Exception) -> str:
+    """What msgspec says of a wrong field, with the choices where a definition has them."""
+    text = str(error).replace("`$.", "`")
+    for field, choices in (("reset", Reset), ("gaps", Gaps)):
+        if text.endswith(f"{field}`"):
+            return f"{text}; choose from {', '.join(get_args(choices))}"
+    return text

@@ -7,11 +7,12 @@ from functools import partial
 from random import Random
 from uuid import UUID
 
+from sequencer.app.app import registry_of
 from sequencer.documents.reclaiming import reclaim_periodically
 from sequencer.errors import Busy, Closed
+from sequencer.processor.environment import Environment
 from sequencer.processor.processor import Processor
-from sequencer.processor.rules import Rules
-from sequencer.settings import Settings
+from sequencer.processor.settings import Settings
 from simulation.history import require
 from simulation.logs import FaultyLog, FaultyTape, kafka_log
 from simulation.loop import Process, Violation
@@ -121,15 +122,16 @@ class Cluster:
             "idempotency_window_seconds": choice((0.05, 604_800.0, 604_800.0)),
         }
         world.note("settings", slot, settings)
-        rules = Rules(
+        registry = registry_of(self._app)
+        environment = Environment(
             Settings.parse(settings | {"series": SERIES}),
-            self._app._kinds,
-            self._app._resolver,
+            registry.kinds,
+            registry.resolver,
             clock=partial(self._clock, slot),
             random=Random(world.random.getrandbits(64)),
         )
         log: PLog = kafka_log(self._tapes) if self._tapes else self._log
-        return Processor(log, store, rules)
+        return Processor(log, store, environment)
 
     def _clock(self, slot: int) -> float:
         now = _START_SECONDS + self._world.loop.time() + self._skews[slot]

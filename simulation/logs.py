@@ -7,7 +7,7 @@ from simulation.loop import Violation, at_once
 from simulation.model import Model
 from simulation.world import Fault, World
 from storage_adapters.errors import LogMismatch
-from storage_adapters.event import Entry
+from storage_adapters.events.event import Entry
 from storage_adapters.kafka.log import KafkaLog
 from storage_adapters.kafka.tape import Fetched
 from storage_adapters.memory import MemoryLog

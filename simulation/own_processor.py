@@ -39,7 +39,7 @@ class OwnProcessor:
             return self._store
 
         world = self._world
-        with patch("sequencer.bare.open_store", open_store):
+        with patch("sequencer.engine.sequencer.open_store", open_store):
             while True:
                 process = world.loop.new_process("own processor")
                 serving = world.loop.spawn(self._serve(process), process)

@@ -6,8 +6,8 @@ from typing import Any
 from uuid import UUID
 
 from sequencer import App, SequencerError
+from sequencer.app.transaction import Transaction
 from sequencer.documents.results import Reservation
-from sequencer.processor.transaction import Transaction
 from simulation.model import FIRST_VALUES, TALLY_RECORD
 from simulation.world import Fault, World
 

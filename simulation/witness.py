@@ -6,8 +6,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from sequencer import App, Connection
+from sequencer.api.connection import EmbeddedTransport
+from sequencer.app.app import registry_of
 from sequencer.errors import AlreadyHandled, IdempotencyConflict
-from sequencer.processor.call import Answer, Call, Request
+from sequencer.processor.command import Answer, Command
+from sequencer.processor.operations import Operation
 from sequencer.processor.processor import Processor
 from simulation.history import Json, Subject, require
 from simulation.loop import Process
@@ -24,8 +27,19 @@ class Witness(Connection):
     def __init__(
         self, processor: Processor, app: App, world: World, models: Sequence[Model], owner: Process
     ) -> None:
-        super().__init__(processor, app)
+        transport = _WatchedTransport(processor, app, world, models, owner)
+        super().__init__(transport)
         self.processor = processor
+        self.process = owner
+        self.model_of = transport.model_of
+        self.watch = transport.watch
+
+
+class _WatchedTransport(EmbeddedTransport):
+    def __init__(
+        self, processor: Processor, app: App, world: World, models: Sequence[Model], owner: Process
+    ) -> None:
+        super().__init__(processor, registry_of(app))
         self.process = owner
         self._world = world
         self._models = models
@@ -33,38 +47,42 @@ class Witness(Connection):
     def model_of(self, workspace: str) -> Model:
         return self._models[self.processor.partition_of(workspace)]
 
-    def _send(self, call: Call, request: Request | None) -> Any:
-        return self.watch(call, request)
+    def send(self, command: Command, operation: Operation | None) -> Any:
+        return self.watch(command, operation)
 
     async def watch(
-        self, call: Call, request: Request | None = None, *, traced: bool = True
+        self, command: Command, operation: Operation | None = None, *, traced: bool = True
     ) -> Answer:
-        world, model = self._world, self.model_of(call.workspace)
+        world, model = self._world, self.model_of(command.workspace)
         world.tally["calls"] += 1
         trace = f"c{world.tally['calls']}"
-        call.trace_id = trace if traced else None
+        command.trace_id = trace if traced else None
         floor, started = model.acknowledged, world.loop.time()
-        world.note(self.process.name, trace, call.workspace, call.command, call.payload, call.key)
+        world.note(
+            self.process.name, trace, command.workspace, command.name, command.payload, command.key
+        )
         try:
-            answer = await super()._send(call, request)
+            answer = await super().send(command, operation)
         except (OutcomeUnknown, asyncio.CancelledError) as error:
             if not world.loop.ended:
                 self._note_end(trace, type(error).__name__)
             raise
         except Exception as error:
             self._note_end(trace, type(error).__name__)
-            _check_refusal(model, call, trace, error)
+            _check_refusal(model, command, trace, error)
             raise
         finally:
-            waited = (world.loop.time() - started) / self.processor.rules.settings.timeout_seconds
+            waited = (
+                world.loop.time() - started
+            ) / self.processor.environment.settings.timeout_seconds
             in_time = waited <= _MAX_TIMEOUTS_PER_CALL or self.process.was_frozen
             require(in_time, "a caller waited past the deadline", trace, waited)
         self._note_end(trace, "acknowledged", answer.offsets, answer.result)
         if answer.offsets:
-            self._check_receipt(model, call, trace, answer, floor)
+            self._check_receipt(model, command, trace, answer, floor)
         else:
-            _check_refusal(model, call, trace, None)
-            _check_look(model, call, json.loads(answer.result), floor)
+            _check_refusal(model, command, trace, None)
+            _check_look(model, command, json.loads(answer.result), floor)
         return answer
 
     def _note_end(self, trace: str, outcome: str, *details: object) -> None:
@@ -72,27 +90,29 @@ class Witness(Connection):
         self._world.note(self.process.name, trace, outcome, *details)
 
     def _check_receipt(
-        self, model: Model, call: Call, trace: str, answer: Answer, floor: int
+        self, model: Model, command: Command, trace: str, answer: Answer, floor: int
     ) -> None:
         offset, result = answer.offsets[0], json.loads(answer.result)
         require(offset <= len(model.events), "told before it was durable", trace, answer)
         event = model.events[offset - 1]
-        if event.get("trace_id") == call.trace_id:
+        if event.get("trace_id") == command.trace_id:
             require(offset not in model.claimed, "a number is acknowledged twice", trace, event)
             model.claimed.add(offset)
             taken = sum(last - first + 1 for first, last in event.get("numbers", {}).values())
             taken += sum(c["action"] in ("issue", "reserve") for c in event.get("documents", ()))
             self._world.tally["numbers acknowledged"] += taken
         else:
-            receipts = model.history.since(("key", call.workspace, call.key), floor)
+            receipts = model.history.since(("key", command.workspace, command.key), floor)
             require(event in receipts, "a number is acknowledged twice", trace, answer, event)
-            _check_refusal(model, call, trace, None)
+            _check_refusal(model, command, trace, None)
             self._world.tally["calls answered from a receipt"] += 1
-        told = (call.workspace, call.command, answer.offsets[1])
+        told = (command.workspace, command.name, answer.offsets[1])
         logged = (event["workspace"], event["command"], event["wlog_offset"])
         require(told == logged and _reports(event, result), "the log says otherwise", answer, event)
-        if not call.command.startswith("documents."):
-            require(json.loads(call.payload) == event["payload"], "a key is shared", call, event)
+        if not command.name.startswith("documents."):
+            require(
+                json.loads(command.payload) == event["payload"], "a key is shared", command, event
+            )
         model.acknowledged = max(model.acknowledged, offset)
 
 
@@ -112,25 +132,25 @@ def _reports(event: Json, result: Any) -> bool:
     return not documents or summary(result) == summary(documents[0])
 
 
-def _check_refusal(model: Model, call: Call, trace: str, error: Exception | None) -> None:
+def _check_refusal(model: Model, command: Command, trace: str, error: Exception | None) -> None:
     """The call has no event, and the model sees to it that it never gets one."""
     require(trace not in model.by_trace, "a refused call used numbers", trace, error)
     model.refused.add(trace)
     if isinstance(error, AlreadyHandled):
-        passed = call.origin and call.origin.position <= model.last_origin
-        require(passed, "a new command is taken for a redelivery", call)
+        passed = command.origin and command.origin.position <= model.last_origin
+        require(passed, "a new command is taken for a redelivery", command)
     # Callers name only reservations that were acknowledged.
-    require("has no reservation" not in str(error), "a reservation is forgotten", call)
+    require("has no reservation" not in str(error), "a reservation is forgotten", command)
     if isinstance(error, IdempotencyConflict):
-        used = model.history.now(("key", call.workspace, call.key))
-        require(used, "an unused key is refused", call)
+        used = model.history.now(("key", command.workspace, command.key))
+        require(used, "an unused key is refused", command)
 
 
-def _check_look(model: Model, call: Call, result: Any, floor: int) -> None:
+def _check_look(model: Model, command: Command, result: Any, floor: int) -> None:
     """An answer without an event is true of some moment since the call began."""
-    payload, workspace = json.loads(call.payload), call.workspace
+    payload, workspace = json.loads(command.payload), command.workspace
     subject: Subject
-    match call.command.removeprefix("documents."):
+    match command.name.removeprefix("documents."):
         case "issue" | "find_by_object":
             subject = ("object", workspace, *payload["object_ref"])
         case "commit" | "cancel":
@@ -140,11 +160,11 @@ def _check_look(model: Model, call: Call, result: Any, floor: int) -> None:
         case "numbers":
             for number in map(summary, result):
                 true = model.history.since(("counter", workspace, *number[:3]), floor)
-                require(number in true, "a read is out of date", call, number, true)
+                require(number in true, "a read is out of date", command, number, true)
             return
         case name:
             uses_none = name not in ("next", "order", "reserve", "next_sequence")
-            require(uses_none, "a number was told without an event", call, result)
+            require(uses_none, "a number was told without an event", command, result)
             return
     true = model.history.since(subject, floor)
-    require((result and summary(result)) in true, "a read is out of date", call, result, true)
+    require((result and summary(result)) in true, "a read is out of date", command, result, true)

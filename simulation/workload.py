@@ -7,15 +7,15 @@ from datetime import date
 from functools import partial
 from uuid import UUID
 
-from sequencer.documents.errors import DocumentRefused
 from sequencer.errors import (
     AlreadyHandled,
     Busy,
+    DocumentRefused,
     HandlerTimeout,
     IdempotencyConflict,
     TrustViolation,
 )
-from sequencer.processor.call import Call
+from sequencer.processor.command import Command
 from simulation.history import require
 from simulation.loop import Violation
 from simulation.model import FIRST_VALUES, TALLY_RECORD
@@ -23,7 +23,7 @@ from simulation.shop import STEPS, HandlerFailed
 from simulation.witness import Witness
 from simulation.world import Fault, World
 from storage_adapters.errors import OutcomeUnknown, StorageFull, Unavailable
-from storage_adapters.event import Origin
+from storage_adapters.events.event import Origin
 
 Action = Callable[[Witness, str], Awaitable[object]]
 
@@ -93,7 +93,7 @@ class Workload:
 
     def _next_alike(self, key: str | None) -> Action:
         """Calls that nothing tells apart, so that only the writer token keeps events distinct."""
-        call = partial(Call, self.workspaces[0], "next", _NEXT_TICKET)
+        call = partial(Command, self.workspaces[0], "next", _NEXT_TICKET)
         return lambda seq, _: seq.watch(call(), traced=False)
 
     def _order(self, key: str | None) -> Action:
@@ -120,7 +120,7 @@ class Workload:
         else:
             position = len(topic)
             topic.append(self._random.choice(self.workspaces))
-        call = partial(Call, topic[position], "next", _NEXT_TICKET)
+        call = partial(Command, topic[position], "next", _NEXT_TICKET)
         own_key = f"m{position}" if position % 3 else None
         return lambda seq, _: seq.watch(call(own_key, origin=Origin(position, position // 2)))
 
@@ -206,7 +206,8 @@ class Workload:
         gapless, yearly, first = random.random() < 0.6, random.random() < 0.5, random.choice((1, 5))
         changes: list[Action] = [
             lambda seq, tenant: seq.documents.define(
-                *(tenant, series),
+                tenant,
+                series,
                 format="I-{YYYY}-{000}",
                 reset="yearly" if yearly else "never",
                 gaps="strict_gapless" if gapless else "monotonic_gaps_allowed",

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from heapq import heappop, heappush, nsmallest
 
 from storage_adapters.errors import InvalidInput
-from storage_adapters.event import Entry
+from storage_adapters.events.event import Entry
 from storage_adapters.ports import (
     PAGE_ITEMS,
     START,

@@ -14,7 +14,7 @@ from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from msgspec import Struct
 
 from storage_adapters.errors import InvalidInput
-from storage_adapters.event import Entry
+from storage_adapters.events.event import Entry
 
 #: The layout of a store's keys and values.
 STORE_FORMAT = 1

@@ -5,7 +5,7 @@ import logging
 from collections.abc import Sequence
 
 from storage_adapters.errors import InvalidInput, LogMismatch, LogNotFound
-from storage_adapters.event import Entry
+from storage_adapters.events.event import Entry
 from storage_adapters.ports import Access, Checkpoint, Options
 
 logger = logging.getLogger("sequencer.storage")

@@ -1,6 +1,6 @@
 """Builds valid chains of events, for tests that work below the command processor."""
 
-from storage_adapters.event import EVENT_FORMAT, Event, encode_event
+from storage_adapters.events.event import EVENT_FORMAT, Event, encode_event
 from storage_adapters.ports import START, Checkpoint
 
 

@@ -5,9 +5,11 @@ import time
 from contextlib import asynccontextmanager
 
 import sequencer
+from sequencer.api.connection import EmbeddedTransport
+from sequencer.app.app import registry_of
+from sequencer.processor.environment import Environment
 from sequencer.processor.processor import Processor
-from sequencer.processor.rules import Rules
-from sequencer.settings import Settings
+from sequencer.processor.settings import Settings
 from storage_adapters.memory import MemoryLog, MemoryStore
 
 QUICK = {"flush_interval_seconds": 0.001, "retry_interval_seconds": 0.001}
@@ -84,11 +86,13 @@ class HookedStore(MemoryStore):
 
 @asynccontextmanager
 async def connect_to(log, store, app=None, clock=time.time, **settings):
-    app = app or sequencer.App()
-    rules = Rules(Settings.parse(QUICK | settings), app._kinds, app._resolver, clock=clock)
-    processor = Processor(log, store, rules)
+    registry = registry_of(app)
+    environment = Environment(
+        Settings.parse(QUICK | settings), registry.kinds, registry.resolver, clock=clock
+    )
+    processor = Processor(log, store, environment)
     try:
-        yield sequencer.Connection(processor, app)
+        yield sequencer.Connection(EmbeddedTransport(processor, registry))
     finally:
         await processor.close()
 

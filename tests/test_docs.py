@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from sequencer.settings import Settings
+from sequencer.processor.settings import Settings
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -13,10 +13,10 @@ from pathlib import Path
 import pytest
 
 import sequencer
-from sequencer.processor.call import Call
+from sequencer.processor.command import Command
 from sequencer.recovery.appender import Appender, operator_event
-from storage_adapters.event import Origin
-from storage_adapters.notes import Restore
+from storage_adapters.events.event import Origin
+from storage_adapters.events.notes import Restore
 from tests import shop
 from tests.faults import connect_to
 from tests.recovery import harm
@@ -59,7 +59,9 @@ async def _repeats_get_their_answers(seq):
     assert (unflushed.result, unflushed.plog_offset) == ({"order": 1004}, 27)
     assert await seq.next("acme", "ticket", idempotency_key="lost") == 1
     with pytest.raises(sequencer.SequencerError, match="delivered before"):
-        await seq._send(Call("acme", "place_order", b"null", origin=Origin(7, 0)), None)
+        await seq._transport.send(
+            Command("acme", "place_order", b"null", origin=Origin(7, 0)), None
+        )
 
 
 async def _counters_go_on(seq):

@@ -13,16 +13,16 @@ from hypothesis import strategies as st
 import sequencer
 from projections import fold
 from sequencer import SequencerError
-from sequencer.app import _BUILT_IN
+from sequencer.app.app import _BUILT_IN
 from sequencer.documents.counter_file import read_rows
-from sequencer.documents.definitions import checked
-from sequencer.documents.formats import render
-from sequencer.documents.periods import first_day, parse_at
 from sequencer.engine.chain import decode_intact
-from sequencer.logged_event import LoggedEvent
-from sequencer.settings import Settings
-from storage_adapters.document_changes import Definition
-from storage_adapters.event import Entry, digest_of
+from sequencer.engine.logged_event import logged_event
+from sequencer.processor.settings import Settings
+from sequencer.series.definitions import checked
+from sequencer.series.formats import render
+from sequencer.series.periods import first_day, parse_at
+from storage_adapters.events.document_changes import Definition
+from storage_adapters.events.event import Entry, digest_of
 from storage_adapters.urls import redact
 from tests.chains import chain
 
@@ -118,7 +118,7 @@ def test_stored_events(data):
     with suppress(sequencer.LogDamaged, sequencer.NewerFormat):
         event = decode_intact(entry)
         fold.apply(event, dict.fromkeys(fold.needs(event)), {})
-        assert LoggedEvent._from_entry(0, entry).plog_offset == 1
+        assert logged_event(0, entry).plog_offset == 1
 
 
 PLAUSIBLE = {

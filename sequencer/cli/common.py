@@ -20,13 +20,13 @@ from typing import Annotated, Any
 
 import typer
 
-from sequencer.app import App
+from sequencer.api.admin import Admin, connect_admin
+from sequencer.api.config import load_settings
+from sequencer.api.connection import Connection, connect, open_connection
+from sequencer.app.app import App
 from sequencer.cli.logs import LogFormat, LogLevel, configure_logging
 from sequencer.cli.output import complain, configure_output
 from sequencer.cli.progress import ProgressBar
-from sequencer.config import load_settings
-from sequencer.connection import Connection, connect, open_connection
-from sequencer.recovery.admin import Admin, connect_admin
 from storage_adapters.errors import InvalidInput, LogNotFound, SequencerError, Unavailable
 from storage_adapters.ports import Access
 

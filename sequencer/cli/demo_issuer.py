@@ -5,7 +5,7 @@ import logging
 import sys
 from itertools import count
 
-from sequencer.connection import connect
+from sequencer.api.connection import connect
 
 _CALLERS = 64
 

@@ -22,12 +22,12 @@ from sequencer.cli.common import (
 from sequencer.cli.output import Listing, say, say_json
 from sequencer.documents.audit import AuditEntry
 from sequencer.documents.issuing import DEFAULT_TTL_SECONDS
-from sequencer.documents.periods import parse_at
 from sequencer.documents.report import PeriodReport
 from sequencer.documents.results import DocumentNumber, ImportedCounter
-from storage_adapters.document_changes import Gaps, Reset
+from sequencer.series.periods import parse_at
 from storage_adapters.errors import InvalidInput
-from storage_adapters.event import UNDECODABLE
+from storage_adapters.events.document_changes import Gaps, Reset
+from storage_adapters.events.event import UNDECODABLE
 
 app = command_group("Invoice, order and ticket numbers.")
 
@@ -73,7 +73,8 @@ async def define(
     """Define a tenant's series, or replace its definition."""
     async with invocation.connect() as seq:
         changed = await seq.documents.define(
-            *(tenant, series),
+            tenant,
+            series,
             format=format,
             reset=cast(Reset, reset),
             gaps=cast(Gaps, gaps),
@@ -105,7 +106,8 @@ async def issue(
     """Take the next number, and print it."""
     async with invocation.connect() as seq:
         number = await seq.documents.issue(
-            *(tenant, series),
+            tenant,
+            series,
             object_ref=None if object_ref is None else _ref(object_ref),
             at=_at(at),
             payload=_payload(payload),
@@ -132,7 +134,8 @@ async def reserve(
     """Hold the next number, and print the reservation's ID and the number."""
     async with invocation.connect() as seq:
         held = await seq.documents.reserve(
-            *(tenant, series),
+            tenant,
+            series,
             ttl=ttl,
             at=_at(at),
             idempotency_key=idempotency_key,
@@ -157,7 +160,8 @@ async def commit(
     """Bind a reserved number to its object."""
     async with invocation.connect(create=False) as seq:
         number = await seq.documents.commit(
-            *(tenant, reservation),
+            tenant,
+            reservation,
             object_ref=_ref(object_ref),
             payload=_payload(payload),
             actor=actor,
@@ -315,7 +319,9 @@ async def import_counters(
         logger.warning(
             "tenant %r has no series %r (rows without a definition: %d); check the spelling, and "
             "define it unless only next_sequence will use it",
-            *(undefined[0].tenant, undefined[0].series, len(undefined)),
+            undefined[0].tenant,
+            undefined[0].series,
+            len(undefined),
         )
     if dry_run and not (as_json or as_csv):
         say("Dry run: nothing was written.")

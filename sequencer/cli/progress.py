@@ -17,7 +17,9 @@ class ProgressBar:
     def __init__(self) -> None:
         self._bar = Progress(
             TextColumn("{task.description}", markup=False),
-            *(BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()),
+            BarColumn(),
+            MofNCompleteColumn(),
+            TimeRemainingColumn(),
             console=Console(stderr=True, soft_wrap=True),
             transient=True,
             redirect_stdout=False,

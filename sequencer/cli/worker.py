@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from sequencer.app import App
+from sequencer.app.app import App
 from sequencer.cli.common import Invocation, load_app, with_common_options
 from sequencer.cli.logs import LogLevel, configure_logging
 

@@ -1,4 +1,4 @@
-"""Turns Python arguments into document requests, and JSON results back."""
+"""Turns Python arguments into document operations, and JSON results back."""
 
 from datetime import date
 from typing import Any, TypeVar
@@ -7,12 +7,12 @@ from uuid import UUID
 import msgspec
 from msgspec import Raw
 
-from sequencer.documents.definitions import check_series_key, explain
 from sequencer.documents.issuing import IssueNumber, check_object_ref
-from sequencer.documents.periods import at_as_text, parse_at
-from sequencer.inputs import Identifier, encode_json
-from storage_adapters.document_changes import NULL
+from sequencer.inputs import Identifier, encode_json, explain
+from sequencer.series.definitions import check_series_key
+from sequencer.series.periods import at_as_text, parse_at
 from storage_adapters.errors import InvalidInput
+from storage_adapters.events.document_changes import NULL
 
 T = TypeVar("T")
 
@@ -20,17 +20,17 @@ T = TypeVar("T")
 Ref = tuple[str, Identifier]
 
 
-def build(request: type[T], **fields: Any) -> T:
-    """Make a request, checking the types of its fields."""
+def build(operation: type[T], **fields: Any) -> T:
+    """Make an operation, checking the types of its fields."""
     try:
-        built = msgspec.convert(fields, request)
+        built = msgspec.convert(fields, operation)
         msgspec.json.encode(built)
     except (msgspec.ValidationError, ValueError) as error:
         raise InvalidInput(explain(error)) from None
     return built
 
 
-def issue_request(
+def issue_operation(
     series: str, object_ref: Ref | None, at: date | None, payload: Any
 ) -> IssueNumber:
     ref = None if object_ref is None else check_object_ref(object_ref)

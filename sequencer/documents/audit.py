@@ -8,14 +8,14 @@ import msgspec
 from msgspec import Struct
 
 from sequencer.times import from_ms
-from storage_adapters.document_changes import (
+from storage_adapters.events.document_changes import (
     Define,
     DocumentChange,
     Import,
     NumberChange,
     ObjectRef,
 )
-from storage_adapters.event import Event
+from storage_adapters.events.event import Event
 
 
 class AuditEntry(Struct, frozen=True, kw_only=True):

@@ -11,8 +11,8 @@ from pathlib import Path
 
 from msgspec import Struct
 
-from sequencer.documents.definitions import check_series_key
 from sequencer.inputs import check_text, close_match
+from sequencer.series.definitions import check_series_key
 from sequencer.textfile import read_text
 from storage_adapters.errors import InvalidInput
 

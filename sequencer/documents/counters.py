@@ -18,13 +18,13 @@ from projections.documents import (
     value_key,
 )
 from projections.numbers import ANY_NUMBER
-from sequencer.documents.definitions import checked
-from sequencer.documents.errors import DocumentRefused, UnknownSeries
-from sequencer.documents.formats import render
-from sequencer.documents.periods import day_of, first_day, period_of, periods_around
+from sequencer.engine.sequences import following
+from sequencer.errors import DocumentRefused, UnknownSeries
 from sequencer.processor.draft import Draft
-from sequencer.sequences import following
-from storage_adapters.document_changes import (
+from sequencer.series.definitions import checked
+from sequencer.series.formats import render
+from sequencer.series.periods import day_of, first_day, period_of, periods_around
+from storage_adapters.events.document_changes import (
     Cancel,
     Define,
     Definition,
@@ -38,7 +38,7 @@ from storage_adapters.document_changes import (
 async def read_series(draft: Draft, key: str) -> Series:
     """The series, with the settings' definition put in force if the tenant has none of its own."""
     series: Series = await draft.read(series_key(draft.workspace, key)) or NO_SERIES
-    shared = draft.group.rules.settings.series.get(key)
+    shared = draft.settings.series.get(key)
     if shared and series.source != "tenant":
         return await _put_in_force(draft, key, series, shared, "settings")
     return series
@@ -52,7 +52,7 @@ async def define(draft: Draft, key: str, definition: Definition, source: Source)
 async def _put_in_force(
     draft: Draft, key: str, series: Series, definition: Definition, source: Source
 ) -> Series:
-    definition = checked(key, definition, draft.group.rules.settings.timezone)
+    definition = checked(key, definition, draft.settings.timezone)
     if (series.definition, series.source) != (definition, source):
         draft.change(Define(key, definition, source))
         series = await draft.read(series_key(draft.workspace, key))
@@ -101,7 +101,7 @@ class Counter(Struct):
     ) -> "Counter":
         """The named period, or else the one that holds `at`, or else the current one."""
         definition = definition_of(draft, key, series)
-        day = day_of(definition, at, draft.group.time_ms)
+        day = day_of(definition, at, draft.time_ms)
         if period is not None and (start := first_day(definition, period)) != date.min:
             day = start
         name = period_of(definition, day)

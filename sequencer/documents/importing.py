@@ -5,8 +5,8 @@ from collections.abc import Awaitable, Callable
 from pathlib import Path
 
 from sequencer.documents.counter_file import Row, read_rows
-from sequencer.documents.errors import DocumentRefused
 from sequencer.documents.results import ImportedCounter
+from sequencer.errors import DocumentRefused
 from storage_adapters.errors import InvalidInput
 
 _ROWS_AT_ONCE = 200

@@ -16,14 +16,15 @@ from projections.documents import (
     series_key,
 )
 from sequencer.documents.counters import Counter, define, read_series
-from sequencer.documents.definitions import check_series_key, simple_definition
-from sequencer.documents.errors import DocumentRefused, ReservationRefused
 from sequencer.documents.results import number_fields
+from sequencer.errors import DocumentRefused, ReservationRefused
 from sequencer.inputs import check_identifier, check_text
-from sequencer.processor.call import Request
 from sequencer.processor.draft import Draft
+from sequencer.processor.operations import Operation
+from sequencer.series.definitions import check_series_key, simple_definition
 from sequencer.times import from_ms
-from storage_adapters.document_changes import (
+from storage_adapters.errors import InvalidInput
+from storage_adapters.events.document_changes import (
     NULL,
     AnyNumberChange,
     Cancel,
@@ -34,7 +35,6 @@ from storage_adapters.document_changes import (
     Reclaim,
     Reserve,
 )
-from storage_adapters.errors import InvalidInput
 
 DEFAULT_TTL_SECONDS = 300.0
 MAX_TTL_SECONDS = 366 * 86_400
@@ -76,11 +76,11 @@ def _record(draft: Draft, number: AnyNumberChange) -> dict[str, Any]:
     return number_fields(draft.workspace, number)
 
 
-class DocumentRequest(Request, frozen=True):
+class DocumentOperation(Operation, frozen=True):
     logs_changes_alone: ClassVar[bool] = True
 
 
-class SeriesRequest(DocumentRequest, frozen=True):
+class SeriesOperation(DocumentOperation, frozen=True):
     series: str
 
     def __post_init__(self) -> None:
@@ -96,8 +96,8 @@ class SeriesRequest(DocumentRequest, frozen=True):
         return await Counter.open(draft, self.series, series, at=at, period=period)
 
 
-class IssueNumber(SeriesRequest, frozen=True):
-    command: ClassVar[str] = "documents.issue"
+class IssueNumber(SeriesOperation, frozen=True):
+    name: ClassVar[str] = "documents.issue"
     object_ref: ObjectRef | None = None
     at: str | None = None
     payload: Raw = NULL
@@ -119,16 +119,19 @@ class IssueNumber(SeriesRequest, frozen=True):
             return number_fields(draft.workspace, bound)
         counter = await self.counter(draft, at=self.at)
         number = Issue(
-            *(self.series, counter.name, *await counter.next_number(), counter.day),
-            issued_ms=draft.group.time_ms,
+            self.series,
+            counter.name,
+            *await counter.next_number(),
+            counter.day,
+            issued_ms=draft.time_ms,
             object_ref=self.object_ref,
             payload=self.payload,
         )
         return _record(draft, number)
 
 
-class NextSequence(SeriesRequest, frozen=True):
-    command: ClassVar[str] = "documents.next_sequence"
+class NextSequence(SeriesOperation, frozen=True):
+    name: ClassVar[str] = "documents.next_sequence"
     prefix: str | None = None
     pad_width: int | None = None
     include_year: bool | None = None
@@ -145,26 +148,29 @@ class NextSequence(SeriesRequest, frozen=True):
         return (await IssueNumber(self.series).run(draft))["value"]
 
 
-class ReserveNumber(SeriesRequest, frozen=True):
-    command: ClassVar[str] = "documents.reserve"
+class ReserveNumber(SeriesOperation, frozen=True):
+    name: ClassVar[str] = "documents.reserve"
     ttl: float = DEFAULT_TTL_SECONDS
     at: str | None = None
 
     async def run(self, draft: Draft) -> dict[str, Any]:
         if not 0 < self.ttl <= MAX_TTL_SECONDS:
             raise InvalidInput(f"`ttl` must be above 0 and at most {MAX_TTL_SECONDS:,} seconds")
-        counter, rules = await self.counter(draft, at=self.at), draft.group.rules
+        counter, environment = await self.counter(draft, at=self.at), draft.environment
         number = Reserve(
-            *(self.series, counter.name, *await counter.next_number(), counter.day),
-            issued_ms=draft.group.time_ms,
-            reservation=str(UUID(int=rules.random.getrandbits(128), version=4)),
-            expires_ms=draft.group.time_ms + max(1, round(self.ttl * 1000)),
-            resolvable=rules.resolver is not None,
+            self.series,
+            counter.name,
+            *await counter.next_number(),
+            counter.day,
+            issued_ms=draft.time_ms,
+            reservation=str(UUID(int=environment.random.getrandbits(128), version=4)),
+            expires_ms=draft.time_ms + max(1, round(self.ttl * 1000)),
+            resolvable=environment.resolver is not None,
         )
         return _record(draft, number)
 
 
-class ReservationRequest(DocumentRequest, frozen=True):
+class ReservationOperation(DocumentOperation, frozen=True):
     reservation_id: UUID
 
     def needs(self, workspace: str) -> Iterable[str]:
@@ -200,8 +206,8 @@ class ReservationRequest(DocumentRequest, frozen=True):
         return await draft.read(series_key(draft.workspace, held.series)), period
 
 
-class CommitNumber(ReservationRequest, frozen=True):
-    command: ClassVar[str] = "documents.commit"
+class CommitNumber(ReservationOperation, frozen=True):
+    name: ClassVar[str] = "documents.commit"
     object_ref: ObjectRef
     payload: Raw = NULL
 
@@ -221,8 +227,8 @@ class CommitNumber(ReservationRequest, frozen=True):
         return await self._bind(draft, held, self.object_ref, payload=self.payload)
 
 
-class CancelNumber(ReservationRequest, frozen=True):
-    command: ClassVar[str] = "documents.cancel"
+class CancelNumber(ReservationOperation, frozen=True):
+    name: ClassVar[str] = "documents.cancel"
     reason: str
 
     def __post_init__(self) -> None:
@@ -237,10 +243,10 @@ class CancelNumber(ReservationRequest, frozen=True):
         return number_fields(draft.workspace, held)
 
 
-class ReclaimNumber(ReservationRequest, frozen=True):
+class ReclaimNumber(ReservationOperation, frozen=True):
     """Ends an overdue reservation. The result says whether it did. Only `reclaim` sends this."""
 
-    command: ClassVar[str] = "documents.reclaim"
+    name: ClassVar[str] = "documents.reclaim"
     #: The object that the resolver found.
     object_ref: ObjectRef | None = None
 
@@ -256,7 +262,7 @@ class ReclaimNumber(ReservationRequest, frozen=True):
 
 
 def _is_overdue(draft: Draft, held: NumberChange) -> bool:
-    return (held.expires_ms or 0) <= draft.group.time_ms
+    return (held.expires_ms or 0) <= draft.time_ms
 
 
 def _has_a_number(bound: NumberChange) -> str:

@@ -7,18 +7,18 @@ from msgspec.structs import replace
 from projections.documents import series_key
 from projections.numbers import MAX_NUMBER
 from sequencer.documents.counters import Counter, define, read_series
-from sequencer.documents.errors import UnknownSeries
-from sequencer.documents.issuing import SeriesRequest, check_reason
-from sequencer.documents.periods import day_of, latest_day
+from sequencer.documents.issuing import SeriesOperation, check_reason
 from sequencer.documents.results import ImportedCounter
+from sequencer.errors import UnknownSeries
 from sequencer.inputs import check_integer, close_match
 from sequencer.processor.draft import Draft
-from storage_adapters.document_changes import Close, Definition, Import
+from sequencer.series.periods import day_of, latest_day
 from storage_adapters.errors import InvalidInput
+from storage_adapters.events.document_changes import Close, Definition, Import
 
 
-class DefineSeries(SeriesRequest, frozen=True):
-    command: ClassVar[str] = "documents.define"
+class DefineSeries(SeriesOperation, frozen=True):
+    name: ClassVar[str] = "documents.define"
     definition: Definition
 
     async def run(self, draft: Draft) -> bool:
@@ -26,8 +26,8 @@ class DefineSeries(SeriesRequest, frozen=True):
         return bool(draft.documents)
 
 
-class ClosePeriod(SeriesRequest, frozen=True):
-    command: ClassVar[str] = "documents.close_period"
+class ClosePeriod(SeriesOperation, frozen=True):
+    name: ClassVar[str] = "documents.close_period"
     period: str
 
     async def run(self, draft: Draft) -> None:
@@ -36,8 +36,8 @@ class ClosePeriod(SeriesRequest, frozen=True):
             draft.change(Close(self.series, counter.name))
 
 
-class ImportCounter(SeriesRequest, frozen=True):
-    command: ClassVar[str] = "documents.import"
+class ImportCounter(SeriesOperation, frozen=True):
+    name: ClassVar[str] = "documents.import"
     last: int
     reason: str
     period: str | None = None
@@ -49,14 +49,14 @@ class ImportCounter(SeriesRequest, frozen=True):
         defined = series.definition is not None
         if not defined:
             await self._require_meant(draft)
-            zone = draft.group.rules.settings.timezone
+            zone = draft.settings.timezone
             series = replace(series, definition=Definition("", timezone=zone))
         counter = await Counter.open(draft, self.series, series, period=self.period)
         # Recorded even behind the counter, since a released number below it could come back.
         if self.last > max(counter.period.imported, counter.carried):
             # The import begins the period, which must not thereby fall below its first value.
             last = self.last if counter.period.last else max(self.last, counter.last)
-            today = day_of(counter.definition, None, draft.group.time_ms)
+            today = day_of(counter.definition, None, draft.time_ms)
             day = latest_day(counter.definition, counter.day, today)
             draft.change(Import(self.series, counter.name, last, day, self.reason))
         return ImportedCounter(
@@ -70,7 +70,7 @@ class ImportCounter(SeriesRequest, frozen=True):
 
     async def _require_meant(self, draft: Draft) -> None:
         """A misspelt series would take the counter, and leave the real one to start from 1."""
-        near = close_match(self.series, draft.group.rules.settings.series, cutoff=0.85)
+        near = close_match(self.series, draft.settings.series, cutoff=0.85)
         for spelling in (self.series.lower(), self.series.upper(), self.series.title()):
             if spelling != self.series and await draft.read(series_key(draft.workspace, spelling)):
                 near = spelling
@@ -84,5 +84,5 @@ class ImportCounter(SeriesRequest, frozen=True):
 
 
 class PreviewImport(ImportCounter, frozen=True):
-    command: ClassVar[str] = "documents.preview_import"
+    name: ClassVar[str] = "documents.preview_import"
     query: ClassVar[bool] = True

@@ -8,33 +8,33 @@ from msgspec.structs import replace
 
 from projections.documents import number_key, object_key, period_key, value_key
 from sequencer.documents.counters import Counter, define, read_series
-from sequencer.documents.definitions import MAX_VALUE_LENGTH, simple_definition
-from sequencer.documents.formats import render
 from sequencer.documents.issuing import (
     MAX_PAYLOAD_BYTES,
-    DocumentRequest,
-    SeriesRequest,
+    DocumentOperation,
+    SeriesOperation,
     check_object_ref,
     number_at,
     number_of_object,
 )
-from sequencer.documents.periods import is_period_name
 from sequencer.documents.results import number_fields
 from sequencer.inputs import check_text
 from sequencer.processor.draft import Draft
-from storage_adapters.document_changes import ObjectRef
+from sequencer.series.definitions import MAX_VALUE_LENGTH, simple_definition
+from sequencer.series.formats import render
+from sequencer.series.periods import is_period_name
+from storage_adapters.events.document_changes import ObjectRef
 
 _PAGE_NUMBERS = 200
 # The most that a number takes as JSON, apart from its payload and unusual characters.
 _NUMBER_BYTES = 2000
 
 
-class SeriesQuery(SeriesRequest, frozen=True):
+class SeriesQuery(SeriesOperation, frozen=True):
     query: ClassVar[bool] = True
 
 
 class Peek(SeriesQuery, frozen=True):
-    command: ClassVar[str] = "documents.peek"
+    name: ClassVar[str] = "documents.peek"
     at: str | None = None
 
     async def run(self, draft: Draft) -> str:
@@ -43,7 +43,7 @@ class Peek(SeriesQuery, frozen=True):
 
 
 class CurrentSequence(SeriesQuery, frozen=True):
-    command: ClassVar[str] = "documents.get_current_sequence"
+    name: ClassVar[str] = "documents.get_current_sequence"
 
     async def run(self, draft: Draft) -> str | None:
         series = await read_series(draft, self.series)
@@ -58,7 +58,7 @@ class CurrentSequence(SeriesQuery, frozen=True):
 
 
 class Find(SeriesQuery, frozen=True):
-    command: ClassVar[str] = "documents.find"
+    name: ClassVar[str] = "documents.find"
     value: str
 
     async def run(self, draft: Draft) -> dict[str, Any] | None:
@@ -71,8 +71,8 @@ class Find(SeriesQuery, frozen=True):
         return number_fields(draft.workspace, number)
 
 
-class FindByObject(DocumentRequest, frozen=True):
-    command: ClassVar[str] = "documents.find_by_object"
+class FindByObject(DocumentOperation, frozen=True):
+    name: ClassVar[str] = "documents.find_by_object"
     query: ClassVar[bool] = True
     object_ref: ObjectRef
 
@@ -90,16 +90,14 @@ class FindByObject(DocumentRequest, frozen=True):
 class ListNumbers(SeriesQuery, frozen=True):
     """One page of a period's numbers, by counter."""
 
-    command: ClassVar[str] = "documents.numbers"
+    name: ClassVar[str] = "documents.numbers"
     period: str | None = None
     after: int = 0
 
     async def run(self, draft: Draft) -> list[dict[str, Any]]:
         counter = await self._listed(draft)
         wanted = list(islice(counter.counters_above(self.after), _PAGE_NUMBERS))
-        await draft.group.load(
-            number_key(draft.workspace, self.series, counter.name, n) for n in wanted
-        )
+        await draft.load(number_key(draft.workspace, self.series, counter.name, n) for n in wanted)
         page: list[dict[str, Any]] = []
         size_bytes = 0
         for number in filter(None, [await counter.number(n) for n in wanted]):

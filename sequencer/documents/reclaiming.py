@@ -9,13 +9,13 @@ from uuid import UUID
 import msgspec
 
 from projections.documents import due_before, reservation_key
-from sequencer.documents.errors import ReservationRefused
 from sequencer.documents.issuing import ReclaimNumber, check_object_ref
 from sequencer.documents.results import Reclaimed, Reservation, number_fields
-from sequencer.processor.call import Call
+from sequencer.errors import ReservationRefused
+from sequencer.processor.command import Command
 from sequencer.processor.processor import Processor
-from storage_adapters.document_changes import ObjectRef, Reserve
 from storage_adapters.errors import SequencerError
+from storage_adapters.events.document_changes import ObjectRef, Reserve
 from storage_adapters.ports import AGENDA_PREFIX
 
 _BATCH = 200
@@ -26,7 +26,7 @@ logger = logging.getLogger("sequencer")
 async def reclaim(processor: Processor, partitions: Iterable[int]) -> Reclaimed:
     tally = Reclaimed()
     before = _overdue_keys(processor)
-    batch = min(_BATCH, processor.rules.settings.max_queued_commands)
+    batch = min(_BATCH, processor.environment.settings.max_queued_commands)
     for partition in partitions:
         await processor.read(partition, [])  # Catches up, so that the flush holds everything.
         await processor.partition(partition).flush()
@@ -43,7 +43,7 @@ async def reclaim_periodically(
     processor: Processor, partitions: Callable[[], Iterable[int]]
 ) -> None:
     while True:
-        await asyncio.sleep(processor.rules.settings.reclaim_interval_seconds)
+        await asyncio.sleep(processor.environment.settings.reclaim_interval_seconds)
         for partition in list(partitions()):
             try:
                 # A look at the store first, so that a partition with nothing due stays unopened.
@@ -56,7 +56,7 @@ async def reclaim_periodically(
 
 
 def _overdue_keys(processor: Processor) -> str:
-    return due_before(int(processor.rules.clock() * 1000) + 1)
+    return due_before(int(processor.environment.clock() * 1000) + 1)
 
 
 async def _end(
@@ -67,35 +67,35 @@ async def _end(
         if not isinstance(held, Reserve):
             continue
         try:
-            request = ReclaimNumber(UUID(held.reservation), await _ask(processor, tenant, held))
+            operation = ReclaimNumber(UUID(held.reservation), await _ask(processor, tenant, held))
         except Exception as error:
             _leave_open(tenant, held, error, tally)
         else:
-            endings.append((tenant, held, request))
+            endings.append((tenant, held, operation))
     answers = await asyncio.gather(
-        *(processor.submit(Call(tenant, r.command, b"null"), r) for tenant, _, r in endings),
+        *(processor.submit(Command(tenant, r.name, b"null"), r) for tenant, _, r in endings),
         return_exceptions=True,
     )
-    for (tenant, held, request), answer in zip(endings, answers, strict=True):
+    for (tenant, held, operation), answer in zip(endings, answers, strict=True):
         if isinstance(answer, ReservationRefused):
             _leave_open(tenant, held, answer, tally)
         elif isinstance(answer, BaseException):
             raise answer
         elif msgspec.json.decode(answer.result):
-            tally.committed += request.object_ref is not None
-            tally.expired += request.object_ref is None
+            tally.committed += operation.object_ref is not None
+            tally.expired += operation.object_ref is None
 
 
 async def _ask(processor: Processor, tenant: str, held: Reserve) -> ObjectRef | None:
     """The object that the application saved under this number, if it did."""
-    resolver = processor.rules.resolver
+    resolver = processor.environment.resolver
     if resolver is None:
         if held.resolvable:
             raise ReservationRefused("it was made by an application with a resolver; use that App")
         return None
     fields = msgspec.json.encode(number_fields(tenant, held))
     reservation = msgspec.json.decode(fields, type=Reservation)
-    async with asyncio.timeout(processor.rules.settings.timeout_seconds):
+    async with asyncio.timeout(processor.environment.settings.timeout_seconds):
         found: object
         if inspect.iscoroutinefunction(resolver):
             found = resolver(reservation)
@@ -110,5 +110,8 @@ def _leave_open(tenant: str, held: Reserve, cause: Exception, tally: Reclaimed) 
     tally.left_open += 1
     logger.warning(
         "the overdue reservation %s of %s for tenant %r stays open: %r",
-        *(held.reservation, held.value, tenant, cause),
+        held.reservation,
+        held.value,
+        tenant,
+        cause,
     )

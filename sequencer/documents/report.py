@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 from msgspec import Struct
 
-from sequencer.ranges import Ranges, Run
-from storage_adapters.document_changes import (
+from sequencer.documents.ranges import Ranges, Run
+from storage_adapters.events.document_changes import (
     Close,
     Commit,
     Define,

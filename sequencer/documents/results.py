@@ -7,7 +7,7 @@ from uuid import UUID
 from msgspec import Struct
 
 from sequencer.times import from_ms
-from storage_adapters.document_changes import (
+from storage_adapters.events.document_changes import (
     Cancel,
     Commit,
     Issue,

@@ -11,7 +11,7 @@ from msgspec import Struct
 from projections import fold
 from projections.layout import Values
 from sequencer.engine.state import Stale, State
-from storage_adapters.event import Entry, Event
+from storage_adapters.events.event import Entry, Event
 from storage_adapters.ports import START, Checkpoint
 
 logger = logging.getLogger("sequencer")
@@ -62,7 +62,11 @@ class Actualizer:
         seconds = clock() - started
         logger.info(
             "%s actualized from offset %d to %d: %d events replayed in %.3f s",
-            *(state.label, first, state.head.offset, replayed, seconds),
+            state.label,
+            first,
+            state.head.offset,
+            replayed,
+            seconds,
             extra={"partition": state.partition, "replayed": replayed, "seconds": seconds},
         )
 

@@ -8,8 +8,8 @@ from msgspec import Struct
 
 from sequencer.engine.actualizer import Page
 from storage_adapters.errors import LogDamaged, LogMismatch, LogSealed, StorageError
-from storage_adapters.event import Entry, Event, decode_event, digest_of
-from storage_adapters.notes import Note, Resume, Seal
+from storage_adapters.events.event import Entry, Event, decode_event, digest_of
+from storage_adapters.events.notes import Note, Resume, Seal
 from storage_adapters.ports import START, Checkpoint, PLog
 
 

@@ -8,7 +8,7 @@ from cachetools import LRUCache
 
 from projections import fold
 from projections.layout import HOT_LETTERS, Values, decode_value
-from sequencer.settings import EngineSettings
+from sequencer.engine.settings import EngineSettings
 from storage_adapters.ports import START, Checkpoint, Snapshot, Store
 
 MAX_UNFLUSHED_BYTES = 16 * 1024 * 1024

@@ -11,10 +11,11 @@ from sequencer.engine.flusher import CLOSE_SECONDS, Flusher, stop
 from sequencer.engine.state import Stale, State
 from sequencer.errors import Busy, Closed
 from sequencer.metrics import PartitionMetrics
-from sequencer.processor.call import Answer, Call, Request
-from sequencer.processor.group import MAX_COMMANDS, Group, Job
-from sequencer.processor.rules import Rules
-from sequencer.processor.waiting import Queue
+from sequencer.processor.command import Answer, Command
+from sequencer.processor.environment import Environment
+from sequencer.processor.group import MAX_COMMANDS, Group
+from sequencer.processor.operations import Operation
+from sequencer.processor.queue import Queue, QueuedCommand
 from storage_adapters.errors import (
     LogDamaged,
     OutcomeUnknown,
@@ -32,22 +33,22 @@ logger = logging.getLogger("sequencer")
 
 
 class Partition:
-    def __init__(self, number: int, log: PLog, store: Store, rules: Rules) -> None:
+    def __init__(self, number: int, log: PLog, store: Store, environment: Environment) -> None:
         self.number = number
         self._log = log
-        self._rules = rules
-        self._settings = rules.settings
+        self._environment = environment
+        self._settings = environment.settings
         self._loop = asyncio.get_running_loop()
         self._wake = asyncio.Event()
         self._idle = asyncio.Event()
         self._state = State(
-            store, number, rules.settings, self._on_change, read_only=rules.read_only
+            store, number, environment.settings, self._on_change, read_only=environment.read_only
         )
         self._chain = Chain(log, number)
         self._actualizer = Actualizer(self._state, self._chain)
         self._flusher = Flusher(self._state)
-        self._queue = Queue(rules.settings, self._refuse_as_busy, self._describe_obstacle)
-        self._metrics = PartitionMetrics(rules.settings.name, number)
+        self._queue = Queue(environment.settings, self._refuse_as_busy, self._describe_obstacle)
+        self._metrics = PartitionMetrics(environment.settings.name, number)
         self._writer = ""
         self._contended_until = 0.0
         #: The error that the last attempt met, until one succeeds.
@@ -56,9 +57,9 @@ class Partition:
         self._replaying_to: int | None = None
         self._task = asyncio.create_task(self._serve(), name="sequencer-serve", context=Context())
 
-    def submit(self, call: Call, request: Request) -> asyncio.Future[Answer]:
+    def submit(self, command: Command, operation: Operation) -> asyncio.Future[Answer]:
         """Commands take effect in the order of their submission."""
-        future = self._queue.add(call, request)
+        future = self._queue.add(command, operation)
         self._wake.set()
         return future
 
@@ -110,7 +111,7 @@ class Partition:
             await self._actualizer.actualize()
         finally:
             self._replaying_to = None
-        self._writer = f"{self._rules.random.getrandbits(64):016x}"
+        self._writer = f"{self._environment.random.getrandbits(64):016x}"
         self._metrics.actualizations.inc()
         self._note_success()
 
@@ -119,16 +120,16 @@ class Partition:
             await self._run_group(self._queue.front(MAX_COMMANDS), caught_up=False)
             return
         async with self._log.turn(self.number):
-            jobs = self._queue.front(MAX_COMMANDS)
+            commands = self._queue.front(MAX_COMMANDS)
             await self._catch_up()
-            await self._run_group(jobs, caught_up=True)
+            await self._run_group(commands, caught_up=True)
 
-    async def _run_group(self, jobs: list[Job], *, caught_up: bool) -> None:
+    async def _run_group(self, commands: list[QueuedCommand], *, caught_up: bool) -> None:
         """`caught_up`: the log was read to its end after these jobs came in."""
         # 1. Run the commands. A crash here leaves no trace.
-        group = Group(self._state, self._rules, self._writer)
-        await group.run(jobs)
-        if any(job.future.done() and not job.future.cancelled() for job in group.writers):
+        group = Group(self._state, self._environment, self._writer)
+        await group.run(commands)
+        if any(queued.future.done() and not queued.future.cancelled() for queued in group.writers):
             return  # Told Busy meanwhile, so it must use no number: run the others again.
         if not group.entries:
             # With no append to prove it, ask whether these answers are up to date. Once is
@@ -142,7 +143,7 @@ class Partition:
         elif head := await self._append(group):
             # 3. Commit to memory. After a crash, replay does the same.
             self._state.commit(
-                group.changes, head, time_ms=group.time_ms, size_bytes=group.size_bytes
+                group.overlay.changes, head, time_ms=group.time_ms, size_bytes=group.size_bytes
             )
             self._metrics.group_size.observe(len(group.entries))
             self._metrics.numbers.inc(group.numbers_issued)
@@ -157,9 +158,9 @@ class Partition:
     async def _refuse(self, group: Group, refusal: StorageError) -> None:
         """Fail the commands that write, unless the log has moved on. The reads run again."""
         if not await self._catch_up():
-            for job in group.writers:
-                if not job.future.done():
-                    job.future.set_exception(refusal)
+            for queued in group.writers:
+                if not queued.future.done():
+                    queued.future.set_exception(refusal)
 
     async def _append(self, group: Group) -> Checkpoint | None:
         """Send the same bytes until the append is known to be won or lost."""
@@ -192,18 +193,21 @@ class Partition:
         return await self._log.append(self.number, group.after, group.entries, overwrite=True)
 
     def _answer(self, group: Group) -> None:
-        for job, outcome in group.outcomes:
-            if job.future.done():
+        for queued, outcome in group.outcomes:
+            if queued.future.done():
                 continue
             if isinstance(outcome, Answer):
-                job.future.set_result(outcome)
+                queued.future.set_result(outcome)
             else:
-                job.future.set_exception(outcome)
+                queued.future.set_exception(outcome)
         if logger.isEnabledFor(logging.DEBUG):
-            for entry, job in zip(group.entries, group.writers, strict=True):
+            for entry, queued in zip(group.entries, group.writers, strict=True):
                 logger.debug(
                     "%s issued event %d: %r for workspace %r",
-                    *(self._state.label, entry.offset, job.call.command, job.call.workspace),
+                    self._state.label,
+                    entry.offset,
+                    queued.command.name,
+                    queued.command.workspace,
                 )
 
     async def _catch_up(self) -> bool:

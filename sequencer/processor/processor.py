@@ -8,11 +8,11 @@ from typing import Any
 from msgspec.structs import replace
 
 from sequencer.errors import Closed, UsageError
-from sequencer.processor.call import Answer, Call, Request
-from sequencer.processor.handlers import current_draft
+from sequencer.processor.command import Answer, Command
+from sequencer.processor.draft import current_draft
+from sequencer.processor.environment import Environment
+from sequencer.processor.operations import Operation, ReadValues
 from sequencer.processor.partition import Partition
-from sequencer.processor.requests import ReadValues
-from sequencer.processor.rules import Rules
 from sequencer.routing import partition_of
 from storage_adapters.ports import PLog, Store
 
@@ -22,23 +22,27 @@ logger = logging.getLogger("sequencer")
 
 
 class Processor:
-    def __init__(self, log: PLog, store: Store, rules: Rules, *, patient: bool = False) -> None:
+    def __init__(
+        self, log: PLog, store: Store, environment: Environment, *, patient: bool = False
+    ) -> None:
         """If `patient`, no command is refused as `Busy`, so none can overtake an earlier one.
 
         The caller must then limit how many it submits.
         """
         self.log = log
         self.store = store
-        self.rules = rules
-        self._partition_rules = rules
+        self.environment = environment
+        self._partition_environment = environment
         if patient:
             waiting = {"timeout_seconds": _NO_LIMIT, "max_queued_commands": _NO_LIMIT}
-            self._partition_rules = replace(rules, settings=replace(rules.settings, **waiting))
+            self._partition_environment = replace(
+                environment, settings=replace(environment.settings, **waiting)
+            )
         self._loop = asyncio.get_running_loop()
         self._closing: set[asyncio.Task[None]] = set()
         self._partitions: dict[int, Partition] = {}
         self._closed = False
-        if rules.settings.trust_level == 2:
+        if environment.settings.trust_level == 2:
             logger.warning(
                 "trust level 2 overwrites events: with a second writer, numbers can repeat"
             )
@@ -54,21 +58,21 @@ class Processor:
                 "a connection belongs to the process and the event loop that opened it: connect "
                 "again here, or use connect_blocking across threads"
             )
-        rules = self._partition_rules
-        if (draft := current_draft.get()) and draft.open and draft.group.rules is rules:
+        environment = self._partition_environment
+        if (draft := current_draft.get()) and draft.open and draft.environment is environment:
             raise UsageError("a handler would wait for itself on its own connection: use `tx`")
         if number not in self._partitions:
-            self._partitions[number] = Partition(number, self.log, self.store, rules)
+            self._partitions[number] = Partition(number, self.log, self.store, environment)
         return self._partitions[number]
 
-    def submit(self, call: Call, request: Request) -> asyncio.Future[Answer]:
-        return self.partition(self.partition_of(call.workspace)).submit(call, request)
+    def submit(self, command: Command, operation: Operation) -> asyncio.Future[Answer]:
+        return self.partition(self.partition_of(command.workspace)).submit(command, operation)
 
     async def read(self, partition: int, keys: Iterable[str]) -> list[Any]:
         """The values of keys, or None for each absent one, as of the end of the log."""
-        request = ReadValues(list(keys), [])
-        await self.partition(partition).submit(Call("", "", b"null"), request)
-        return request.found
+        operation = ReadValues(list(keys), [])
+        await self.partition(partition).submit(Command("", "", b"null"), operation)
+        return operation.found
 
     def keep_only(self, numbers: Container[int]) -> None:
         """Flush and close all other partitions, in the background."""

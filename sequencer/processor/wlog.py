@@ -9,7 +9,7 @@ from projections.wlog import WLOG
 from sequencer.engine.chain import decode_intact
 from sequencer.processor.processor import Processor
 from storage_adapters.errors import LogDamaged
-from storage_adapters.event import Entry, Event
+from storage_adapters.events.event import Entry, Event
 
 _LOOKUPS_PER_READ = 500
 # Events this close together are fetched in one range, which costs less than a seek each.

@@ -7,8 +7,8 @@ from typing import Any
 
 from sequencer.errors import Busy
 from storage_adapters.errors import OutcomeUnknown, Unavailable
-from storage_adapters.event import EVENT_FORMAT, Entry, Event, encode_event
-from storage_adapters.notes import Note
+from storage_adapters.events.event import EVENT_FORMAT, Entry, Event, encode_event
+from storage_adapters.events.notes import Note
 from storage_adapters.ports import MAX_APPEND_BYTES, Checkpoint, PLog
 
 _RESENDS = 5

@@ -16,8 +16,8 @@ from sequencer.recovery.unfinished import BehindTheMark, set_unfinished, unmarke
 from sequencer.recovery.verify import verify
 from sequencer.routing import partition_of
 from storage_adapters.errors import LogDamaged, LogMismatch
-from storage_adapters.event import Entry, Event
-from storage_adapters.notes import Resume
+from storage_adapters.events.event import Entry, Event
+from storage_adapters.events.notes import Resume
 from storage_adapters.ports import START
 
 _MAX_WAITING_BYTES = 32 * 1024 * 1024

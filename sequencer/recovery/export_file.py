@@ -17,7 +17,7 @@ from sequencer.recovery.site import Progress
 from sequencer.recovery.sources import Batch, Source
 from sequencer.routing import partition_of
 from storage_adapters.errors import InvalidInput, StorageError, require_known_format
-from storage_adapters.event import UNDECODABLE, Entry, Event
+from storage_adapters.events.event import UNDECODABLE, Entry, Event
 from storage_adapters.ports import MAX_APPEND_BYTES, START, Checkpoint
 
 EXPORT_FORMAT = 1

@@ -11,7 +11,7 @@ from typing import Any, Literal
 from msgspec import Struct
 from msgspec.structs import replace
 
-from sequencer.settings import Settings
+from sequencer.processor.settings import Settings
 from storage_adapters.errors import InvalidInput
 
 Severity = Literal["critical", "warning", "explained"]

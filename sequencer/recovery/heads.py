@@ -11,7 +11,7 @@ from sequencer.engine.chain import Chain
 from sequencer.recovery.site import Site, chosen_partitions
 from sequencer.recovery.unfinished import is_unfinished, unmarked
 from storage_adapters.errors import InvalidInput, LogDamaged, LogMismatch
-from storage_adapters.notes import Resume, Seal
+from storage_adapters.events.notes import Resume, Seal
 from storage_adapters.ports import Checkpoint, PLog
 
 _HEAD = re.compile(r"([0-9]{1,4}):([0-9]{1,18}):([0-9a-f]{64})")

@@ -11,13 +11,13 @@ from msgspec import Struct
 
 from projections.numbers import MAX_NUMBER
 from sequencer.engine.chain import decode_intact
+from sequencer.engine.logged_event import LoggedEvent, logged_event
 from sequencer.inputs import Identifier, check_identifier, check_integer
-from sequencer.logged_event import LoggedEvent
 from sequencer.recovery.site import Progress, chosen_partitions
 from sequencer.routing import partition_of
 from sequencer.times import from_ms
 from storage_adapters.errors import InvalidInput
-from storage_adapters.event import Entry
+from storage_adapters.events.event import Entry
 from storage_adapters.ports import PLog
 
 _FOLLOW_SECONDS = 0.2
@@ -72,7 +72,7 @@ class LogView:
             async for page in self._pages(max(1, high - width + 1), high):
                 found = page[-1]
             if found:
-                return LoggedEvent._from_entry(partition, found)
+                return logged_event(partition, found)
             high, width = high - width, 4 * width
         return None
 
@@ -84,7 +84,7 @@ class LogView:
         async with aclosing(self._pages(first, last)) as pages:
             async for page in pages:
                 for entry in page:
-                    yield LoggedEvent._from_entry(partition, entry)
+                    yield logged_event(partition, entry)
 
     async def follow(self, first: int | None = None) -> AsyncGenerator[LoggedEvent, None]:
         """The events from `first`, or else from now on, as they come. Never ends."""

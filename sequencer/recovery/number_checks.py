@@ -8,8 +8,8 @@ from projections.documents import NO_PERIOD, NO_SERIES, Place
 from projections.layout import Values
 from projections.numbers import ANY_NUMBER, BUILT_IN, NUMBERS, WLOG_OFFSET
 from sequencer.recovery.scratch import Scratch
-from storage_adapters.document_changes import Issue, Reserve
-from storage_adapters.event import Event
+from storage_adapters.events.document_changes import Issue, Reserve
+from storage_adapters.events.event import Event
 
 _NO_NUMBERS: dict[str, int] = {}
 

@@ -64,7 +64,10 @@ async def replay(site: Site, partition: int, first: int, *, dry_run: bool, limit
         report.last = await catch_up(site, partition)
         logger.info(
             "partition %d replayed from offset %d to %d: %d values differed",
-            *(partition, report.first, report.last, report.differed),
+            partition,
+            report.first,
+            report.last,
+            report.differed,
         )
     return report
 

@@ -16,13 +16,13 @@ from projections.numbers import ANY_NUMBER, BUILT_IN, MAX_NUMBER, NUMBERS, WLOG_
 from projections.receipts import LAST_ORIGIN
 from projections.wlog import WLOG
 from sequencer.documents.counters import carried_into
-from sequencer.documents.periods import day_of, period_of
 from sequencer.recovery.appender import operator_event
 from sequencer.recovery.replay import at_least
 from sequencer.recovery.scratch import Scratch
-from storage_adapters.document_changes import Import, Reserve
-from storage_adapters.event import Event
-from storage_adapters.notes import Restore
+from sequencer.series.periods import day_of, period_of
+from storage_adapters.events.document_changes import Import, Reserve
+from storage_adapters.events.event import Event
+from storage_adapters.events.notes import Restore
 from storage_adapters.ports import AGENDA_PREFIX, STORE_FORMAT
 
 _NUMBERS_PER_EVENT = 100

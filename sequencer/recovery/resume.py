@@ -14,9 +14,9 @@ import msgspec
 from msgspec import Raw, Struct
 
 from projections.receipts import LAST_ORIGIN
+from sequencer.documents.ranges import Ranges, Run
 from sequencer.engine.chain import Chain, decode_intact
 from sequencer.errors import Busy
-from sequencer.ranges import Ranges, Run
 from sequencer.recovery.appender import Appender, operator_event
 from sequencer.recovery.comparison import readable
 from sequencer.recovery.heads import holds, parse_heads
@@ -27,8 +27,8 @@ from sequencer.recovery.site import Site
 from sequencer.recovery.unfinished import REMEDY, is_unfinished
 from sequencer.recovery.walk import Walk
 from storage_adapters.errors import InvalidInput, LogDamaged, LogMismatch, LogSealed
-from storage_adapters.event import UNDECODABLE, Entry, Event, decode_event
-from storage_adapters.notes import Filler, Restore, Resume, Seal
+from storage_adapters.events.event import UNDECODABLE, Entry, Event, decode_event
+from storage_adapters.events.notes import Filler, Restore, Resume, Seal
 from storage_adapters.ports import Checkpoint
 
 MAX_MARGIN = 1_000_000
@@ -217,7 +217,10 @@ class _Job:
             await appender.flush()
             logger.warning(
                 "partition %d resumed at offset %d, giving up %s: %r",
-                *(partition, report.next_offset, report.lost[:10], self._order.reason),
+                partition,
+                report.next_offset,
+                report.lost[:10],
+                self._order.reason,
             )
             await refill(site, partition)
 

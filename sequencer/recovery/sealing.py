@@ -7,7 +7,7 @@ from sequencer.engine.chain import Chain, note_of
 from sequencer.errors import Busy
 from sequencer.recovery.appender import Appender, operator_event
 from storage_adapters.errors import LogSealed
-from storage_adapters.notes import Seal
+from storage_adapters.events.notes import Seal
 from storage_adapters.ports import PLog
 
 _ATTEMPTS = 100

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from msgspec import Struct
 
 from sequencer.inputs import check_integer
-from sequencer.settings import Settings
+from sequencer.processor.settings import Settings
 from storage_adapters.ports import PLog, Store
 
 #: Told what is being done, how many events of it are done, and how many there are.

@@ -8,8 +8,8 @@ from sequencer.engine.chain import Chain
 from sequencer.recovery.appender import operator_event
 from sequencer.recovery.site import Progress
 from storage_adapters.errors import LogDamaged
-from storage_adapters.event import Entry, Event, encode_event
-from storage_adapters.notes import Filler, Seal
+from storage_adapters.events.event import Entry, Event, encode_event
+from storage_adapters.events.notes import Filler, Seal
 from storage_adapters.ports import PAGE_ITEMS, START, Checkpoint, PLog
 
 #: A partition, and consecutive events of it, both as stored and decoded.

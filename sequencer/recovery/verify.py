@@ -24,7 +24,7 @@ from sequencer.recovery.site import Site
 from sequencer.recovery.unfinished import REMEDY, is_unfinished
 from sequencer.recovery.walk import Walk
 from storage_adapters.errors import LogDamaged, LogMismatch, SequencerError, StoreDamaged
-from storage_adapters.notes import Filler, Restore
+from storage_adapters.events.notes import Filler, Restore
 from storage_adapters.ports import Checkpoint, Snapshot
 
 logger = logging.getLogger("sequencer")

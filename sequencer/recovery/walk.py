@@ -10,8 +10,8 @@ from sequencer.recovery.number_checks import oddities
 from sequencer.recovery.scratch import Scratch
 from sequencer.recovery.site import Site
 from storage_adapters.errors import LogDamaged, LogMismatch
-from storage_adapters.event import Event
-from storage_adapters.notes import Filler, Note, Resume
+from storage_adapters.events.event import Event
+from storage_adapters.events.notes import Filler, Note, Resume
 
 
 class Walk:
@@ -86,8 +86,12 @@ class Walk:
                 explained = event.offset < max(await self.resumes(), default=0)
                 found.append(
                     finding(
-                        *("explained" if explained else odd.severity, odd.kind, self.partition),
-                        *(odd.first, odd.last, f"event {event.offset} {odd.message}"),
+                        "explained" if explained else odd.severity,
+                        odd.kind,
+                        self.partition,
+                        odd.first,
+                        odd.last,
+                        f"event {event.offset} {odd.message}",
                         workspace=event.workspace,
                         sequence=odd.sequence,
                     )

@@ -7,18 +7,19 @@ from typing import Any
 from msgspec import Struct
 from prometheus_client import Counter
 
-from sequencer.app import App
+from sequencer.app.handlers import RunHandler
+from sequencer.app.registry import Registry
 from sequencer.errors import AlreadyHandled, Busy, Closed
-from sequencer.processor.call import Answer, Call, Request
+from sequencer.processor.command import Answer, Command
 from sequencer.processor.draft import Draft
-from sequencer.processor.handlers import RunHandler
+from sequencer.processor.operations import Operation
 from sequencer.processor.processor import Processor
 from sequencer.worker import messages
-from sequencer.worker.messages import Command, Sender
+from sequencer.worker.messages import CommandMessage, Sender
 from sequencer.worker.outbox import Outbox, Parcel
 from sequencer.worker.topics import Topics
 from storage_adapters.errors import SequencerError, StorageError
-from storage_adapters.event import Origin
+from storage_adapters.events.event import Origin
 
 #: With one of these the processor says "not now". A handler that raises one is disguised.
 STORAGE_FAILURES = (StorageError, Busy, Closed)
@@ -36,13 +37,13 @@ class Ticket(Struct):
     """A message in its lane. With neither a request nor an error, it asks for a reclaim."""
 
     record: Any
-    sender: Command | Sender
-    call: Call | None = None
-    request: Request | None = None
+    sender: CommandMessage | Sender
+    command: Command | None = None
+    operation: Operation | None = None
     error: Exception | None = None
 
 
-class _Guarded(Request, frozen=True):
+class _Guarded(Operation, frozen=True):
     """Runs a handler, and keeps what it raises from being taken for a storage failure."""
 
     handler: RunHandler
@@ -58,26 +59,26 @@ class _Guarded(Request, frozen=True):
             raise messages.as_handler_failure(error) from error
 
 
-class _Forwarded(Request, frozen=True):
+class _Forwarded(Operation, frozen=True):
     """A redelivery is forwarded anew, to a new offset, so only its receipt shows it as a repeat.
 
     `run` is reached only without a receipt, which proves nothing once a receipt could have expired.
     """
 
-    request: Request
+    operation: Operation
     first_seen_ms: int
 
     def needs(self, workspace: str) -> Iterable[str]:
-        return self.request.needs(workspace)
+        return self.operation.needs(workspace)
 
     async def run(self, draft: Draft) -> Any:
-        window_ms = draft.group.rules.settings.idempotency_window_seconds * 1000
-        if draft.group.time_ms >= self.first_seen_ms + window_ms:
+        window_ms = draft.settings.idempotency_window_seconds * 1000
+        if draft.time_ms >= self.first_seen_ms + window_ms:
             raise AlreadyHandled(
                 "the command was sent to another partition longer ago than receipts are kept "
                 "(idempotency_window_seconds), and may have run then. It was not run now"
             )
-        return await self.request.run(draft)
+        return await self.operation.run(draft)
 
 
 class _ForwardedChange(_Forwarded, frozen=True):
@@ -87,39 +88,39 @@ class _ForwardedChange(_Forwarded, frozen=True):
 class Desk:
     """Shared by a worker's lanes. Each method that sends adds its parcels to `out`."""
 
-    def __init__(self, processor: Processor, app: App, topics: Topics) -> None:
+    def __init__(self, processor: Processor, registry: Registry, topics: Topics) -> None:
         self.processor = processor
-        self._app = app
+        self._registry = registry
         self._forwards = Outbox(topics.commands, patient=True)
         self._replies = Outbox(topics.replies, patient=True)
         self._dead_letters = Outbox(topics.dead_letters, patient=True)
         self.outboxes = (self._forwards, self._replies, self._dead_letters)
         self._answered, self._failed, self._forwarded = (
-            _MESSAGES.labels(processor.rules.settings.name, outcome)
+            _MESSAGES.labels(processor.environment.settings.name, outcome)
             for outcome in ("ok", "error", "forwarded")
         )
 
     def admit(self, record: Any, out: set[Parcel]) -> Ticket | None:
         """None if the message belongs to another partition, and is on its way there."""
         try:
-            command, call = messages.read_command(record.value)
+            message, command = messages.read_command(record.value)
         except Exception as error:
             return Ticket(record, messages.read_sender(record.value), error=error)
         # By the workspace and never by the key, so that a forward is not forwarded again.
-        home = self.processor.partition_of(call.workspace)
+        home = self.processor.partition_of(command.workspace)
         if home != record.partition:
             headers = [(_FIRST_SEEN, b"%d" % (_first_seen_ms(record) or record.timestamp))]
-            value = messages.encode(command)
-            out.add(self._forwards.send(home, call.workspace.encode(), value, headers))
+            value = messages.encode(message)
+            out.add(self._forwards.send(home, command.workspace.encode(), value, headers))
             self._forwarded.inc()
             return None
-        if call.command == messages.RECLAIM:
-            return Ticket(record, command)
-        call.origin = Origin(record.offset, record.timestamp)
+        if command.name == messages.RECLAIM:
+            return Ticket(record, message)
+        command.origin = Origin(record.offset, record.timestamp)
         try:
-            return Ticket(record, command, call, self._request_for(call, record))
+            return Ticket(record, message, command, self._operation_for(command, record))
         except Exception as error:
-            return Ticket(record, command, error=error)
+            return Ticket(record, message, error=error)
 
     def answer(self, ticket: Ticket, outcome: Answer | Exception, out: set[Parcel]) -> None:
         sender, partition = ticket.sender, ticket.record.partition
@@ -136,7 +137,10 @@ class Desk:
             logger.log(
                 logging.WARNING if cause else logging.INFO,
                 "command %r at offset %d of partition %d failed: %s",
-                *(sender.id, ticket.record.offset, partition, failure.message),
+                sender.id,
+                ticket.record.offset,
+                partition,
+                failure.message,
                 exc_info=cause,
             )
         if key:
@@ -147,14 +151,14 @@ class Desk:
         for outbox in self.outboxes:
             await outbox.close()
 
-    def _request_for(self, call: Call, record: Any) -> Request:
-        request = self._app._request_for(call)
-        if isinstance(request, RunHandler):
-            request = _Guarded(request)
-        if record.headers and not request.query and (seen_ms := _first_seen_ms(record)):
-            kind = _ForwardedChange if request.logs_changes_alone else _Forwarded
-            return kind(request, seen_ms)
-        return request
+    def _operation_for(self, command: Command, record: Any) -> Operation:
+        operation = self._registry.operation_for(command)
+        if isinstance(operation, RunHandler):
+            operation = _Guarded(operation)
+        if record.headers and not operation.query and (seen_ms := _first_seen_ms(record)):
+            kind = _ForwardedChange if operation.logs_changes_alone else _Forwarded
+            return kind(operation, seen_ms)
+        return operation
 
     def _bury(self, record: Any, failure: messages.Failure) -> Parcel:
         facts = {

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from sequencer.documents.reclaiming import reclaim, reclaim_periodically
 from sequencer.engine.flusher import stop
-from sequencer.processor.call import Answer
+from sequencer.processor.command import Answer
 from sequencer.worker import messages
 from sequencer.worker.desk import STORAGE_FAILURES, Desk, Ticket
 from sequencer.worker.outbox import Parcel
@@ -42,7 +42,7 @@ class Lane:
         self._waiting_bytes = 0
         self._desk = desk
         self._processor = desk.processor
-        self._settings = desk.processor.rules.settings
+        self._settings = desk.processor.environment.settings
         self._on_room, self._on_end = on_room, on_end
         self._clock = asyncio.get_running_loop().time
         self._wake = asyncio.Event()
@@ -135,9 +135,9 @@ class Lane:
         """Answer and remove the tickets. A storage failure hits one and all that follow it."""
         submit = self._processor.partition(self.number).submit
         self._futures = {
-            ticket.record.offset: submit(ticket.call, ticket.request)
+            ticket.record.offset: submit(ticket.command, ticket.operation)
             for ticket in tickets
-            if ticket.call and ticket.request
+            if ticket.command and ticket.operation
         }
         try:
             while tickets:
@@ -152,7 +152,7 @@ class Lane:
         if ticket.error:
             return ticket.error
         try:
-            if ticket.request:
+            if ticket.operation:
                 return await self._futures[ticket.record.offset]
             # Repeated here, since the commands behind it are running and must not be sent again.
             tally = await self._persist(lambda: reclaim(self._processor, [self.number]))

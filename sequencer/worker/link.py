@@ -14,15 +14,15 @@ from msgspec import UNSET, Raw, Struct
 
 from sequencer.engine.flusher import stop
 from sequencer.errors import AlreadyHandled, Busy, UsageError
-from sequencer.processor.call import Answer, Call
+from sequencer.processor.command import Answer, Command
+from sequencer.processor.settings import Settings
 from sequencer.routing import partition_of
-from sequencer.settings import Settings
 from sequencer.worker import messages
 from sequencer.worker.consumers import open_consumer, poll
 from sequencer.worker.outbox import Outbox, Parcel
 from sequencer.worker.topics import Topics, brokers_of, count_partitions
 from storage_adapters.errors import LogNotFound, OutcomeUnknown, SequencerError, Unavailable
-from storage_adapters.event import UNDECODABLE
+from storage_adapters.events.event import UNDECODABLE
 from storage_adapters.kafka import admin
 from storage_adapters.kafka.broker_tape import BrokerTape
 from storage_adapters.ports import Access
@@ -34,7 +34,7 @@ logger = logging.getLogger("sequencer")
 
 
 class _Pending(Struct):
-    call: Call
+    command: Command
     future: asyncio.Future[Answer]
     deadline: float
     parcel: Parcel
@@ -59,17 +59,17 @@ class Link:
         self._pending: dict[object, _Pending] = {}
         self._failure: SequencerError | None = None
 
-    def send(self, call: Call) -> asyncio.Future[Answer]:
+    def send(self, command: Command) -> asyncio.Future[Answer]:
         if asyncio.get_running_loop() is not self._loop:
             raise UsageError("a client belongs to the event loop that opened it: open one here")
         if self._failure:
             raise copy(self._failure)
         if len(self._pending) >= self._settings.max_queued_commands:
             raise Busy(f"{len(self._pending):,} commands await their replies; retry in 1 s")
-        if call.key is None:
-            call.key = self._new_id()
+        if command.key is None:
+            command.key = self._new_id()
         future = self._loop.create_future()
-        self._send_copy(call, future, self._loop.time() + self._settings.timeout_seconds)
+        self._send_copy(command, future, self._loop.time() + self._settings.timeout_seconds)
         return future
 
     async def listen(self, consumer: Any) -> None:
@@ -103,15 +103,20 @@ class Link:
     def _new_id(self) -> str:
         return f"{self._token}-{next(self._serials)}"
 
-    def _send_copy(self, call: Call, future: asyncio.Future[Answer], deadline: float) -> None:
+    def _send_copy(self, command: Command, future: asyncio.Future[Answer], deadline: float) -> None:
         correlation_id = self._new_id()
-        command = messages.Command(
-            *(call.key or "", call.workspace, call.command, Raw(call.payload)),
-            *(call.actor, call.trace_id, correlation_id),
+        message = messages.CommandMessage(
+            command.key or "",
+            command.workspace,
+            command.name,
+            Raw(command.payload),
+            command.actor,
+            command.trace_id,
+            correlation_id,
         )
-        partition = partition_of(call.workspace, self.partitions)
-        parcel = self._outbox.send(partition, call.workspace.encode(), messages.encode(command))
-        self._pending[correlation_id] = _Pending(call, future, deadline, parcel)
+        partition = partition_of(command.workspace, self.partitions)
+        parcel = self._outbox.send(partition, command.workspace.encode(), messages.encode(message))
+        self._pending[correlation_id] = _Pending(command, future, deadline, parcel)
 
     def _receive(self, value: bytes) -> None:
         try:
@@ -143,7 +148,7 @@ class Link:
         elif self._loop.time() >= pending.deadline:
             _abandon(pending, error or self._outbox.error or self._silence())
         else:
-            self._send_copy(pending.call, pending.future, pending.deadline)
+            self._send_copy(pending.command, pending.future, pending.deadline)
 
     def _silence(self) -> str:
         return (
@@ -162,7 +167,7 @@ def _abandon(pending: _Pending, cause: object) -> None:
         pending.future.set_exception(
             OutcomeUnknown(
                 f"the command may have run, or may still run ({cause}); repeat it with "
-                f"idempotency_key={pending.call.key!r} to get the true answer"
+                f"idempotency_key={pending.command.key!r} to get the true answer"
             )
         )
 

@@ -42,7 +42,7 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
         self._failure: BaseException | None = None
         self._lanes: dict[Any, Lane] = {}
         self._committed: dict[Any, int] = {}
-        name = desk.processor.rules.settings.name
+        name = desk.processor.environment.settings.name
         _PARTITIONS.labels(name).set_function(lambda: len(self._lanes))
         _WAITING.labels(name).set_function(
             lambda: sum(len(lane.waiting) for lane in self._lanes.values())

@@ -9,9 +9,9 @@ from msgspec import UNSET, Raw, Struct, UnsetType
 
 from sequencer.errors import HandlerFailed
 from sequencer.inputs import check_identifier, check_text, encode_json
-from sequencer.processor.call import Answer, Call, make_call
+from sequencer.processor.command import Answer, Command, make_command
 from storage_adapters.errors import InvalidInput, SequencerError, require_known_format
-from storage_adapters.event import UNDECODABLE
+from storage_adapters.events.event import UNDECODABLE
 
 MESSAGE_FORMAT = 1
 #: Ends the overdue reservations of the partition that its workspace belongs to.
@@ -22,7 +22,7 @@ _EXAMPLE = '{"id": "c-1", "workspace": "acme", "command": "next", "payload": {"s
 Name = str | int
 
 
-class Command(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=False):
+class CommandMessage(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=False):
     """Unknown fields are refused: a misspelt `payload` must not use a number."""
 
     id: Name
@@ -61,15 +61,15 @@ class Reply(Struct, omit_defaults=True, gc=False):
 
 encode = msgspec.json.Encoder().encode
 decode_reply = msgspec.json.Decoder(Reply).decode
-_decode_command = msgspec.json.Decoder(Command).decode
+_decode_command = msgspec.json.Decoder(CommandMessage).decode
 _decode_fields = msgspec.json.Decoder(dict[str, Raw]).decode
 
 
-def read_command(value: bytes | None) -> tuple[Command, Call]:
+def read_command(value: bytes | None) -> tuple[CommandMessage, Command]:
     if not value:
         raise InvalidInput(f"the message is empty; send JSON such as {_EXAMPLE}")
     try:
-        command = _decode_command(value.removeprefix(BOM_UTF8))
+        message = _decode_command(value.removeprefix(BOM_UTF8))
     except RecursionError:
         raise InvalidInput("the message is nested too deeply") from None
     except UNDECODABLE as error:
@@ -79,18 +79,18 @@ def read_command(value: bytes | None) -> tuple[Command, Call]:
         raise InvalidInput(
             f"the message is no command ({str(error)[:300]}); send UTF-8 JSON such as {_EXAMPLE}"
         ) from None
-    require_known_format("the message", command.format, MESSAGE_FORMAT)
-    if command.format < 1:
+    require_known_format("the message", message.format, MESSAGE_FORMAT)
+    if message.format < 1:
         raise InvalidInput(f"the message's format must be {MESSAGE_FORMAT}")
-    if command.correlation_id is not None:
-        check_identifier("correlation ID", command.correlation_id)
-    return command, make_call(
-        command.workspace,
-        check_text("command name", command.command),
-        encode_json("payload", command.payload),
-        check_identifier("command's ID", command.id),
-        command.actor,
-        command.trace_id,
+    if message.correlation_id is not None:
+        check_identifier("correlation ID", message.correlation_id)
+    return message, make_command(
+        message.workspace,
+        check_text("command name", message.command),
+        encode_json("payload", message.payload),
+        check_identifier("command's ID", message.id),
+        message.actor,
+        message.trace_id,
     )
 
 
@@ -113,7 +113,7 @@ def _fields(value: bytes) -> dict[str, Raw]:
     return {}
 
 
-def encode_reply(to: Command | Sender, outcome: Answer | Failure) -> bytes:
+def encode_reply(to: CommandMessage | Sender, outcome: Answer | Failure) -> bytes:
     reply = Reply(to.id, to.workspace, False, correlation_id=to.correlation_id)
     if isinstance(outcome, Failure):
         reply.error = outcome

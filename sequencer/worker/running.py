@@ -8,12 +8,11 @@ from functools import partial
 from typing import Any
 
 from sequencer import metrics
-from sequencer.app import App
+from sequencer.app.app import App, registry_of
 from sequencer.processor.processor import Processor
-from sequencer.processor.rules import Rules
+from sequencer.processor.settings import Settings
 from sequencer.recovery.site import Site
 from sequencer.recovery.verify import verifying
-from sequencer.settings import Settings
 from sequencer.worker.consumers import open_consumer
 from sequencer.worker.desk import Desk
 from sequencer.worker.health import serve_health
@@ -45,6 +44,7 @@ async def run_worker(
     log_url, store_url = rest.pop("log"), rest.pop("store", None)
     settings = Settings.parse(rest)
     topics = Topics(brokers_of(log_url), settings.name, settings.storage_timeout_seconds)
+    registry = registry_of(app)
     member: Member | None = None
 
     def obstacles() -> list[str]:
@@ -70,9 +70,9 @@ async def run_worker(
         )
         consumer = await enter(joining)
         # Closed before the consumer, so that the next owner finds the store flushed.
-        processor = Processor(log, store, Rules(settings, app._kinds, app._resolver), patient=True)
+        processor = Processor(log, store, registry.environment(settings), patient=True)
         stack.push_async_callback(processor.close)
-        desk = Desk(processor, app, topics)
+        desk = Desk(processor, registry, topics)
         stack.push_async_callback(desk.close)
         member = Member(consumer, topics.commands, desk, stopping)
         site = Site(log, store, settings)

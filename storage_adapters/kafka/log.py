@@ -3,7 +3,7 @@
 from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 
 from storage_adapters.errors import InvalidInput
-from storage_adapters.event import Entry
+from storage_adapters.events.event import Entry
 from storage_adapters.kafka.partition import Partition
 from storage_adapters.kafka.tape import Tape
 from storage_adapters.ports import Checkpoint, PLog

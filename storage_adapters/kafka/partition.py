@@ -6,7 +6,7 @@ from contextlib import aclosing, suppress
 from typing import NamedTuple
 
 from storage_adapters.errors import InvalidInput, LogDamaged, OutcomeUnknown, SequencerError
-from storage_adapters.event import Entry
+from storage_adapters.events.event import Entry
 from storage_adapters.kafka.courtesy import Courtesy
 from storage_adapters.kafka.reader import Reader
 from storage_adapters.kafka.records import Append, encode_append, encode_skip

@@ -5,7 +5,7 @@ from contextlib import aclosing
 from typing import TypeGuard
 
 from storage_adapters.errors import LogDamaged, LogMismatch
-from storage_adapters.event import Entry
+from storage_adapters.events.event import Entry
 from storage_adapters.kafka.records import (
     Append,
     Record,

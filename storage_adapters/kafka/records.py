@@ -4,7 +4,7 @@ import msgspec
 from msgspec import Raw, Struct
 
 from storage_adapters.errors import InvalidInput, LogDamaged, LogMismatch, require_known_format
-from storage_adapters.event import UNDECODABLE, Entry, digest_of
+from storage_adapters.events.event import UNDECODABLE, Entry, digest_of
 from storage_adapters.ports import Checkpoint
 
 RECORD_FORMAT = 1

@@ -6,7 +6,7 @@ from contextlib import AbstractAsyncContextManager
 import psycopg
 
 from storage_adapters.errors import OutcomeUnknown, StorageError
-from storage_adapters.event import Entry
+from storage_adapters.events.event import Entry
 from storage_adapters.pool import Pool
 from storage_adapters.ports import PAGE_BYTES, PAGE_ITEMS, START, Access, Checkpoint, Options, PLog
 from storage_adapters.postgres.arrays import ByteaArray

@@ -5,7 +5,7 @@ from collections.abc import AsyncGenerator, Sequence
 from contextlib import AbstractAsyncContextManager
 from functools import partial
 
-from storage_adapters.event import Entry
+from storage_adapters.events.event import Entry
 from storage_adapters.ports import PAGE_ITEMS, START, Access, Checkpoint, Options, PLog
 from storage_adapters.rules import Verdict, judge_append, settle_partitions
 from storage_adapters.sqlite.database import Database, fetch_page, insert_rows

@@ -13,7 +13,7 @@ from storage_adapters.errors import (
     OutcomeUnknown,
     Unavailable,
 )
-from storage_adapters.event import Entry, digest_of
+from storage_adapters.events.event import Entry, digest_of
 from storage_adapters.kafka import KafkaLog, courtesy
 from storage_adapters.kafka.records import encode_append, encode_skip
 from storage_adapters.kafka.tape import Fetched

@@ -14,7 +14,7 @@ class OwnProcessor:
         self.store = HookedStore()
         self.events_read = 0
         self.sequencer = None
-        self._patch = patch("sequencer.bare.open_store", self._open_store)
+        self._patch = patch("sequencer.engine.sequencer.open_store", self._open_store)
         self._patch.start()
 
     async def _open_store(self, url, options):

@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sequencer
-from sequencer.documents.definitions import checked
-from sequencer.documents.formats import render
-from sequencer.documents.periods import period_of
-from storage_adapters.document_changes import Definition
+from sequencer.series.definitions import checked
+from sequencer.series.formats import render
+from sequencer.series.periods import period_of
+from storage_adapters.events.document_changes import Definition
 from tests.faults import HookedStore, connect_to
 
 APRIL = {"reset": "fiscal_yearly", "fiscal_year_start_month": 4}

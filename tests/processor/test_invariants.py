@@ -6,7 +6,7 @@ import copy
 import pytest
 
 import sequencer
-from storage_adapters.event import Entry, decode_event, digest_of
+from storage_adapters.events.event import Entry, decode_event, digest_of
 from storage_adapters.ports import START, Checkpoint
 from tests.chains import chain
 from tests.faults import NEVER_FLUSH, Gate, HookedStore, connect_to, failing, nothing, until

@@ -6,10 +6,10 @@ import pytest
 from msgspec import Raw
 
 import sequencer
-from sequencer.processor.call import Call
-from sequencer.recovery import admin as admin_module
+from sequencer.api import admin as admin_module
+from sequencer.processor.command import Command
 from sequencer.recovery import appender, copying, sealing
-from storage_adapters.event import Origin
+from storage_adapters.events.event import Origin
 from storage_adapters.ports import START, Access
 from storage_adapters.sqlite.log import SqliteLog
 from tests import shop
@@ -97,7 +97,9 @@ async def test_a_new_command_is_not_taken_for_one_of_the_old_topic(
 ):
     async def deliver(deployment, origin):
         async with deployment.connect(app=shop.app, partitions=None) as seq:
-            return await seq._send(Call("acme", "place_order", b"null", origin=origin), None)
+            return await seq._transport.send(
+                Command("acme", "place_order", b"null", origin=origin), None
+            )
 
     await deliver(embedded, Origin(500, 2000))
     await copy(embedded, other, partitions=partitions)

@@ -7,8 +7,8 @@ import pytest
 import sequencer
 from sequencer.recovery import scratch
 from sequencer.recovery.appender import Appender
-from storage_adapters.document_changes import Define, Definition, Import, Issue
-from storage_adapters.event import IdempotencyKey, decode_event, encode_event
+from storage_adapters.events.document_changes import Define, Definition, Import, Issue
+from storage_adapters.events.event import IdempotencyKey, decode_event, encode_event
 from storage_adapters.ports import START, Access
 from tests.chains import chain
 from tests.faults import until

@@ -30,7 +30,8 @@ async def test_a_period_can_be_listed_during_and_after_a_change_of_reset(before,
         async def define(reset):
             fiscal = reset == "fiscal_yearly"
             await docs.define(
-                *("acme", "invoice"),
+                "acme",
+                "invoice",
                 format="{FY}-{000}" if fiscal else "{YYYY}{MM}{DD}-{000}",
                 reset=reset,
                 fiscal_year_start_month=4 if fiscal else None,

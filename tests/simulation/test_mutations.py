@@ -6,7 +6,7 @@ import pytest
 
 from projections import numbers
 from sequencer.engine.state import State
-from sequencer.processor.call import Answer
+from sequencer.processor.command import Answer
 from sequencer.processor.group import Group
 from simulation.run import run_seed
 from storage_adapters.errors import OutcomeUnknown

@@ -6,7 +6,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import sequencer
-from sequencer.app import _BUILT_IN
+from sequencer.app.app import _BUILT_IN, registry_of
 from sequencer.worker import messages
 from tests.worker.fleet import ticket
 
@@ -54,7 +54,7 @@ documents = anything | built_in_commands() | some_of(messages.Command).map(lambd
 def test_any_message_is_a_command_or_gets_one_of_our_errors(value):
     try:
         command, call = messages.read_command(value)
-        sequencer.App()._request_for(call)
+        registry_of(None).operation_for(call)
     except sequencer.SequencerError as error:
         reply = messages.encode_reply(messages.read_sender(value), messages.failure_of(error))
         told = messages.error_of(messages.decode_reply(reply).error)

@@ -118,7 +118,7 @@ async def test_a_command_whose_sending_is_in_doubt_is_resent_and_runs_once(
         raise error
 
     after_first_send(monkeypatch, lose_the_answer)
-    monkeypatch.setattr(seq._link, "_receive", second_time_only(seq._link._receive))
+    monkeypatch.setattr(seq._kafka._link, "_receive", second_time_only(seq._kafka._link._receive))
     assert await seq.next(shop, "t") == 1
     assert [reply["result"] for reply in served.replies(at_least(2), workspace=shop)] == [1, 1]
 

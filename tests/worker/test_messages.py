@@ -8,7 +8,7 @@ from codecs import BOM_UTF8
 import pytest
 from confluent_kafka import Producer
 
-from sequencer.app import _BUILT_IN
+from sequencer.app.app import _BUILT_IN
 from tests.worker.fleet import at_least, ticket
 
 pytestmark = pytest.mark.servers

@@ -5,9 +5,9 @@ from hashlib import sha256
 import msgspec
 from msgspec import Raw, Struct
 
-from storage_adapters.document_changes import NULL, DocumentChange
 from storage_adapters.errors import LogDamaged, require_known_format
-from storage_adapters.notes import Note
+from storage_adapters.events.document_changes import NULL, DocumentChange, Issue, Reserve
+from storage_adapters.events.notes import Note
 
 EVENT_FORMAT = 1
 MAX_EVENT_BYTES = 512 * 1024
@@ -63,6 +63,15 @@ class Event(Struct, kw_only=True, omit_defaults=True, gc=False):
     note: Note | None = None
     #: In a log that was spread anew: the partition, offset and digest that the event had before.
     copied_from: tuple[int, int, str] | None = None
+
+    def count_numbers(self) -> int:
+        """How many numbers the event took, apart from its offsets."""
+        count = 0
+        for first, last in self.numbers.values():
+            count += last - first + 1
+        for change in self.documents:
+            count += isinstance(change, (Issue, Reserve))
+        return count
 
 
 class Entry(Struct, gc=False):

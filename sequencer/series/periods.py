@@ -8,8 +8,8 @@ from functools import lru_cache
 from zoneinfo import ZoneInfo
 
 from sequencer.times import from_ms
-from storage_adapters.document_changes import Definition
 from storage_adapters.errors import InvalidInput
+from storage_adapters.events.document_changes import Definition
 
 _YEARS = range(1900, 3000)
 _EXAMPLES = {

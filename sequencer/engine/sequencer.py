@@ -11,11 +11,11 @@ from projections.numbers import MAX_NUMBER, NUMBERS
 from sequencer.engine.actualizer import Actualizer
 from sequencer.engine.flusher import Flusher, stop
 from sequencer.engine.own_log import LogReader, OwnLog
+from sequencer.engine.sequences import Declarations, Kinds, following
+from sequencer.engine.settings import EngineSettings
 from sequencer.engine.state import Stale, State
 from sequencer.errors import Busy, Closed, OutOfOrder, SequenceExhausted, UsageError
 from sequencer.inputs import Identifier, check_identifier, check_integer, check_text
-from sequencer.sequences import Declarations, Kinds, following
-from sequencer.settings import EngineSettings
 from storage_adapters.errors import (
     LogMismatch,
     OutcomeUnknown,

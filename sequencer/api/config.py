@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from sequencer.inputs import close_match, unknown
-from sequencer.settings import Settings
+from sequencer.processor.settings import Settings
 from sequencer.textfile import read_text
 from storage_adapters.errors import InvalidInput
 

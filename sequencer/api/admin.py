@@ -14,6 +14,7 @@ from projections.numbers import MAX_NUMBER
 from sequencer.engine.chain import Chain
 from sequencer.errors import Closed
 from sequencer.inputs import Identifier, check_integer, check_text
+from sequencer.processor.settings import Settings
 from sequencer.recovery import copying, rebuild, replay, resume, sealing, verify
 from sequencer.recovery.export_file import ExportFile, write_export
 from sequencer.recovery.findings import Verification
@@ -22,7 +23,6 @@ from sequencer.recovery.log_view import LogView
 from sequencer.recovery.site import Progress, Site, chosen_partitions, no_progress
 from sequencer.recovery.sources import LogSource
 from sequencer.recovery.unfinished import REMEDY, is_unfinished
-from sequencer.settings import Settings
 from storage_adapters.errors import InvalidInput, LogMismatch
 from storage_adapters.ports import Access, PLog
 from storage_adapters.urls import open_log, open_storage, redact, same_place

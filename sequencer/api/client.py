@@ -8,15 +8,17 @@ from typing import TYPE_CHECKING, Any, Self
 
 import msgspec
 
-from sequencer.commands import Commands
+from sequencer.api.commands import Commands
+from sequencer.api.transport import Transport
 from sequencer.documents.results import Reclaimed
 from sequencer.engine.chain import read_events
 from sequencer.errors import Closed, UsageError
-from sequencer.processor.call import Answer, Call, Request
+from sequencer.processor.command import Answer, Command
+from sequencer.processor.operations import Operation
+from sequencer.processor.settings import Settings
 from sequencer.routing import partition_of
-from sequencer.settings import Settings
 from sequencer.worker.messages import RECLAIM
-from storage_adapters.event import Event
+from storage_adapters.events.event import Event
 from storage_adapters.ports import Access
 from storage_adapters.urls import open_log
 
@@ -32,20 +34,32 @@ class Client(Commands):
     """
 
     def __init__(self, log: str, store: str | None = None, **settings: Any) -> None:
+        self._kafka = KafkaTransport(log, Settings.parse(settings))
+        super().__init__(self._kafka)
+
+    async def __aenter__(self) -> Self:
+        await self._kafka.open()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._kafka.close()
+
+
+class KafkaTransport(Transport):
+    def __init__(self, log: str, settings: Settings) -> None:
         self._log_url = log
-        self._settings = Settings.parse(settings)
+        self._settings = settings
         self._stack = AsyncExitStack()
         self._link: Link | None = None
 
-    async def __aenter__(self) -> Self:
+    async def open(self) -> None:
         from sequencer.worker.link import open_link  # Imports aiokafka.
 
         if self._link:
             raise UsageError("the client is open already")
         self._link = await self._stack.enter_async_context(open_link(self._log_url, self._settings))
-        return self
 
-    async def __aexit__(self, *_: object) -> None:
+    async def close(self) -> None:
         self._link = None
         await self._stack.aclose()
 
@@ -54,10 +68,10 @@ class Client(Commands):
             raise Closed("the client is not open: use it inside `async with Client(...)`")
         return self._link
 
-    def _send(self, call: Call, request: Request | None) -> asyncio.Future[Answer]:
-        return self._open_link().send(call)
+    def send(self, command: Command, operation: Operation | None) -> asyncio.Future[Answer]:
+        return self._open_link().send(command)
 
-    async def _events(self, workspace: str | None, *, strict: bool) -> AsyncGenerator[Event, None]:
+    async def events(self, workspace: str | None, *, strict: bool) -> AsyncGenerator[Event, None]:
         total = self._open_link().partitions
         partitions = range(total) if workspace is None else [partition_of(workspace, total)]
         log = await open_log(self._log_url, self._settings.options(Access.READ))
@@ -70,10 +84,10 @@ class Client(Commands):
         finally:
             await log.close()
 
-    async def _reclaim(self) -> Reclaimed:
+    async def reclaim(self) -> Reclaimed:
         link, total = self._open_link(), Reclaimed()
         for workspace in _one_workspace_each(link.partitions):
-            answer = await link.send(Call(workspace, RECLAIM, b"null"))
+            answer = await link.send(Command(workspace, RECLAIM, b"null"))
             share = msgspec.json.decode(answer.result, type=Reclaimed)
             total.expired += share.expired
             total.committed += share.committed

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import Any
 
-from sequencer.app import App
-from sequencer.bridge import Bridge, Twin, blocking, blocking_context, blocking_iterator
-from sequencer.connection import Connection, connect
-from sequencer.documents.api import Documents
+from sequencer.api.bridge import Bridge, Twin, blocking, blocking_context, blocking_iterator
+from sequencer.api.connection import Connection, connect
+from sequencer.api.documents import Documents
+from sequencer.app.app import App
 
 
 class BlockingDocuments(Twin):

@@ -6,16 +6,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import date
 from functools import cache, lru_cache
-from typing import get_args
 
 from msgspec.structs import replace
 
 from projections.numbers import MAX_NUMBER
-from sequencer.documents.errors import InvalidSeries
-from sequencer.documents.formats import check_format, render, require_safe
+from sequencer.errors import InvalidSeries
 from sequencer.inputs import check_integer, check_text, unknown
-from storage_adapters.document_changes import Definition, Gaps, Reset
+from sequencer.series.formats import check_format, render, require_safe
 from storage_adapters.errors import InvalidInput
+from storage_adapters.events.document_changes import Definition
 
 MAX_VALUE_LENGTH = 255
 
@@ -24,15 +23,6 @@ logger = logging.getLogger("sequencer")
 
 def check_series_key(series: object) -> str:
     return check_text("series key", series, longest=120)
-
-
-def explain(error: Exception) -> str:
-    """What msgspec says of a wrong field, with the choices where a definition has them."""
-    text = str(error).replace("`$.", "`")
-    for field, choices in (("reset", Reset), ("gaps", Gaps)):
-        if text.endswith(f"{field}`"):
-            return f"{text}; choose from {', '.join(get_args(choices))}"
-    return text
 
 
 def check_zone(zone: str) -> None:

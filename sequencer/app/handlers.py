@@ -2,25 +2,22 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from contextvars import Context, ContextVar
+from contextvars import Context
 from typing import Any
 
 import msgspec
 
+from sequencer.app.transaction import Transaction
 from sequencer.errors import HandlerTimeout, UsageError
 from sequencer.inputs import encode_json
-from sequencer.processor.call import Request
-from sequencer.processor.draft import Draft
-from sequencer.processor.transaction import Transaction
+from sequencer.processor.draft import Draft, current_draft
+from sequencer.processor.operations import Operation
 
 Handler = Callable[[Transaction, Any], Awaitable[Any]]
 
-#: The draft of the handler in whose context the current code runs.
-current_draft: ContextVar[Draft | None] = ContextVar("current_draft", default=None)
 
-
-class RunHandler(Request, frozen=True):
-    name: str
+class RunHandler(Operation, frozen=True):
+    command: str
     handler: Handler
     kind: str | None
     payload: bytes
@@ -28,20 +25,20 @@ class RunHandler(Request, frozen=True):
     context: Context
 
     async def run(self, draft: Draft) -> Any:
-        limit = draft.group.rules.settings.handler_timeout_seconds
+        limit = draft.settings.handler_timeout_seconds
         task = asyncio.create_task(self._call(draft, limit), context=self.context.copy())
         try:
             await asyncio.sleep(0)  # Most handlers never wait, and need no timer.
             if not task.done():
                 await asyncio.wait([task], timeout=limit)
             if not task.done():
-                draft.group.blame_store(limit)
+                draft.overlay.blame_store(limit)
                 raise self._overran(limit)
         finally:
             if task.cancel():
                 task.add_done_callback(lambda task: task.cancelled() or task.exception())
         if task.cancelled():
-            raise UsageError(f"the handler of {self.name!r} was cancelled")
+            raise UsageError(f"the handler of {self.command!r} was cancelled")
         return task.result()
 
     async def _call(self, draft: Draft, limit: float) -> Any:
@@ -60,12 +57,12 @@ class RunHandler(Request, frozen=True):
         except (Exception, asyncio.CancelledError, KeyboardInterrupt):
             raise
         except BaseException as error:  # Such as SystemExit, which would end the event loop.
-            raise UsageError(f"the handler of {self.name!r} raised {error!r}") from error
+            raise UsageError(f"the handler of {self.command!r} raised {error!r}") from error
         require_time_left()
         return msgspec.Raw(encode_json("result", result))
 
     def _overran(self, limit: float) -> HandlerTimeout:
         return HandlerTimeout(
-            f"the handler of {self.name!r} ran for more than {limit:g} s "
+            f"the handler of {self.command!r} ran for more than {limit:g} s "
             "(handler_timeout_seconds); do slow work before or after the command"
         )

@@ -3,37 +3,38 @@
 import asyncio
 import logging
 import os
-from collections.abc import AsyncGenerator, AsyncIterator, Awaitable
+from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import aclosing, asynccontextmanager
 from datetime import date, timedelta
 from pathlib import Path
-from typing import Any, Protocol, TypedDict, TypeVar, Unpack, cast
+from typing import Any, TypedDict, TypeVar, Unpack, cast
 from uuid import UUID
 
 import msgspec
 
+from sequencer.api.transport import Transport
 from sequencer.documents import issuing, managing, queries
 from sequencer.documents.arguments import (
     Ref,
     at_text,
     build,
-    issue_request,
+    issue_operation,
     raw_payload,
     reservation_uuid,
 )
 from sequencer.documents.audit import AuditEntry, audit_entries
 from sequencer.documents.counter_file import Row
-from sequencer.documents.definitions import check_series_key, logging_refusal
-from sequencer.documents.errors import ReservationRefused
 from sequencer.documents.importing import import_file
 from sequencer.documents.issuing import DEFAULT_TTL_SECONDS, check_object_ref, check_reason
 from sequencer.documents.report import PeriodReport, Report
 from sequencer.documents.results import DocumentNumber, ImportedCounter, Reclaimed, Reservation
+from sequencer.errors import ReservationRefused
 from sequencer.inputs import Identifier, check_identifier
-from sequencer.processor.call import Answer, Call, Request, make_call
-from storage_adapters.document_changes import Definition, Gaps, Reset
+from sequencer.processor.command import make_command
+from sequencer.processor.operations import Operation
+from sequencer.series.definitions import check_series_key, logging_refusal
 from storage_adapters.errors import SequencerError
-from storage_adapters.event import Event
+from storage_adapters.events.document_changes import Definition, Gaps, Reset
 
 #: The tenant of `next_sequence` without `org`.
 GLOBAL_TENANT = "(global)"
@@ -51,21 +52,11 @@ class Caller(TypedDict, total=False):
     trace_id: Identifier | None
 
 
-class Host(Protocol):
-    """A connection or a client."""
-
-    def _send(self, call: Call, request: Request | None) -> Awaitable[Answer]: ...
-
-    def _events(self, workspace: str | None, *, strict: bool) -> AsyncGenerator[Event, None]: ...
-
-    async def _reclaim(self) -> Reclaimed: ...
-
-
 class Documents:
     """Invoice, order and ticket numbers. The tenant is the workspace."""
 
-    def __init__(self, host: Host) -> None:
-        self._host = host
+    def __init__(self, transport: Transport) -> None:
+        self._transport = transport
         # The reservations of open `reservation` blocks for which `commit` has not been called.
         self._cancellable: set[UUID] = set()
 
@@ -97,8 +88,8 @@ class Documents:
                 max_length=max_length,
                 chronological=chronological,
             )
-            request = managing.DefineSeries(check_series_key(series), definition)
-        return await self._ask(tenant, request, bool, **caller)
+            operation = managing.DefineSeries(check_series_key(series), definition)
+        return await self._ask(tenant, operation, bool, **caller)
 
     async def issue(
         self,
@@ -111,8 +102,8 @@ class Documents:
         **caller: Unpack[Caller],
     ) -> DocumentNumber:
         """Take the next number. An object that has a number gets that one again."""
-        request = issue_request(series, object_ref, at, payload)
-        return await self._ask(tenant, request, DocumentNumber, **caller)
+        operation = issue_operation(series, object_ref, at, payload)
+        return await self._ask(tenant, operation, DocumentNumber, **caller)
 
     async def reserve(
         self,
@@ -125,10 +116,10 @@ class Documents:
     ) -> Reservation:
         """Hold the next number for `ttl` seconds, to `commit` or `cancel`."""
         seconds = ttl.total_seconds() if isinstance(ttl, timedelta) else ttl
-        request = build(
+        operation = build(
             issuing.ReserveNumber, series=check_series_key(series), ttl=seconds, at=at_text(at)
         )
-        return await self._ask(tenant, request, Reservation, **caller)
+        return await self._ask(tenant, operation, Reservation, **caller)
 
     async def commit(
         self,
@@ -142,8 +133,8 @@ class Documents:
         """Bind a reserved number to its object for good. The same commit may be repeated."""
         held = reservation_uuid(reservation_id)
         self._cancellable.discard(held)  # The document is saved, even if an argument is wrong.
-        request = issuing.CommitNumber(held, check_object_ref(object_ref), raw_payload(payload))
-        return await self._ask(tenant, request, DocumentNumber, **caller)
+        operation = issuing.CommitNumber(held, check_object_ref(object_ref), raw_payload(payload))
+        return await self._ask(tenant, operation, DocumentNumber, **caller)
 
     async def cancel(
         self,
@@ -154,8 +145,8 @@ class Documents:
         **caller: Unpack[Caller],
     ) -> DocumentNumber:
         """Release a reserved number. The series' gap policy decides what becomes of it."""
-        request = issuing.CancelNumber(reservation_uuid(reservation_id), check_reason(reason))
-        return await self._ask(tenant, request, DocumentNumber, **caller)
+        operation = issuing.CancelNumber(reservation_uuid(reservation_id), check_reason(reason))
+        return await self._ask(tenant, operation, DocumentNumber, **caller)
 
     @asynccontextmanager
     async def reservation(
@@ -187,14 +178,16 @@ class Documents:
 
     async def reclaim(self) -> Reclaimed:
         """End every overdue reservation now, as a long-lived process does periodically."""
-        return await self._host._reclaim()
+        return await self._transport.reclaim()
 
     async def close_period(
         self, tenant: Identifier, series: str, period: str | int, **caller: Unpack[Caller]
     ) -> None:
         """Refuse further numbers in a period, for good. Open reservations can still end."""
-        request = managing.ClosePeriod(check_series_key(series), check_identifier("period", period))
-        await self._ask(tenant, request, type(None), **caller)
+        operation = managing.ClosePeriod(
+            check_series_key(series), check_identifier("period", period)
+        )
+        await self._ask(tenant, operation, type(None), **caller)
 
     async def next_sequence(
         self,
@@ -210,47 +203,49 @@ class Documents:
 
         By default the prefix is the series' name, the width is 6, and the year is included.
         """
-        request = build(
+        operation = build(
             issuing.NextSequence,
             series=check_series_key(series),
             prefix=prefix,
             pad_width=pad_width,
             include_year=include_year,
         )
-        return await self._ask(GLOBAL_TENANT if org is None else org, request, str, **caller)
+        return await self._ask(GLOBAL_TENANT if org is None else org, operation, str, **caller)
 
     async def get_current_sequence(self, series: str, org: Identifier | None = None) -> str | None:
         """The last number of a series, or None. Uses no number."""
-        request = queries.CurrentSequence(check_series_key(series))
-        return await self._look(GLOBAL_TENANT if org is None else org, request, str)
+        operation = queries.CurrentSequence(check_series_key(series))
+        return await self._look(GLOBAL_TENANT if org is None else org, operation, str)
 
     async def peek(self, tenant: Identifier, series: str, *, at: date | None = None) -> str:
         """The number that `issue` would give now. Somebody else may take it."""
         return await self._ask(tenant, queries.Peek(check_series_key(series), at_text(at)), str)
 
     async def find(self, tenant: Identifier, series: str, value: str) -> DocumentNumber | None:
-        request = build(queries.Find, series=check_series_key(series), value=value)
-        return await self._look(tenant, request, DocumentNumber)
+        operation = build(queries.Find, series=check_series_key(series), value=value)
+        return await self._look(tenant, operation, DocumentNumber)
 
     async def find_by_object(self, tenant: Identifier, object_ref: Ref) -> DocumentNumber | None:
-        request = queries.FindByObject(check_object_ref(object_ref))
-        return await self._look(tenant, request, DocumentNumber)
+        operation = queries.FindByObject(check_object_ref(object_ref))
+        return await self._look(tenant, operation, DocumentNumber)
 
     async def numbers(
         self, tenant: Identifier, series: str, period: str | int | None = None
     ) -> AsyncGenerator[DocumentNumber, None]:
         """The numbers of a period, by default the current one, in the order of their counters."""
-        request = queries.ListNumbers(check_series_key(series), _optional("period", period))
-        while page := await self._ask(tenant, request, list[DocumentNumber]):
+        operation = queries.ListNumbers(check_series_key(series), _optional("period", period))
+        while page := await self._ask(tenant, operation, list[DocumentNumber]):
             for number in page:
                 yield number
-            request = queries.ListNumbers(request.series, page[-1].period, page[-1].counter)
+            operation = queries.ListNumbers(operation.series, page[-1].period, page[-1].counter)
 
     async def audit(
         self, tenant: Identifier | None = None, series: str | None = None
     ) -> AsyncGenerator[AuditEntry, None]:
         """Every change, from the log: in order for each tenant."""
-        async with aclosing(self._host._events(_optional("tenant", tenant), strict=True)) as events:
+        async with aclosing(
+            self._transport.events(_optional("tenant", tenant), strict=True)
+        ) as events:
             async for event in events:
                 for entry in audit_entries(event):
                     if series in (None, entry.series):
@@ -261,7 +256,7 @@ class Documents:
     ) -> list[PeriodReport]:
         """What became of every counter, per series and period, from the log."""
         report = Report()
-        async for event in self._host._events(_optional("tenant", tenant), strict=False):
+        async for event in self._transport.events(_optional("tenant", tenant), strict=False):
             for change in event.documents:
                 if series in (None, change.series):
                     report.add(event.workspace, change)
@@ -279,14 +274,14 @@ class Documents:
         **caller: Unpack[Caller],
     ) -> ImportedCounter:
         """Go on after `last`, which was used elsewhere. Never lowers a counter."""
-        request = build(
+        operation = build(
             managing.PreviewImport if dry_run else managing.ImportCounter,
             series=check_series_key(series),
             last=last,
             reason=check_reason(reason),
             period=_optional("period", period),
         )
-        return await self._ask(tenant, request, ImportedCounter, **caller)
+        return await self._ask(tenant, operation, ImportedCounter, **caller)
 
     async def import_file(
         self,
@@ -302,7 +297,9 @@ class Documents:
 
         async def import_row(row: Row, preview: bool) -> ImportedCounter:
             return await self.import_counter(
-                *(row.tenant, row.series, row.last),
+                row.tenant,
+                row.series,
+                row.last,
                 reason=reason,
                 period=row.period,
                 dry_run=preview,
@@ -313,14 +310,20 @@ class Documents:
         return await import_file(Path(path), encoding, import_row, dry_run=dry_run)
 
     async def _ask(
-        self, tenant: Identifier, request: Request, result_type: type[T], **caller: Unpack[Caller]
+        self,
+        tenant: Identifier,
+        operation: Operation,
+        result_type: type[T],
+        **caller: Unpack[Caller],
     ) -> T:
-        call = make_call(tenant, request.command, msgspec.json.encode(request), **caller)
-        answer = await self._host._send(call, request)
+        command = make_command(tenant, operation.name, msgspec.json.encode(operation), **caller)
+        answer = await self._transport.send(command, operation)
         return msgspec.json.decode(answer.result, type=result_type)
 
-    async def _look(self, tenant: Identifier, request: Request, result_type: type[T]) -> T | None:
-        return await self._ask(tenant, request, cast(type[T], result_type | None))
+    async def _look(
+        self, tenant: Identifier, operation: Operation, result_type: type[T]
+    ) -> T | None:
+        return await self._ask(tenant, operation, cast(type[T], result_type | None))
 
     async def _require_unreleased(self, held: Reservation) -> None:
         """A key returns the first reservation, whose number may be another document's by now."""

@@ -4,9 +4,9 @@ import re
 from datetime import date
 from functools import lru_cache
 
-from sequencer.documents.errors import InvalidSeries
-from sequencer.documents.periods import fiscal_year
-from storage_adapters.document_changes import Definition
+from sequencer.errors import InvalidSeries
+from sequencer.series.periods import fiscal_year
+from storage_adapters.events.document_changes import Definition
 
 _TOKEN = re.compile(r"\{([^{}]*)\}")
 _UNSAFE = re.compile(r"[^A-Za-z0-9_./:#-]")

@@ -1,4 +1,4 @@
-"""The settings, their defaults and their limits."""
+"""The engine's settings, their defaults and their limits."""
 
 import re
 from collections.abc import Mapping
@@ -7,9 +7,7 @@ from typing import Annotated, Any, Self
 import msgspec
 from msgspec import Meta, Struct
 
-from sequencer.documents.definitions import check_series_key, check_zone, checked, explain
-from sequencer.inputs import unknown
-from storage_adapters.document_changes import Definition
+from sequencer.inputs import explain, unknown
 from storage_adapters.errors import InvalidInput
 from storage_adapters.ports import Access, Options
 
@@ -52,35 +50,3 @@ class EngineSettings(Struct, frozen=True, kw_only=True):
 
     def options(self, access: Access) -> Options:
         return Options(name=self.name, access=access, timeout_seconds=self.storage_timeout_seconds)
-
-
-class Settings(EngineSettings, frozen=True, kw_only=True):
-    partitions: Annotated[int, Meta(ge=1, le=4096)] | None = None
-    create: bool = True
-    trust_level: Annotated[int, Meta(ge=0, le=2)] = 0
-    handler_timeout_seconds: Seconds = 2.0
-    max_queued_commands: Count = 10_000
-    idempotency_window_seconds: Seconds = 7 * 86_400
-    wlog_index: bool = True
-    timezone: str = "UTC"
-    #: Document series for all tenants, by key.
-    series: dict[str, Definition] = {}
-    #: 0 switches the periodic reclaim off.
-    reclaim_interval_seconds: Annotated[float, Meta(ge=0, le=86_400)] = 30.0
-    #: 0 switches the periodic verify off.
-    verify_interval_seconds: Annotated[float, Meta(ge=0, le=366 * 86_400)] = 0.0
-    #: Called with each critical finding of a verify: a function, or its name as "module:function".
-    alert_hook: Any = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_zone(self.timezone)
-        if not (isinstance(self.alert_hook, str | None) or callable(self.alert_hook)):
-            raise InvalidInput('`alert_hook` must be a function, or its name as "module:function"')
-        for key, definition in self.series.items():
-            checked(check_series_key(key), definition, self.timezone)
-
-    def options(self, access: Access) -> Options:
-        if access is Access.CREATE and not self.create:
-            access = Access.WRITE
-        return msgspec.structs.replace(super().options(access), partitions=self.partitions)

@@ -6,11 +6,24 @@ from collections.abc import Callable
 from copy import copy
 from itertools import islice, takewhile
 
+from msgspec import Struct
+
 from sequencer.errors import Busy
-from sequencer.processor.call import Answer, Call, Request
-from sequencer.processor.group import Job
-from sequencer.settings import Settings
+from sequencer.processor.command import Answer, Command
+from sequencer.processor.operations import Operation
+from sequencer.processor.settings import Settings
 from storage_adapters.errors import OutcomeUnknown
+
+
+class QueuedCommand(Struct, eq=False):
+    """A command in a partition's queue."""
+
+    command: Command
+    operation: Operation
+    future: asyncio.Future[Answer]
+    deadline: float
+    #: Whether its event is in an append that has not ended yet.
+    sent: bool = False
 
 
 def outcome_unknown(cause: object) -> OutcomeUnknown:
@@ -29,48 +42,48 @@ class Queue:
         self._settings = settings
         self._busy = busy
         self._obstacle = obstacle
-        self._jobs: deque[Job] = deque()
+        self._commands: deque[QueuedCommand] = deque()
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
         self._sent_at = 0.0
 
     def __len__(self) -> int:
-        jobs = self._jobs
-        while jobs and jobs[0].future.done():
-            jobs.popleft()
-        return len(jobs)
+        commands = self._commands
+        while commands and commands[0].future.done():
+            commands.popleft()
+        return len(commands)
 
-    def add(self, call: Call, request: Request) -> asyncio.Future[Answer]:
+    def add(self, command: Command, operation: Operation) -> asyncio.Future[Answer]:
         limit = self._settings.max_queued_commands
-        if len(self._jobs) >= limit and len(self) >= limit:
+        if len(self._commands) >= limit and len(self) >= limit:
             raise self._busy()
         future = self._loop.create_future()
         deadline = self._loop.time() + self._settings.timeout_seconds
-        self._jobs.append(Job(call, request, future, deadline))
+        self._commands.append(QueuedCommand(command, operation, future, deadline))
         if self._timer is None:
             self._watch()
         return future
 
-    def front(self, count: int) -> list[Job]:
+    def front(self, count: int) -> list[QueuedCommand]:
         """The next jobs to run. Any that would expire on the way are refused now instead.
 
         Otherwise a long queue would spoil every group with a caller who was told `Busy`.
         """
         soon = self._loop.time() + self._settings.timeout_seconds / 10
-        while len(self) and self._jobs[0].deadline < soon:
-            self._jobs.popleft().future.set_exception(self._busy())
-        return list(islice(self._jobs, count))
+        while len(self) and self._commands[0].deadline < soon:
+            self._commands.popleft().future.set_exception(self._busy())
+        return list(islice(self._commands, count))
 
-    def mark_sent(self, jobs: list[Job], *, sent: bool) -> None:
+    def mark_sent(self, commands: list[QueuedCommand], *, sent: bool) -> None:
         self._sent_at = self._loop.time()
-        for job in jobs:
-            job.sent = sent
+        for queued in commands:
+            queued.sent = sent
 
     def fail_all(self, error: BaseException) -> None:
-        for job in self._jobs:
-            if not job.future.done():
-                job.future.set_exception(outcome_unknown(error) if job.sent else copy(error))
-        self._jobs.clear()
+        for queued in self._commands:
+            if not queued.future.done():
+                queued.future.set_exception(outcome_unknown(error) if queued.sent else copy(error))
+        self._commands.clear()
         if self._timer:
             self._timer.cancel()
             self._timer = None
@@ -83,13 +96,13 @@ class Queue:
         now = self._loop.time()
         # An append gets a deadline of its own: a caller whose time was nearly up can still win.
         append_overdue = now > self._sent_at + self._settings.timeout_seconds
-        for job in list(takewhile(lambda job: job.deadline <= now, self._jobs)):
-            if job.future.done():
+        for queued in list(takewhile(lambda queued: queued.deadline <= now, self._commands)):
+            if queued.future.done():
                 continue
-            if not job.sent:
-                job.future.set_exception(self._busy())
+            if not queued.sent:
+                queued.future.set_exception(self._busy())
             elif append_overdue:
-                job.future.set_exception(outcome_unknown(f"its partition {self._obstacle()}"))
+                queued.future.set_exception(outcome_unknown(f"its partition {self._obstacle()}"))
         self._timer = None
         if len(self):
             self._watch()

@@ -8,7 +8,7 @@ import msgspec
 
 from projections.numbers import BUILT_IN, CRECORD_ID, MAX_NUMBER, ORECORD_ID
 from projections.records import RECORDS
-from sequencer.documents.in_transaction import TransactionDocuments
+from sequencer.app.transaction_documents import TransactionDocuments
 from sequencer.errors import RecordNotFound, TrustViolation
 from sequencer.inputs import check_integer, check_text, encode_json
 from sequencer.processor.draft import Draft
@@ -38,7 +38,7 @@ class Transaction:
     @property
     def time(self) -> datetime:
         """The event's time, in UTC."""
-        return from_ms(self._draft.group.time_ms)
+        return from_ms(self._draft.time_ms)
 
     @cached_property
     def documents(self) -> TransactionDocuments:
@@ -67,7 +67,7 @@ class Transaction:
             record_id = draft.take(None, CRECORD_ID)
         else:
             record_id = self._check_own_id(record_id)
-        if record_id in draft.records and draft.group.rules.settings.trust_level == 0:
+        if record_id in draft.records and draft.settings.trust_level == 0:
             raise TrustViolation(f"record {record_id} was written earlier in this command")
         draft.write_record(record_id, encoded, new=True)
         return record_id

@@ -1,20 +1,17 @@
 """The calls that are the same wherever the commands run: in this process or in a worker."""
 
-from abc import ABC, abstractmethod
-from collections.abc import AsyncGenerator, Awaitable
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import msgspec
 from msgspec import Struct
 
-from sequencer.documents.api import Documents
-from sequencer.documents.results import Reclaimed
+from sequencer.api.documents import Documents
+from sequencer.api.transport import Transport
 from sequencer.inputs import Identifier, check_text, encode_json
-from sequencer.processor.call import Answer, Call, Request, make_call
-from sequencer.processor.requests import Next
+from sequencer.processor.command import make_command
+from sequencer.processor.operations import Next
 from storage_adapters.errors import InvalidInput
-from storage_adapters.event import Event
 
 
 class Receipt(Struct, frozen=True):
@@ -25,31 +22,21 @@ class Receipt(Struct, frozen=True):
     wlog_offset: int
 
 
-def _next_request(sequence: str, kind: str | None) -> tuple[Next, bytes]:
-    request = Next(
+def _next_operation(sequence: str, kind: str | None) -> tuple[Next, bytes]:
+    operation = Next(
         check_text("sequence name", sequence), None if kind is None else check_text("kind", kind)
     )
-    return request, msgspec.json.encode(request)
+    return operation, msgspec.json.encode(operation)
 
 
-_remembered_next = lru_cache(256)(_next_request)
+_remembered_next = lru_cache(256)(_next_operation)
 
 
-class Commands(ABC):
-    @cached_property
-    def documents(self) -> Documents:
-        return Documents(self)
-
-    @abstractmethod
-    def _send(self, call: Call, request: Request | None) -> Awaitable[Answer]:
-        """`request` saves decoding the payload, where the caller has it at hand."""
-
-    @abstractmethod
-    def _events(self, workspace: str | None, *, strict: bool) -> AsyncGenerator[Event, None]:
-        """The events of one workspace or of all. Only with `strict` is a missing one an error."""
-
-    @abstractmethod
-    async def _reclaim(self) -> Reclaimed: ...
+class Commands:
+    def __init__(self, transport: Transport) -> None:
+        self._transport = transport
+        #: Invoice, order and ticket numbers.
+        self.documents = Documents(transport)
 
     async def execute(
         self,
@@ -65,11 +52,11 @@ class Commands(ABC):
 
         A repeat with the same `idempotency_key` returns the first receipt and uses no number.
         """
-        command = check_text("command name", command)
+        name = check_text("command name", command)
         data = encode_json("payload", payload)
-        call = make_call(workspace, command, data, idempotency_key, actor, trace_id)
-        call.wants_receipt = True
-        answer = await self._send(call, None)
+        sent = make_command(workspace, name, data, idempotency_key, actor, trace_id)
+        sent.wants_receipt = True
+        answer = await self._transport.send(sent, None)
         if not answer.offsets:
             raise InvalidInput(f"{command!r} only looks, and has no receipt: use `documents`")
         return Receipt(msgspec.json.decode(answer.result), *answer.offsets)
@@ -86,6 +73,6 @@ class Commands(ABC):
     ) -> int:
         """The next number of a sequence, durably. One that the App does not declare starts at 1."""
         plain = type(sequence) is str and (kind is None or type(kind) is str)
-        request, data = (_remembered_next if plain else _next_request)(sequence, kind)
-        call = make_call(workspace, Next.command, data, idempotency_key, actor, trace_id)
-        return int((await self._send(call, request)).result)
+        operation, data = (_remembered_next if plain else _next_operation)(sequence, kind)
+        command = make_command(workspace, Next.name, data, idempotency_key, actor, trace_id)
+        return int((await self._transport.send(command, operation)).result)

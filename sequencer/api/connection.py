@@ -9,52 +9,59 @@ import msgspec
 
 from projections.numbers import MAX_NUMBER, NUMBERS
 from projections.records import RECORDS
-from sequencer.app import App
-from sequencer.commands import Commands
+from sequencer.api.commands import Commands
+from sequencer.api.transport import Transport
+from sequencer.app.app import App, registry_of
+from sequencer.app.registry import Registry
+from sequencer.app.transaction import check_record_id
 from sequencer.documents.reclaiming import reclaim, reclaim_periodically
 from sequencer.documents.results import Reclaimed
 from sequencer.engine.chain import read_events
 from sequencer.engine.flusher import stop
+from sequencer.engine.logged_event import LoggedEvent, logged_event
 from sequencer.inputs import Identifier, check_identifier, check_integer, check_text
-from sequencer.logged_event import LoggedEvent
-from sequencer.processor.call import Answer, Call, Request
+from sequencer.processor.command import Answer, Command
+from sequencer.processor.operations import Operation
 from sequencer.processor.processor import Processor
-from sequencer.processor.rules import Rules
-from sequencer.processor.transaction import check_record_id
+from sequencer.processor.settings import Settings
 from sequencer.processor.wlog import read_wlog
 from sequencer.recovery.site import Site
 from sequencer.recovery.verify import verifying
-from sequencer.settings import Settings
-from storage_adapters.errors import InvalidInput
-from storage_adapters.event import Event
+from storage_adapters.events.event import Event
 from storage_adapters.ports import Access
 from storage_adapters.urls import open_storage
 
 
-class Connection(Commands):
-    """What `connect` gives. Reads see everything acknowledged before, by any process."""
+class EmbeddedTransport(Transport):
+    def __init__(self, processor: Processor, registry: Registry) -> None:
+        self.processor = processor
+        self._registry = registry
 
-    def __init__(self, processor: Processor, app: App) -> None:
-        self._processor = processor
-        self._app = app
+    def send(self, command: Command, operation: Operation | None) -> asyncio.Future[Answer]:
+        return self.processor.submit(command, operation or self._registry.operation_for(command))
 
-    def _send(self, call: Call, request: Request | None) -> asyncio.Future[Answer]:
-        return self._processor.submit(call, request or self._app._request_for(call))
-
-    async def _events(self, workspace: str | None, *, strict: bool) -> AsyncGenerator[Event, None]:
+    async def events(self, workspace: str | None, *, strict: bool) -> AsyncGenerator[Event, None]:
         if workspace is not None:
-            async with aclosing(read_wlog(self._processor, workspace, strict=strict)) as wlog:
+            async with aclosing(read_wlog(self.processor, workspace, strict=strict)) as wlog:
                 async for _, event in wlog:
                     yield event
             return
-        log = self._processor.log
+        log = self.processor.log
         for partition in range(log.partitions):
             async with aclosing(read_events(log, partition, strict=strict)) as events:
                 async for event in events:
                     yield event
 
-    async def _reclaim(self) -> Reclaimed:
-        return await reclaim(self._processor, range(self._processor.log.partitions))
+    async def reclaim(self) -> Reclaimed:
+        return await reclaim(self.processor, range(self.processor.log.partitions))
+
+
+class Connection(Commands):
+    """What `connect` gives. Reads see everything acknowledged before, by any process."""
+
+    def __init__(self, transport: EmbeddedTransport) -> None:
+        super().__init__(transport)
+        self._processor = transport.processor
 
     async def last_value(self, workspace: Identifier, sequence: str) -> int | None:
         """The last number that a sequence gave, or None. Uses no number."""
@@ -79,7 +86,7 @@ class Connection(Commands):
         partition = self._processor.partition_of(workspace)
         async with aclosing(read_wlog(self._processor, workspace, first, last)) as events:
             async for entry, _ in events:
-                yield LoggedEvent._from_entry(partition, entry)
+                yield logged_event(partition, entry)
 
     async def _read(self, workspace: str, key: str) -> Any:
         [value] = await self._processor.read(self._processor.partition_of(workspace), [key])
@@ -101,18 +108,16 @@ def connect(
 async def open_connection(
     access: Access, /, log: str, store: str | None = None, *, app: App | None = None, **given: Any
 ) -> AsyncIterator[Connection]:
-    app = App() if app is None else app
-    if not isinstance(app, App):
-        raise InvalidInput(f"`app` must be a sequencer.App, not {type(app).__name__}")
+    registry = registry_of(app)
     settings = Settings.parse(given)
-    rules = Rules(settings, app._kinds, app._resolver, read_only=access is Access.READ)
+    environment = registry.environment(settings, read_only=access is Access.READ)
     async with AsyncExitStack() as stack:
         storage = open_storage(log, store, settings.options(access))
-        processor = Processor(*await stack.enter_async_context(storage), rules)
+        processor = Processor(*await stack.enter_async_context(storage), environment)
         stack.push_async_callback(processor.close)
-        if settings.reclaim_interval_seconds and not rules.read_only:
+        if settings.reclaim_interval_seconds and not environment.read_only:
             reclaiming = reclaim_periodically(processor, lambda: range(processor.log.partitions))
             stack.push_async_callback(stop, asyncio.create_task(reclaiming))
         site = Site(processor.log, processor.store, settings)
         await stack.enter_async_context(verifying(site, lambda: range(site.log.partitions)))
-        yield Connection(processor, app)
+        yield Connection(EmbeddedTransport(processor, registry))

@@ -1,0 +1,1 @@
+"""An application's own commands: `App`, its handlers and their `Transaction`."""

@@ -1,0 +1,65 @@
+"""An application: its sequences and its command handlers."""
+
+import inspect
+from collections.abc import Callable
+from typing import TypeVar
+
+from sequencer.app.handlers import Handler
+from sequencer.app.registry import BUILT_IN, Registry, Resolver
+from sequencer.engine.sequences import Declarations, Kinds
+from sequencer.inputs import check_text
+from storage_adapters.errors import InvalidInput
+
+H = TypeVar("H", bound=Handler)
+R = TypeVar("R", bound=Resolver)
+
+_RESERVED_PREFIXES = ("documents.", "sequencer.")
+
+
+class App:
+    """`sequences` maps each workspace kind to its sequences and their first values."""
+
+    def __init__(self, sequences: Declarations | None = None) -> None:
+        self._registry = Registry(Kinds({} if sequences is None else sequences))
+
+    def command(self, name: str, *, kind: str | None = None) -> Callable[[H], H]:
+        """Register `async def handler(tx, payload)`. It may run again: no side effects.
+
+        With a `kind`, the handler may use only that kind's sequences and the built-in ones.
+        """
+        name = check_text("command name", name)
+        if name in BUILT_IN or name.startswith(_RESERVED_PREFIXES):
+            raise InvalidInput(f"the command name {name!r} is kept for built-in commands")
+        if kind is not None:
+            self._registry.kinds.of_kind(kind)
+
+        def register(handler: H) -> H:
+            if name in self._registry.handlers:
+                raise InvalidInput(f"the command {name!r} has a handler already")
+            if not any(map(inspect.iscoroutinefunction, (handler, type(handler).__call__))):
+                raise InvalidInput(f"the handler of {name!r} must be an `async def`")
+            try:
+                inspect.signature(handler, follow_wrapped=False).bind(None, None)
+            except TypeError:
+                raise InvalidInput(f"the handler of {name!r} must take `tx, payload`") from None
+            self._registry.handlers[name] = (handler, kind)
+            return handler
+
+        return register
+
+    def resolver(self, resolve: R) -> R:
+        """Register `resolve(reservation)`, async or not, for `reclaim` to ask before it releases.
+
+        It returns the object reference under which the document was saved, or None.
+        """
+        if self._registry.resolver is not None:
+            raise InvalidInput("the App has a resolver already")
+        self._registry.resolver = resolve
+        return resolve
+
+
+def registry_of(app: App | None) -> Registry:
+    """What the library needs of an App, which is no part of the App's public face."""
+    if not isinstance(app, App | None):
+        raise InvalidInput(f"`app` must be a sequencer.App, not {type(app).__name__}")
+    return (App() if app is None else app)._registry

@@ -1,0 +1,62 @@
+"""What an `App` has registered, and the built-in commands beside it."""
+
+from collections.abc import Awaitable, Callable
+from contextvars import copy_context
+
+import msgspec
+
+from sequencer.app.handlers import Handler, RunHandler
+from sequencer.documents import issuing, managing, queries
+from sequencer.documents.results import Reservation
+from sequencer.engine.sequences import Kinds
+from sequencer.errors import UnknownCommand
+from sequencer.inputs import Identifier, explain, unknown
+from sequencer.processor.command import Command
+from sequencer.processor.environment import Environment
+from sequencer.processor.operations import Next, Operation
+from sequencer.processor.settings import Settings
+from storage_adapters.errors import InvalidInput
+
+_Found = tuple[str, Identifier] | None
+#: Names the object that the application has saved under a reserved number, if it has.
+Resolver = Callable[[Reservation], Awaitable[_Found] | _Found]
+
+_OPERATIONS: tuple[type[Operation], ...] = (
+    Next,
+    issuing.IssueNumber,
+    issuing.NextSequence,
+    issuing.ReserveNumber,
+    issuing.CommitNumber,
+    issuing.CancelNumber,
+    managing.DefineSeries,
+    managing.ClosePeriod,
+    managing.ImportCounter,
+    managing.PreviewImport,
+    queries.Peek,
+    queries.CurrentSequence,
+    queries.Find,
+    queries.FindByObject,
+    queries.ListNumbers,
+)
+BUILT_IN = {operation.name: operation for operation in _OPERATIONS}
+
+
+class Registry:
+    def __init__(self, kinds: Kinds) -> None:
+        self.kinds = kinds
+        #: Each command's handler and workspace kind.
+        self.handlers: dict[str, tuple[Handler, str | None]] = {}
+        self.resolver: Resolver | None = None
+
+    def environment(self, settings: Settings, *, read_only: bool = False) -> Environment:
+        return Environment(settings, self.kinds, self.resolver, read_only)
+
+    def operation_for(self, command: Command) -> Operation:
+        if registered := self.handlers.get(command.name):
+            return RunHandler(command.name, *registered, command.payload, copy_context())
+        if command.name not in BUILT_IN:
+            raise UnknownCommand(unknown("command", command.name, [*self.handlers, *BUILT_IN]))
+        try:
+            return msgspec.json.decode(command.payload, type=BUILT_IN[command.name])
+        except msgspec.ValidationError as error:
+            raise InvalidInput(f"wrong payload for {command.name!r}: {explain(error)}") from None

@@ -1,0 +1,53 @@
+"""An event as users read it."""
+
+from datetime import datetime
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+
+from sequencer.engine.chain import decode_intact
+from sequencer.times import from_ms
+from storage_adapters.events.event import Entry
+
+
+class LoggedEvent(Struct, frozen=True, kw_only=True):
+    partition: int
+    plog_offset: int
+    workspace: str
+    wlog_offset: int
+    time: datetime
+    command: str
+    payload: Any
+    result: Any
+    #: The first and last number taken from each sequence.
+    numbers: dict[str, tuple[int, int]]
+    #: The data written, by record ID.
+    records: dict[int, Any]
+    #: The document changes, as the log records them.
+    documents: list[dict[str, Any]]
+    idempotency_key: str | None
+    actor: str | None
+    trace_id: str | None
+    digest: str
+
+
+def logged_event(partition: int, entry: Entry) -> LoggedEvent:
+    event = decode_intact(entry)
+    return LoggedEvent(
+        partition=partition,
+        plog_offset=event.offset,
+        workspace=event.workspace,
+        wlog_offset=event.wlog_offset,
+        time=from_ms(event.time_ms),
+        command=event.command,
+        payload=msgspec.json.decode(event.payload),
+        result=msgspec.json.decode(event.result),
+        numbers=event.numbers,
+        records={record.id: msgspec.json.decode(record.data) for record in event.records},
+        documents=msgspec.json.decode(msgspec.json.encode(event.documents)),
+        idempotency_key=event.key.id if event.key else None,
+        actor=event.actor,
+        trace_id=event.trace_id,
+        digest=entry.digest,
+    )

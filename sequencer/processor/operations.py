@@ -1,0 +1,54 @@
+"""What a command does when it runs. A query waits in the queue like any other command."""
+
+from collections.abc import Iterable
+from copy import copy
+from typing import Any, ClassVar
+
+from msgspec import Struct
+
+from sequencer.inputs import check_text
+from sequencer.processor.draft import Draft
+
+
+class Operation(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
+    """What a command does. For a built-in command, the fields are its payload."""
+
+    name: ClassVar[str] = ""
+    #: A query leaves no event, and whatever it puts in its draft is dropped.
+    query: ClassVar[bool] = False
+    #: Whether its document changes say it all, so that without one there is nothing to log.
+    logs_changes_alone: ClassVar[bool] = False
+
+    def needs(self, workspace: str) -> Iterable[str]:
+        """Keys that `run` is likely to read. A group fetches them all in one go."""
+        return ()
+
+    async def run(self, draft: Draft) -> Any:
+        """Fill the draft and return the result. May run again, so it has no other effect."""
+        raise NotImplementedError
+
+
+class Next(Operation, frozen=True):
+    name: ClassVar[str] = "next"
+    sequence: str
+    kind: str | None = None
+
+    def __post_init__(self) -> None:
+        check_text("sequence name", self.sequence)
+
+    async def run(self, draft: Draft) -> int:
+        return draft.take(self.kind, self.sequence)
+
+
+class ReadValues(Operation, frozen=True):
+    """Reads values as of the end of the log. They go into `found`, and not through JSON."""
+
+    query: ClassVar[bool] = True
+    keys: list[str]
+    found: list[Any]
+
+    def needs(self, workspace: str) -> Iterable[str]:
+        return self.keys
+
+    async def run(self, draft: Draft) -> None:
+        self.found[:] = [copy(await draft.read(key)) for key in self.keys]

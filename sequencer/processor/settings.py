@@ -1,0 +1,44 @@
+"""The command processor's settings, their defaults and their limits."""
+
+from typing import Annotated, Any
+
+import msgspec
+from msgspec import Meta
+
+from sequencer.engine.settings import Count, EngineSettings, Seconds
+from sequencer.series.definitions import check_series_key, check_zone, checked
+from storage_adapters.errors import InvalidInput
+from storage_adapters.events.document_changes import Definition
+from storage_adapters.ports import Access, Options
+
+
+class Settings(EngineSettings, frozen=True, kw_only=True):
+    partitions: Annotated[int, Meta(ge=1, le=4096)] | None = None
+    create: bool = True
+    trust_level: Annotated[int, Meta(ge=0, le=2)] = 0
+    handler_timeout_seconds: Seconds = 2.0
+    max_queued_commands: Count = 10_000
+    idempotency_window_seconds: Seconds = 7 * 86_400
+    wlog_index: bool = True
+    timezone: str = "UTC"
+    #: Document series for all tenants, by key.
+    series: dict[str, Definition] = msgspec.field(default_factory=dict)
+    #: 0 switches the periodic reclaim off.
+    reclaim_interval_seconds: Annotated[float, Meta(ge=0, le=86_400)] = 30.0
+    #: 0 switches the periodic verify off.
+    verify_interval_seconds: Annotated[float, Meta(ge=0, le=366 * 86_400)] = 0.0
+    #: Called with each critical finding of a verify: a function, or its name as "module:function".
+    alert_hook: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_zone(self.timezone)
+        if not (isinstance(self.alert_hook, str | None) or callable(self.alert_hook)):
+            raise InvalidInput('`alert_hook` must be a function, or its name as "module:function"')
+        for key, definition in self.series.items():
+            checked(check_series_key(key), definition, self.timezone)
+
+    def options(self, access: Access) -> Options:
+        if access is Access.CREATE and not self.create:
+            access = Access.WRITE
+        return msgspec.structs.replace(super().options(access), partitions=self.partitions)
