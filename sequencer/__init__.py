@@ -2,14 +2,18 @@
 
 from projections.numbers import CRECORD_ID, ORECORD_ID, WLOG_OFFSET
 from sequencer.api.admin import Admin, connect_admin
-from sequencer.api.blocking import BlockingConnection, connect_blocking
+from sequencer.api.blocking import BlockingConnection, BlockingDocuments, connect_blocking
 from sequencer.api.client import Client
 from sequencer.api.commands import Receipt
 from sequencer.api.config import load_settings
 from sequencer.api.connection import Connection, connect
+from sequencer.api.documents import Documents
 from sequencer.app.app import App
 from sequencer.app.transaction import Transaction
-from sequencer.documents.results import DocumentNumber, Reclaimed, Reservation
+from sequencer.app.transaction_documents import TransactionDocuments
+from sequencer.documents.audit import AuditEntry
+from sequencer.documents.report import PeriodReport
+from sequencer.documents.results import DocumentNumber, ImportedCounter, Reclaimed, Reservation
 from sequencer.engine.logged_event import LoggedEvent
 from sequencer.engine.own_log import EventNumbers
 from sequencer.engine.sequencer import Sequencer
@@ -33,7 +37,13 @@ from sequencer.errors import (
     UnknownSeries,
     UsageError,
 )
-from sequencer.recovery.findings import Finding
+from sequencer.recovery.copying import Copied
+from sequencer.recovery.findings import Finding, Verification
+from sequencer.recovery.heads import PartitionStatus
+from sequencer.recovery.log_view import LogStatistics, LogView
+from sequencer.recovery.rebuild import Rebuilt
+from sequencer.recovery.replay import Difference, Replayed
+from sequencer.recovery.resume import Resumed
 from storage_adapters.errors import (
     InvalidInput,
     LogDamaged,
@@ -49,39 +59,54 @@ from storage_adapters.errors import (
     Unavailable,
 )
 
+__version__ = "0.1.0"
+
 __all__ = [
     "CRECORD_ID",
     "ORECORD_ID",
     "WLOG_OFFSET",
     "Admin",
     "App",
+    "AuditEntry",
     "BlockingConnection",
+    "BlockingDocuments",
     "Busy",
     "Client",
     "Closed",
     "Connection",
+    "Copied",
+    "Difference",
     "DocumentNumber",
     "DocumentRefused",
+    "Documents",
     "EventNumbers",
     "Finding",
     "HandlerFailed",
     "HandlerTimeout",
     "IdempotencyConflict",
+    "ImportedCounter",
     "InvalidInput",
     "InvalidSeries",
     "LogDamaged",
     "LogMismatch",
     "LogNotFound",
     "LogSealed",
+    "LogStatistics",
+    "LogView",
     "LoggedEvent",
     "NewerFormat",
     "OutOfOrder",
     "OutcomeUnknown",
+    "PartitionStatus",
+    "PeriodReport",
+    "Rebuilt",
     "Receipt",
     "Reclaimed",
     "RecordNotFound",
+    "Replayed",
     "Reservation",
     "ReservationRefused",
+    "Resumed",
     "Sequence",
     "SequenceExhausted",
     "Sequencer",
@@ -90,6 +115,7 @@ __all__ = [
     "StorageFull",
     "StoreDamaged",
     "Transaction",
+    "TransactionDocuments",
     "TrustViolation",
     "Unavailable",
     "UnknownCommand",
@@ -97,6 +123,7 @@ __all__ = [
     "UnknownSequence",
     "UnknownSeries",
     "UsageError",
+    "Verification",
     "connect",
     "connect_admin",
     "connect_blocking",

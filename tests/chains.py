@@ -1,6 +1,6 @@
 """Builds valid chains of events, for tests that work below the command processor."""
 
-from storage_adapters.events.event import EVENT_FORMAT, Event, encode_event
+from storage_adapters.events.event import FIRST_EVENT_FORMAT, Event, encode_event
 from storage_adapters.ports import START, Checkpoint
 
 
@@ -8,7 +8,7 @@ def chain(count, after=START, **fields):
     entries = []
     for offset in range(after.offset, after.offset + count):
         defaults = {
-            "format": EVENT_FORMAT,
+            "format": FIRST_EVENT_FORMAT,
             "offset": offset,
             "previous": after.digest,
             "writer": "test",

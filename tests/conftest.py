@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, settings
 import sequencer
 from tests.faults import HookedLog, HookedStore
 
-pytest_plugins = ["tests.cli_runner"]
+pytest_plugins = ["tests.cli_runner", "tests.release"]
 
 settings.register_profile(
     "seeded",

@@ -8,14 +8,10 @@ from pathlib import Path
 import pytest
 
 from sequencer.processor.settings import Settings
+from tests.release import RUN_WITH_AWAIT
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
-RUN_WITH_AWAIT = """
-import ast, asyncio, sys
-code = compile(sys.stdin.read(), "block", "exec", flags=ast.PyCF_ALLOW_TOP_LEVEL_AWAIT)
-if waiting := eval(code, {"__name__": "__main__"}):
-    asyncio.run(waiting)"""
 
 
 def blocks(*, with_client):

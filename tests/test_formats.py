@@ -134,7 +134,7 @@ async def test_the_sealed_log_stays_sealed(database):
 
 async def test_values_restored_in_a_newer_store_format_are_refused(database):
     async with harm.storage_of(database) as (log, _):
-        appender = Appender(log, 0, await log.head(0))
+        appender = Appender(log, 0, await log.head(0), 1)
         await appender.link(operator_event(Restore(store_format=2)))
         await appender.flush()
     with pytest.raises(sequencer.NewerFormat, match="event 28 has format version 2"):
@@ -143,9 +143,9 @@ async def test_values_restored_in_a_newer_store_format_are_refused(database):
 
 @pytest.mark.parametrize("field", ["export_format", "format"])
 async def test_a_newer_export_or_event_in_it_is_refused(embedded, tmp_path, field):
-    text = (FILES / "export.jsonl").read_text("utf-8").replace(f'"{field}":1', f'"{field}":2')
+    text = (FILES / "export.jsonl").read_text("utf-8").replace(f'"{field}":1', f'"{field}":9')
     (tmp_path / "newer.jsonl").write_text(text, "utf-8")
     async with harm.admin_of(embedded) as admin:
-        with pytest.raises(sequencer.NewerFormat, match="version 2"):
+        with pytest.raises(sequencer.NewerFormat, match="version 9"):
             await admin.import_log(tmp_path / "newer.jsonl")
     assert not (tmp_path / "numbers.db").exists()

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import sequencer
 from projections import fold
 from sequencer import SequencerError
-from sequencer.app.app import _BUILT_IN
+from sequencer.app.registry import BUILT_IN
 from sequencer.documents.counter_file import read_rows
 from sequencer.engine.chain import decode_intact
 from sequencer.engine.logged_event import logged_event
@@ -135,9 +135,9 @@ PLAUSIBLE = {
 
 
 @settings(max_examples=500)
-@given(st.sampled_from(sorted(_BUILT_IN)), st.data())
+@given(st.sampled_from(sorted(BUILT_IN)), st.data())
 def test_payloads_of_built_in_commands(command, data):
-    fields = _BUILT_IN[command].__struct_fields__
+    fields = BUILT_IN[command].__struct_fields__
     payload = {field: PLAUSIBLE[field] for field in fields if field in PLAUSIBLE}
     payload[data.draw(st.sampled_from(fields))] = data.draw(JSON)
 

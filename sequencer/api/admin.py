@@ -6,7 +6,7 @@ import os
 from collections.abc import AsyncIterator, Iterable
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 from msgspec.structs import replace
 
@@ -14,7 +14,7 @@ from projections.numbers import MAX_NUMBER
 from sequencer.engine.chain import Chain
 from sequencer.errors import Closed
 from sequencer.inputs import Identifier, check_integer, check_text
-from sequencer.processor.settings import Settings
+from sequencer.processor.settings import ConnectOptions, Settings
 from sequencer.recovery import copying, rebuild, replay, resume, sealing, verify
 from sequencer.recovery.export_file import ExportFile, write_export
 from sequencer.recovery.findings import Verification
@@ -235,7 +235,11 @@ class Admin:
 
 @asynccontextmanager
 async def connect_admin(
-    log: str, store: str | None = None, *, progress: Progress = no_progress, **settings: Any
+    log: str,
+    store: str | None = None,
+    *,
+    progress: Progress = no_progress,
+    **settings: Unpack[ConnectOptions],
 ) -> AsyncIterator[Admin]:
     """Inspect and mend a deployment. The URLs and the settings are those of `connect`.
 

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from typing import Any
+from typing import Unpack
 
 from sequencer.api.bridge import Bridge, Twin, blocking, blocking_context, blocking_iterator
 from sequencer.api.connection import Connection, connect
 from sequencer.api.documents import Documents
 from sequencer.app.app import App
+from sequencer.processor.settings import ConnectOptions
 
 
 class BlockingDocuments(Twin):
@@ -47,7 +48,11 @@ class BlockingConnection(Twin):
 
 @contextmanager
 def connect_blocking(
-    log: str, store: str | None = None, *, app: App | None = None, **settings: Any
+    log: str,
+    store: str | None = None,
+    *,
+    app: App | None = None,
+    **settings: Unpack[ConnectOptions],
 ) -> Iterator[BlockingConnection]:
     """`connect` as a plain context manager. Handlers are still async, and run in its thread."""
     with closing(Bridge()) as bridge, bridge.enter(connect(log, store, app=app, **settings)) as seq:

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import AsyncGenerator
 from contextlib import AsyncExitStack, aclosing
 from itertools import count
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self, Unpack
 
 import msgspec
 
@@ -15,7 +15,7 @@ from sequencer.engine.chain import read_events
 from sequencer.errors import Closed, UsageError
 from sequencer.processor.command import Answer, Command
 from sequencer.processor.operations import Operation
-from sequencer.processor.settings import Settings
+from sequencer.processor.settings import ConnectOptions, Settings
 from sequencer.routing import partition_of
 from sequencer.worker.messages import RECLAIM
 from storage_adapters.events.event import Event
@@ -33,7 +33,9 @@ class Client(Commands):
     opens the store. A call that has no reply after `timeout_seconds` raises `OutcomeUnknown`.
     """
 
-    def __init__(self, log: str, store: str | None = None, **settings: Any) -> None:
+    def __init__(
+        self, log: str, store: str | None = None, **settings: Unpack[ConnectOptions]
+    ) -> None:
         self._kafka = KafkaTransport(log, Settings.parse(settings))
         super().__init__(self._kafka)
 

@@ -1,6 +1,6 @@
 """The calls that are the same wherever the commands run: in this process or in a worker."""
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import msgspec
@@ -35,8 +35,11 @@ _remembered_next = lru_cache(256)(_next_operation)
 class Commands:
     def __init__(self, transport: Transport) -> None:
         self._transport = transport
-        #: Invoice, order and ticket numbers.
-        self.documents = Documents(transport)
+
+    @cached_property
+    def documents(self) -> Documents:
+        """Invoice, order and ticket numbers."""
+        return Documents(self._transport)
 
     async def execute(
         self,

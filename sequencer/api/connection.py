@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, aclosing, asynccontextmanager
-from typing import Any
+from typing import Any, Unpack
 
 import msgspec
 
@@ -23,7 +23,7 @@ from sequencer.inputs import Identifier, check_identifier, check_integer, check_
 from sequencer.processor.command import Answer, Command
 from sequencer.processor.operations import Operation
 from sequencer.processor.processor import Processor
-from sequencer.processor.settings import Settings
+from sequencer.processor.settings import ConnectOptions, Settings
 from sequencer.processor.wlog import read_wlog
 from sequencer.recovery.site import Site
 from sequencer.recovery.verify import verifying
@@ -94,7 +94,11 @@ class Connection(Commands):
 
 
 def connect(
-    log: str, store: str | None = None, *, app: App | None = None, **settings: Any
+    log: str,
+    store: str | None = None,
+    *,
+    app: App | None = None,
+    **settings: Unpack[ConnectOptions],
 ) -> AbstractAsyncContextManager[Connection]:
     """Open the log and the store at these URLs: `async with connect("sqlite:///a.db") as seq`.
 

@@ -8,7 +8,14 @@ from msgspec import Struct
 
 from sequencer.engine.actualizer import Page
 from storage_adapters.errors import LogDamaged, LogMismatch, LogSealed, StorageError
-from storage_adapters.events.event import Entry, Event, decode_event, digest_of
+from storage_adapters.events.event import (
+    FIRST_EVENT_FORMAT,
+    Entry,
+    Event,
+    decode_event,
+    digest_of,
+    format_of,
+)
 from storage_adapters.events.notes import Note, Resume, Seal
 from storage_adapters.ports import START, Checkpoint, PLog
 
@@ -65,7 +72,7 @@ def _flaw_of(entry: Entry, message: str) -> Flaw:
 
 
 def note_of(entry: Entry) -> Note | None:
-    if b'"note":' in entry.data:  # Spares nearly every event its decoding.
+    if b'"note":{' in entry.data:  # Spares nearly every event its decoding.
         with suppress(LogDamaged):
             return decode_intact(entry).note
     return None
@@ -78,6 +85,8 @@ class Chain:
         self.label = f"partition {partition} of the log at {log.address}"
         #: The note of the last event that `pages` has read.
         self.note: Note | None = None
+        #: The highest format of the events read, which the next event must keep.
+        self.format = FIRST_EVENT_FORMAT
 
     def refusal(self) -> StorageError | None:
         """Why no command may follow the last event read, if that is so."""
@@ -92,10 +101,17 @@ class Chain:
         found = [entry async for page in pages for entry in page]
         return found[0] if found else None
 
-    async def last_note(self) -> Note | None:
+    async def last_entry(self) -> Entry | None:
         head = await self._log.head(self._partition)
-        entry = await self.entry(head.offset - 1, head.position) if head != START else None
+        return await self.entry(head.offset - 1, head.position) if head != START else None
+
+    async def last_note(self) -> Note | None:
+        entry = await self.last_entry()
         return note_of(entry) if entry else None
+
+    async def last_format(self) -> int:
+        entry = await self.last_entry()
+        return format_of(entry) if entry else FIRST_EVENT_FORMAT
 
     async def resumes(self, first: int = 1) -> dict[int, Resume]:
         """The finished resumes from offset `first` on, by offset. This reads to the end."""
@@ -131,6 +147,7 @@ class Chain:
         async with aclosing(self._log.read(self._partition, first, position=position)) as pages:
             async for entries in pages:
                 self.note = note_of(entries[-1])
+                self.format = max(self.format, format_of(entries[-1]))
                 if entries[0].offset < after.offset and not (entries := entries[1:]):
                     continue
                 events, flaws = sift(entries, after.offset, previous)

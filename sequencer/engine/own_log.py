@@ -10,7 +10,7 @@ from sequencer.engine.actualizer import Page
 from sequencer.engine.sequences import Kinds
 from sequencer.inputs import check_identifier, check_text
 from storage_adapters.errors import InvalidInput, LogDamaged, LogMismatch
-from storage_adapters.events.event import EVENT_FORMAT, Event
+from storage_adapters.events.event import FIRST_EVENT_FORMAT, Event
 from storage_adapters.ports import PAGE_ITEMS, Checkpoint
 
 
@@ -87,7 +87,7 @@ class OwnLog:
             if highest.get(name, 0) < number < ranges.get(name, ANY_NUMBER).stop:
                 highest[check_text("sequence name", name)] = int(number)
         return Event(
-            format=EVENT_FORMAT,
+            format=FIRST_EVENT_FORMAT,
             offset=event.offset,
             previous="",
             writer="",

@@ -5,14 +5,14 @@ import enum
 import logging
 from contextlib import suppress
 from functools import lru_cache
-from typing import Any, Self
+from typing import Self, Unpack
 
 from projections.numbers import MAX_NUMBER, NUMBERS
 from sequencer.engine.actualizer import Actualizer
 from sequencer.engine.flusher import Flusher, stop
 from sequencer.engine.own_log import LogReader, OwnLog
 from sequencer.engine.sequences import Declarations, Kinds, following
-from sequencer.engine.settings import EngineSettings
+from sequencer.engine.settings import EngineOptions, EngineSettings
 from sequencer.engine.state import Stale, State
 from sequencer.errors import Busy, Closed, OutOfOrder, SequenceExhausted, UsageError
 from sequencer.inputs import Identifier, check_identifier, check_integer, check_text
@@ -65,7 +65,7 @@ class Sequencer:
         store: str = "memory://",
         *,
         partition: int = 0,
-        **settings: Any,
+        **settings: Unpack[EngineOptions],
     ) -> None:
         self._kinds = Kinds(sequences)
         self._settings = EngineSettings.parse(settings)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, TypedDict
 
 import msgspec
 from msgspec import Meta, Struct
@@ -16,6 +16,19 @@ Seconds = Annotated[float, Meta(gt=0, le=100 * 366 * 86_400)]
 
 # Every backend, Kafka's topic names included, takes such a name as it is.
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}")
+
+
+class EngineOptions(TypedDict, total=False):
+    """The settings of a bare `Sequencer`, as keyword arguments. See docs/settings.md."""
+
+    name: str
+    cache_size: int
+    max_unflushed_values: int
+    max_unflushed_events: int
+    flush_interval_seconds: float
+    retry_interval_seconds: float
+    timeout_seconds: float
+    storage_timeout_seconds: float
 
 
 class EngineSettings(Struct, frozen=True, kw_only=True):

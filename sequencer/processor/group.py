@@ -22,7 +22,6 @@ from sequencer.processor.queue import QueuedCommand
 from storage_adapters.errors import InvalidInput
 from storage_adapters.events.document_changes import NULL
 from storage_adapters.events.event import (
-    EVENT_FORMAT,
     MAX_EVENT_BYTES,
     Entry,
     Event,
@@ -43,12 +42,14 @@ logger = logging.getLogger("sequencer")
 class Group:
     """Its changes lie on top of the state, which takes them in only once they are durable."""
 
-    def __init__(self, state: State, environment: Environment, writer: str) -> None:
+    def __init__(self, state: State, environment: Environment, writer: str, format: int) -> None:
+        """`format` is that of the log's last event."""
         self.environment = environment
         self.time_ms = int(environment.clock() * 1000)
         self.after = state.head
         self.overlay = Overlay(state)
         self._writer = writer
+        self._format_before = format
         self._reset()
 
     def _reset(self) -> None:
@@ -56,6 +57,8 @@ class Group:
         self.outcomes: list[tuple[QueuedCommand, Answer | Exception]] = []
         #: The commands that made the entries.
         self.writers: list[QueuedCommand] = []
+        #: The format of the last entry.
+        self.format = self._format_before
         self.size_bytes = 0
         self.numbers_issued = 0
 
@@ -146,7 +149,7 @@ class Group:
             expires_ms = self.time_ms + int(settings.idempotency_window_seconds * 1000)
             key = IdempotencyKey(command.key, command.fingerprint(), expires_ms)
         return Event(
-            format=EVENT_FORMAT,
+            format=self.format,
             offset=draft.plog_offset,
             previous=self.entries[-1].digest if self.entries else self.after.digest,
             writer=self._writer,
@@ -177,6 +180,7 @@ class Group:
         self._require_new(event)
         fold.apply(event, self.overlay.before, self.overlay.changes)
         self.entries.append(entry)
+        self.format = event.format
         self.size_bytes += len(entry.data)
         self.numbers_issued += event.count_numbers()
 

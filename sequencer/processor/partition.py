@@ -127,7 +127,7 @@ class Partition:
     async def _run_group(self, commands: list[QueuedCommand], *, caught_up: bool) -> None:
         """`caught_up`: the log was read to its end after these jobs came in."""
         # 1. Run the commands. A crash here leaves no trace.
-        group = Group(self._state, self._environment, self._writer)
+        group = Group(self._state, self._environment, self._writer, self._chain.format)
         await group.run(commands)
         if any(queued.future.done() and not queued.future.cancelled() for queued in group.writers):
             return  # Told Busy meanwhile, so it must use no number: run the others again.
@@ -145,6 +145,7 @@ class Partition:
             self._state.commit(
                 group.overlay.changes, head, time_ms=group.time_ms, size_bytes=group.size_bytes
             )
+            self._chain.format = group.format
             self._metrics.group_size.observe(len(group.entries))
             self._metrics.numbers.inc(group.numbers_issued)
         else:

@@ -1,15 +1,33 @@
 """The command processor's settings, their defaults and their limits."""
 
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any
 
 import msgspec
 from msgspec import Meta
 
-from sequencer.engine.settings import Count, EngineSettings, Seconds
+from sequencer.engine.settings import Count, EngineOptions, EngineSettings, Seconds
 from sequencer.series.definitions import check_series_key, check_zone, checked
 from storage_adapters.errors import InvalidInput
 from storage_adapters.events.document_changes import Definition
 from storage_adapters.ports import Access, Options
+
+
+class ConnectOptions(EngineOptions, total=False):
+    """The settings of `connect`, as keyword arguments. See docs/settings.md."""
+
+    partitions: int | None
+    create: bool
+    trust_level: int
+    handler_timeout_seconds: float
+    max_queued_commands: int
+    idempotency_window_seconds: float
+    wlog_index: bool
+    timezone: str
+    series: Mapping[str, Any]
+    reclaim_interval_seconds: float
+    verify_interval_seconds: float
+    alert_hook: Callable[[Any], object] | str | None
 
 
 class Settings(EngineSettings, frozen=True, kw_only=True):

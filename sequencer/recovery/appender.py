@@ -7,7 +7,7 @@ from typing import Any
 
 from sequencer.errors import Busy
 from storage_adapters.errors import OutcomeUnknown, Unavailable
-from storage_adapters.events.event import EVENT_FORMAT, Entry, Event, encode_event
+from storage_adapters.events.event import FIRST_EVENT_FORMAT, Entry, Event, encode_event, format_of
 from storage_adapters.events.notes import Note
 from storage_adapters.ports import MAX_APPEND_BYTES, Checkpoint, PLog
 
@@ -17,7 +17,7 @@ _RESENDS = 5
 def operator_event(note: Note, **fields: Any) -> Event:
     """An event with a note. `Appender.link` gives it its place."""
     defaults: dict[str, Any] = {
-        "format": EVENT_FORMAT,
+        "format": FIRST_EVENT_FORMAT,
         "offset": 0,
         "previous": "",
         "writer": secrets.token_hex(8),
@@ -31,7 +31,9 @@ def operator_event(note: Note, **fields: Any) -> Event:
 
 
 class Appender:
-    def __init__(self, log: PLog, partition: int, head: Checkpoint) -> None:
+    def __init__(self, log: PLog, partition: int, head: Checkpoint, format: int) -> None:
+        """`format` is that of the log's last event."""
+        self._format = format
         self._log = log
         self._partition = partition
         self._head = head
@@ -43,12 +45,14 @@ class Appender:
     async def link(self, event: Event) -> None:
         """Add an event at the end of the chain."""
         event.offset, event.previous = self.end.offset, self.end.digest
+        event.format = max(event.format, self._format)
         await self.add(encode_event(event))
 
     async def add(self, entry: Entry) -> None:
         if self.size_bytes + len(entry.data) > MAX_APPEND_BYTES:
             await self.flush()
         self._entries.append(entry)
+        self._format = max(self._format, format_of(entry))
         self.size_bytes += len(entry.data) + 1
         self.end = Checkpoint.after(entry)
 

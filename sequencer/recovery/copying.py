@@ -57,7 +57,7 @@ class Copier:
                     f"the store at {store.address} has seen events that the log at {log.address} "
                     "does not hold; check the URLs and the name"
                 )
-            self._appenders.append(Appender(log, partition, head))
+            self._appenders.append(Appender(log, partition, head, await chain.last_format()))
             if self._spread:
                 await self._trace(chain, partition)
             elif head != START:

@@ -204,7 +204,9 @@ class _Job:
 
     async def _write(self, head: Checkpoint, events: Iterator[Event], report: Resumed) -> None:
         site, partition, state = self._site, self._partition, self._walk.state
-        appender = Appender(site.log, partition, head)
+        appender = Appender(
+            site.log, partition, head, await Chain(site.log, partition).last_format()
+        )
         report.next_offset = head.offset
         for event in events:
             if not self._order.dry_run:

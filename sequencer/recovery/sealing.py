@@ -47,8 +47,9 @@ async def _seal(log: PLog, partition: int, successor: str) -> None:
         async with log.turn(partition):
             if await is_sealed_for(log, partition, successor):
                 return
+            format = await Chain(log, partition).last_format()
             # No read between these two: on Kafka, only a record that is sent makes a writer pause.
-            appender = Appender(log, partition, await log.head(partition))
+            appender = Appender(log, partition, await log.head(partition), format)
             await appender.link(operator_event(Seal(successor)))
             with suppress(Busy):  # Won or lost, the next round looks at what the log ends in.
                 await appender.flush()

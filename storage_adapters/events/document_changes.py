@@ -30,6 +30,10 @@ class Definition(Struct, frozen=True, forbid_unknown_fields=True):
 class _Change(Struct, frozen=True, tag_field="action", omit_defaults=True, gc=False):
     series: str
 
+    def needed_format(self) -> int:
+        """The first event format whose readers fold this change as we do."""
+        return 1
+
 
 class Define(_Change, frozen=True, tag="define"):
     definition: Definition

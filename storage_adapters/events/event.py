@@ -1,5 +1,6 @@
 """The event, and its stored form: one JSON object, identified by the SHA-256 of its bytes."""
 
+import re
 from hashlib import sha256
 
 import msgspec
@@ -9,7 +10,9 @@ from storage_adapters.errors import LogDamaged, require_known_format
 from storage_adapters.events.document_changes import NULL, DocumentChange, Issue, Reserve
 from storage_adapters.events.notes import Note
 
-EVENT_FORMAT = 1
+#: An event has the lowest format that can say it, so that older releases can share its log.
+FIRST_EVENT_FORMAT = 1
+EVENT_FORMAT = 2
 MAX_EVENT_BYTES = 512 * 1024
 
 
@@ -36,6 +39,7 @@ class Origin(Struct, gc=False):
 class Event(Struct, kw_only=True, omit_defaults=True, gc=False):
     """Everything that replay needs: it consults no handler, clock or setting."""
 
+    #: At least that of the event before: see `encode_event`.
     format: int
     offset: int
     #: The digest of the event before; empty for the first.
@@ -64,6 +68,13 @@ class Event(Struct, kw_only=True, omit_defaults=True, gc=False):
     #: In a log that was spread anew: the partition, offset and digest that the event had before.
     copied_from: tuple[int, int, str] | None = None
 
+    def needed_format(self) -> int:
+        """The first format whose readers understand all that the event says."""
+        needed = FIRST_EVENT_FORMAT
+        for change in self.documents:
+            needed = max(needed, change.needed_format())
+        return needed
+
     def count_numbers(self) -> int:
         """How many numbers the event took, apart from its offsets."""
         count = 0
@@ -89,6 +100,7 @@ class _Versioned(Struct):
     format: int
 
 
+_FORMAT = re.compile(rb'\{"format":([1-9]\d{0,8}),')
 _encode = msgspec.json.Encoder().encode
 _decode = msgspec.json.Decoder(Event).decode
 #: What msgspec raises for bytes that are not the expected JSON.
@@ -100,8 +112,27 @@ def digest_of(data: bytes) -> str:
 
 
 def encode_event(event: Event) -> Entry:
+    """Give `event.format` as that of the event before. It is raised if the event needs more.
+
+    Readers drop unknown fields in silence, so one that knows only format 1 must stop at the first
+    event of format 2, and also if it starts from a later checkpoint. Then it reads just the event
+    before that checkpoint, and decodes it only if it holds `"note":`. So the format never falls
+    again in a partition, and from format 2 on every event spells out its note.
+    """
+    event.format = max(event.format, event.needed_format())
     data = _encode(event)
+    if event.format > FIRST_EVENT_FORMAT and event.note is None:
+        data = data[:-1] + b',"note":null}'
     return Entry(event.offset, data, digest_of(data))
+
+
+def format_of(entry: Entry) -> int:
+    """An event's format, without decoding it. One that is newer than ours is refused."""
+    found = _FORMAT.match(entry.data)
+    version = int(found[1]) if found else FIRST_EVENT_FORMAT
+    if version > EVENT_FORMAT and digest_of(entry.data) == entry.digest:
+        _refuse_newer(entry)
+    return min(version, EVENT_FORMAT)
 
 
 def decode_event(entry: Entry) -> Event:
@@ -110,7 +141,7 @@ def decode_event(entry: Entry) -> Event:
     except UNDECODABLE as error:
         _refuse_newer(entry)
         raise LogDamaged(f"event {entry.offset} cannot be decoded ({error})") from None
-    if event.format != EVENT_FORMAT:
+    if not FIRST_EVENT_FORMAT <= event.format <= EVENT_FORMAT:
         _refuse_newer(entry)
         raise LogDamaged(f"event {entry.offset} has the unknown format {event.format}")
     return event

@@ -19,7 +19,7 @@ from tests.recovery.harm import admin_of, fill, findings, is_clean, on_sql
 async def write(deployment, *events):
     """A whole chain of events with these fields, however wrong their numbers are."""
     async with harm.storage_of(deployment, access=Access.CREATE) as (log, _):
-        appender = Appender(log, 0, START)
+        appender = Appender(log, 0, START, 1)
         for offset, fields in enumerate(events, 1):
             [entry] = chain(1, **{"wlog_offset": offset, "numbers": {}} | fields)
             await appender.link(decode_event(entry))

@@ -41,7 +41,11 @@ def replay_the_last_value_instead_of_the_highest(patch):
 
 def give_all_writers_one_token(patch):
     init = Group.__init__
-    patch(Group, "__init__", lambda group, state, rules, writer: init(group, state, rules, "same"))
+
+    def init_with_one_token(group, state, environment, writer, format):
+        init(group, state, environment, "same", format)
+
+    patch(Group, "__init__", init_with_one_token)
 
 
 def take_an_unknown_outcome_for_lost(patch):

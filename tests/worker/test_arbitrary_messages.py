@@ -6,7 +6,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import sequencer
-from sequencer.app.app import _BUILT_IN, registry_of
+from sequencer.app.app import registry_of
+from sequencer.app.registry import BUILT_IN
 from sequencer.worker import messages
 from tests.worker.fleet import ticket
 
@@ -28,8 +29,8 @@ def some_of(struct):
 
 @st.composite
 def built_in_commands(draw):
-    name = draw(st.sampled_from(sorted(_BUILT_IN)))
-    return GOOD | {"command": name, "payload": draw(some_of(_BUILT_IN[name]))}
+    name = draw(st.sampled_from(sorted(BUILT_IN)))
+    return GOOD | {"command": name, "payload": draw(some_of(BUILT_IN[name]))}
 
 
 @st.composite

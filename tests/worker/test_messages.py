@@ -8,7 +8,7 @@ from codecs import BOM_UTF8
 import pytest
 from confluent_kafka import Producer
 
-from sequencer.app.app import _BUILT_IN
+from sequencer.app.registry import BUILT_IN
 from tests.worker.fleet import at_least, ticket
 
 pytestmark = pytest.mark.servers
@@ -142,7 +142,7 @@ def test_no_payload_of_a_built_in_command_holds_up_its_partition(served, shop):
         "last": 1,
     }
     commands = [("documents.define", {"series": "s", "definition": plain["definition"]})]
-    for name, request in _BUILT_IN.items():
+    for name, request in BUILT_IN.items():
         fields = request.__struct_fields__
         base = {field: plain[field] for field in fields if field in plain}
         commands += [(name, base | {field: value}) for field in fields for value in odd]
