@@ -110,6 +110,15 @@ class PLog(ABC):
     async def head(self, partition: int) -> Checkpoint:
         """The checkpoint after the last event, at a cost that does not grow with the log."""
 
+    async def require_durable(self, partition: int, checkpoint: Checkpoint) -> None:
+        """Return once the events before `checkpoint` are as durable as those of a won append.
+
+        `read` and `head` can show an event sooner than that, such as one that no standby has yet.
+        So what was only read is told to nobody before this call, or a later append, has vouched
+        for it. Raises `Unavailable` while it cannot, and `LogMismatch` if the event is gone.
+        """
+        return  # For a log that shows only what is durable.
+
     def turn(self, partition: int) -> AbstractAsyncContextManager[None]:
         """Ask other writers to let this one catch up and append, so that none starves.
 

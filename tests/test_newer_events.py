@@ -22,7 +22,7 @@ async def use_something_new(deployment):
 
 
 async def test_the_release_stops_even_from_a_later_checkpoint(deployment, release):
-    assert await harm.tickets(deployment) == 1
+    assert await harm.tickets(deployment, partitions=1) == 1
     assert release.cli(*NEXT, env=deployment.env).stdout == "2\n"
     await use_something_new(deployment)
     assert await harm.tickets(deployment) == 3
