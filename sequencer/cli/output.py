@@ -43,6 +43,14 @@ def say_json(value: Any) -> None:
     print(json.dumps(msgspec.to_builtins(value)))
 
 
+def show(value: object, line: str, as_json: bool) -> None:
+    """A command's result, as JSON or as a line of text."""
+    if as_json:
+        say_json(value)
+    else:
+        say(line)
+
+
 def say_table(
     headings: Sequence[str], rows: Iterable[Sequence[object]], *, fold: bool = True
 ) -> None:

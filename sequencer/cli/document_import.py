@@ -1,0 +1,54 @@
+"""`sequencer documents import`."""
+
+import logging
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from sequencer.cli.common import (
+    AsJson,
+    Invocation,
+    with_common_options,
+)
+from sequencer.cli.document_options import (
+    Actor,
+    AsCsv,
+    TraceId,
+)
+from sequencer.cli.document_queries import list_all
+from sequencer.cli.output import say
+from sequencer.documents.results import ImportedCounter
+
+logger = logging.getLogger("sequencer")
+
+
+@with_common_options
+async def import_counters(
+    invocation: Invocation,
+    file: Annotated[Path, typer.Argument(help="CSV: tenant, series, last, and maybe period.")],
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Check, and write nothing.")] = False,
+    encoding: Annotated[
+        str | None, typer.Option(help="For a file in neither Unicode nor Windows-1252.")
+    ] = None,
+    actor: Actor = None,
+    trace_id: TraceId = None,
+    as_json: AsJson = False,
+    as_csv: AsCsv = False,
+) -> None:
+    """Continue counters that were used elsewhere. Never lowers one, and may be repeated."""
+    async with invocation.look(or_empty=True) if dry_run else invocation.connect() as seq:
+        counters = await seq.documents.import_file(
+            file, dry_run=dry_run, encoding=encoding, actor=actor, trace_id=trace_id
+        )
+    list_all(ImportedCounter, counters, as_json, as_csv)
+    if undefined := [counter for counter in counters if not counter.defined]:
+        logger.warning(
+            "tenant %r has no series %r (rows without a definition: %d); check the spelling, and "
+            "define it unless only next_sequence will use it",
+            undefined[0].tenant,
+            undefined[0].series,
+            len(undefined),
+        )
+    if dry_run and not (as_json or as_csv):
+        say("Dry run: nothing was written.")

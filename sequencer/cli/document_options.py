@@ -1,0 +1,41 @@
+"""The arguments that the `documents` commands share, and how their text is read."""
+
+from datetime import date
+from typing import Annotated, Any
+
+import msgspec
+import typer
+
+from sequencer.series.periods import parse_at
+from storage_adapters.errors import InvalidInput
+from storage_adapters.events.event import UNDECODABLE
+
+Tenant = Annotated[str, typer.Argument(help="Who owns the series.")]
+Series = Annotated[str, typer.Argument(help="The series' key, such as invoice.")]
+AnyTenant = Annotated[str | None, typer.Argument(help="By default, all tenants.")]
+AnySeries = Annotated[str | None, typer.Argument(help="By default, all series.")]
+ReservationId = Annotated[str, typer.Argument(help="The ID that reserve printed.")]
+At = Annotated[str | None, typer.Option(help="The document's ISO date, or time with its offset.")]
+OBJECT = typer.Option("--object", metavar="TYPE:ID", help="What the number belongs to.")
+Payload = Annotated[str | None, typer.Option(metavar="JSON", help="The document's content.")]
+Actor = Annotated[str | None, typer.Option(help="Who does this, for the audit.")]
+TraceId = Annotated[str | None, typer.Option(help="A trace ID for the audit.")]
+AsCsv = Annotated[bool, typer.Option("--csv", help="Print CSV.")]
+
+
+def parse_object(text: str) -> tuple[str, str]:
+    kind, colon, identifier = text.partition(":")
+    if not colon:
+        raise InvalidInput("write --object as TYPE:ID, such as invoice:17")
+    return kind, identifier
+
+
+def parse_optional_at(text: str | None) -> date | None:
+    return None if text is None else parse_at(text)
+
+
+def parse_payload(text: str | None) -> Any:
+    try:
+        return None if text is None else msgspec.json.decode(text)
+    except UNDECODABLE as error:
+        raise InvalidInput(f"--payload is not JSON: {error}") from None

@@ -1,0 +1,119 @@
+"""The `documents` commands that only read."""
+
+from collections.abc import Iterable
+from typing import Annotated, Any
+
+import msgspec
+import typer
+from msgspec.structs import replace
+
+from sequencer.cli.common import (
+    EXIT_REFUSED,
+    AsJson,
+    Invocation,
+    with_common_options,
+)
+from sequencer.cli.document_options import (
+    OBJECT,
+    AnySeries,
+    AnyTenant,
+    AsCsv,
+    At,
+    Series,
+    Tenant,
+    parse_object,
+    parse_optional_at,
+)
+from sequencer.cli.output import Listing, say_json, show
+from sequencer.documents.audit import AuditEntry
+from sequencer.documents.report import PeriodReport
+from sequencer.documents.results import DocumentNumber
+from storage_adapters.errors import InvalidInput
+
+
+@with_common_options
+async def peek(
+    invocation: Invocation, tenant: Tenant, series: Series, at: At = None, as_json: AsJson = False
+) -> None:
+    """Print the next number without taking it."""
+    async with invocation.look() as seq:
+        value = await seq.documents.peek(tenant, series, at=parse_optional_at(at))
+    show({"value": value}, value, as_json)
+
+
+@with_common_options
+async def find(
+    invocation: Invocation,
+    tenant: Tenant,
+    series: Annotated[str | None, typer.Argument(help="The series' key.")] = None,
+    number: Annotated[str | None, typer.Argument(help="The number as printed.")] = None,
+    object_ref: Annotated[str | None, OBJECT] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Look a number up, as printed or by its object. Exits 1 if there is none."""
+    async with invocation.look() as seq:
+        if series and number and not object_ref:
+            found = await seq.documents.find(tenant, series, number)
+        elif object_ref and not series:
+            found = await seq.documents.find_by_object(tenant, parse_object(object_ref))
+        else:
+            raise InvalidInput("give either a series and a number, or --object")
+    if found is None:
+        show(None, "not found", as_json)
+        raise typer.Exit(EXIT_REFUSED)
+    if as_json:
+        say_json(found)
+    else:
+        payload = None if found.payload is None else msgspec.json.encode(found.payload).decode()
+        list_all(DocumentNumber, [replace(found, payload=payload)], as_json=False, as_csv=False)
+
+
+@with_common_options
+async def audit(
+    invocation: Invocation,
+    tenant: AnyTenant = None,
+    series: AnySeries = None,
+    as_json: AsJson = False,
+    as_csv: AsCsv = False,
+) -> None:
+    """List every change, from the log."""
+    async with invocation.look() as seq:
+        with Listing(AuditEntry, as_json=as_json, as_csv=as_csv, cell=document_cell) as listing:
+            async for entry in seq.documents.audit(tenant, series):
+                listing.add(entry)
+
+
+@with_common_options
+async def report(
+    invocation: Invocation,
+    tenant: AnyTenant = None,
+    series: AnySeries = None,
+    as_json: AsJson = False,
+    as_csv: AsCsv = False,
+) -> None:
+    """Account for every counter, per series and period. Exits 1 if any is missing."""
+    async with invocation.look() as seq:
+        periods = await seq.documents.report(tenant, series)
+    list_all(PeriodReport, periods, as_json, as_csv)
+    if any(period.missing for period in periods):
+        raise typer.Exit(EXIT_REFUSED)
+
+
+def list_all(kind: type[msgspec.Struct], items: Iterable[Any], as_json: bool, as_csv: bool) -> None:
+    with Listing(kind, as_json=as_json, as_csv=as_csv, cell=document_cell) as listing:
+        for item in items:
+            listing.add(item)
+
+
+def document_cell(value: Any) -> Any:
+    """An object reference as TYPE:ID, and runs as `1..4, 7 (reason)`."""
+    if isinstance(value, tuple):
+        return ":".join(value)
+    if isinstance(value, list):
+        # Not 1-4, which a spreadsheet would turn into a date.
+        return ", ".join(
+            (f"{first}..{last}" if last > first else str(first))
+            + "".join(f" ({r})" for r in reason)
+            for first, last, *reason in value
+        )
+    return value
