@@ -13,7 +13,7 @@ from uuid import UUID
 import msgspec
 
 from sequencer.api.transport import Transport
-from sequencer.documents import issuing, managing, queries
+from sequencer.documents import issuing, managing, queries, reservations
 from sequencer.documents.arguments import (
     Ref,
     at_text,
@@ -25,8 +25,9 @@ from sequencer.documents.arguments import (
 from sequencer.documents.audit import AuditEntry, audit_entries
 from sequencer.documents.counter_file import Row
 from sequencer.documents.importing import import_file
-from sequencer.documents.issuing import DEFAULT_TTL_SECONDS, check_object_ref, check_reason
+from sequencer.documents.issuing import check_object_ref, check_reason
 from sequencer.documents.report import PeriodReport, Report
+from sequencer.documents.reservations import DEFAULT_TTL_SECONDS
 from sequencer.documents.results import DocumentNumber, ImportedCounter, Reclaimed, Reservation
 from sequencer.errors import ReservationRefused
 from sequencer.inputs import Identifier, check_identifier
@@ -117,7 +118,7 @@ class Documents:
         """Hold the next number for `ttl` seconds, to `commit` or `cancel`."""
         seconds = ttl.total_seconds() if isinstance(ttl, timedelta) else ttl
         operation = build(
-            issuing.ReserveNumber, series=check_series_key(series), ttl=seconds, at=at_text(at)
+            reservations.ReserveNumber, series=check_series_key(series), ttl=seconds, at=at_text(at)
         )
         return await self._ask(tenant, operation, Reservation, **caller)
 
@@ -133,7 +134,9 @@ class Documents:
         """Bind a reserved number to its object for good. The same commit may be repeated."""
         held = reservation_uuid(reservation_id)
         self._cancellable.discard(held)  # The document is saved, even if an argument is wrong.
-        operation = issuing.CommitNumber(held, check_object_ref(object_ref), raw_payload(payload))
+        operation = reservations.CommitNumber(
+            held, check_object_ref(object_ref), raw_payload(payload)
+        )
         return await self._ask(tenant, operation, DocumentNumber, **caller)
 
     async def cancel(
@@ -145,7 +148,9 @@ class Documents:
         **caller: Unpack[Caller],
     ) -> DocumentNumber:
         """Release a reserved number. The series' gap policy decides what becomes of it."""
-        operation = issuing.CancelNumber(reservation_uuid(reservation_id), check_reason(reason))
+        operation = reservations.CancelNumber(
+            reservation_uuid(reservation_id), check_reason(reason)
+        )
         return await self._ask(tenant, operation, DocumentNumber, **caller)
 
     @asynccontextmanager

@@ -6,7 +6,7 @@ from contextvars import copy_context
 import msgspec
 
 from sequencer.app.handlers import Handler, RunHandler
-from sequencer.documents import issuing, managing, queries
+from sequencer.documents import issuing, managing, queries, reservations
 from sequencer.documents.results import Reservation
 from sequencer.engine.sequences import Kinds
 from sequencer.errors import UnknownCommand
@@ -25,9 +25,9 @@ _OPERATIONS: tuple[type[Operation], ...] = (
     Next,
     issuing.IssueNumber,
     issuing.NextSequence,
-    issuing.ReserveNumber,
-    issuing.CommitNumber,
-    issuing.CancelNumber,
+    reservations.ReserveNumber,
+    reservations.CommitNumber,
+    reservations.CancelNumber,
     managing.DefineSeries,
     managing.ClosePeriod,
     managing.ImportCounter,

@@ -29,7 +29,7 @@ from sequencer.cli.document_options import (
     parse_payload,
 )
 from sequencer.cli.output import show
-from sequencer.documents.issuing import DEFAULT_TTL_SECONDS
+from sequencer.documents.reservations import DEFAULT_TTL_SECONDS
 from storage_adapters.events.document_changes import Gaps, Reset
 
 app = command_group("Invoice, order and ticket numbers.")

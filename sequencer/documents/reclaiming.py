@@ -9,7 +9,8 @@ from uuid import UUID
 import msgspec
 
 from projections.documents import due_before, reservation_key
-from sequencer.documents.issuing import ReclaimNumber, check_object_ref
+from sequencer.documents.issuing import check_object_ref
+from sequencer.documents.reservations import ReclaimNumber
 from sequencer.documents.results import Reclaimed, Reservation, number_fields
 from sequencer.errors import ReservationRefused
 from sequencer.processor.command import Command
