@@ -10,6 +10,7 @@ import msgspec
 
 from sequencer.api.commands import Commands
 from sequencer.api.transport import Transport
+from sequencer.app.messages import RECLAIM
 from sequencer.documents.results import Reclaimed
 from sequencer.engine.chain import read_events
 from sequencer.errors import Closed, UsageError
@@ -17,7 +18,6 @@ from sequencer.processor.command import Answer, Command
 from sequencer.processor.operations import Operation
 from sequencer.processor.settings import ConnectOptions, Settings
 from sequencer.routing import partition_of
-from sequencer.worker.messages import RECLAIM
 from storage_adapters.events.event import Event
 from storage_adapters.ports import Access
 from storage_adapters.urls import open_log

@@ -7,27 +7,25 @@ from typing import Any
 from msgspec import Struct
 from prometheus_client import Counter
 
-from sequencer.app.handlers import RunHandler
+from sequencer.app import messages
+from sequencer.app.dispatch import guarded_operation
+from sequencer.app.messages import CommandMessage, Sender
 from sequencer.app.registry import Registry
-from sequencer.errors import AlreadyHandled, Busy, Closed
+from sequencer.errors import AlreadyHandled
 from sequencer.processor.command import Answer, Command
 from sequencer.processor.draft import Draft
 from sequencer.processor.operations import Operation
 from sequencer.processor.processor import Processor
-from sequencer.worker import messages
-from sequencer.worker.messages import CommandMessage, Sender
 from sequencer.worker.outbox import Outbox, Parcel
 from sequencer.worker.topics import Topics
-from storage_adapters.errors import SequencerError, StorageError
+from storage_adapters.errors import SequencerError
 from storage_adapters.events.event import Origin
 
-#: With one of these the processor says "not now". A handler that raises one is disguised.
-STORAGE_FAILURES = (StorageError, Busy, Closed)
 _FIRST_SEEN = "sequencer-first-seen-ms"
 _DEAD_KEY_BYTES = 4096
 _DEAD_VALUE_BYTES = 900_000
 _MESSAGES = Counter(
-    "sequencer_worker_messages_total", "Messages taken from the commands topic", ("name", "outcome")
+    "sequencer.app.messages_total", "Messages taken from the commands topic", ("name", "outcome")
 )
 
 logger = logging.getLogger("sequencer")
@@ -41,22 +39,6 @@ class Ticket(Struct):
     command: Command | None = None
     operation: Operation | None = None
     error: Exception | None = None
-
-
-class _Guarded(Operation, frozen=True):
-    """Runs a handler, and keeps what it raises from being taken for a storage failure."""
-
-    handler: RunHandler
-
-    async def run(self, draft: Draft) -> Any:
-        try:
-            return await self.handler.run(draft)
-        except Exception as error:
-            if isinstance(error, SequencerError) and not isinstance(
-                error, (*STORAGE_FAILURES, AlreadyHandled)
-            ):
-                raise
-            raise messages.as_handler_failure(error) from error
 
 
 class _Forwarded(Operation, frozen=True):
@@ -152,9 +134,7 @@ class Desk:
             await outbox.close()
 
     def _operation_for(self, command: Command, record: Any) -> Operation:
-        operation = self._registry.operation_for(command)
-        if isinstance(operation, RunHandler):
-            operation = _Guarded(operation)
+        operation = guarded_operation(self._registry, command)
         if record.headers and not operation.query and (seen_ms := _first_seen_ms(record)):
             kind = _ForwardedChange if operation.logs_changes_alone else _Forwarded
             return kind(operation, seen_ms)

@@ -6,11 +6,12 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, TypeVar
 
+from sequencer.app import messages
+from sequencer.app.dispatch import STORAGE_FAILURES
 from sequencer.documents.reclaiming import reclaim, reclaim_periodically
 from sequencer.engine.flusher import stop
 from sequencer.processor.command import Answer
-from sequencer.worker import messages
-from sequencer.worker.desk import STORAGE_FAILURES, Desk, Ticket
+from sequencer.worker.desk import Desk, Ticket
 from sequencer.worker.outbox import Parcel
 
 T = TypeVar("T")

@@ -12,12 +12,12 @@ from typing import Any
 from aiokafka import TopicPartition
 from msgspec import UNSET, Raw, Struct
 
+from sequencer.app import messages
 from sequencer.engine.flusher import stop
 from sequencer.errors import AlreadyHandled, Busy, UsageError
 from sequencer.processor.command import Answer, Command
 from sequencer.processor.settings import Settings
 from sequencer.routing import partition_of
-from sequencer.worker import messages
 from sequencer.worker.consumers import open_consumer, poll
 from sequencer.worker.outbox import Outbox, Parcel
 from sequencer.worker.topics import Topics, brokers_of, count_partitions

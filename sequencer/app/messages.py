@@ -125,7 +125,7 @@ def encode_reply(to: CommandMessage | Sender, outcome: Answer | Failure) -> byte
 
 
 def as_handler_failure(error: Exception) -> HandlerFailed:
-    """Only the type and the message: a traceback stays in the worker's log."""
+    """Only the type and the message: a traceback stays in the process's log."""
     return HandlerFailed(f"{type(error).__name__}: {_text_of(error)}")
 
 
