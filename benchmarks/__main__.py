@@ -5,25 +5,43 @@ import asyncio
 import logging
 import sys
 from collections import defaultdict
-from collections.abc import Coroutine, Iterator
+from collections.abc import Callable, Coroutine, Iterator
+from fnmatch import fnmatchcase
+from functools import partial
 from pathlib import Path
+from statistics import median
 
-from benchmarks import bare, charts, large_log, memory, sizes, throughput
+from benchmarks import bare, charts, large_log, memory, processes, sizes, throughput
 from benchmarks.bench import Bench, Scale, set_up
 from benchmarks.load import Sample
-from benchmarks.tables import Samples, tables
+from benchmarks.tables import Samples, process_table, tables
 
 _DOCS = Path(__file__).parents[1] / "docs"
 # Each takes a minute or more, and they vary little.
 _MAX_LONG_ROUNDS = 3
 
+Step = Coroutine[None, None, list[Sample]]
+_ROWS: dict[str, Callable[[Bench], Step]] = {
+    **{name: partial(throughput.measure, name=name) for name in throughput.CASES},
+    **{name: partial(processes.measure, name=name) for name in processes.CASES},
+    "bare": bare.measure,
+}
 
-def _steps(bench: Bench) -> Iterator[Coroutine[None, None, list[Sample]]]:
+
+def _choose(patterns: list[str]) -> list[str]:
+    """The rows that match, and the row lock beside each row of processes."""
+    chosen = {name for name in _ROWS for pattern in patterns if fnmatchcase(name, pattern)}
+    chosen |= {processes.yardstick(name) for name in chosen if name in processes.CASES}
+    return [name for name in _ROWS if name in chosen]
+
+
+def _steps(bench: Bench, chosen: list[str]) -> Iterator[Step]:
     scale = bench.scale
     for _ in range(scale.rounds):
-        for name in throughput.CASES:
-            yield throughput.measure(bench, name)
-        yield bare.measure(bench)
+        for name in chosen or _ROWS:
+            yield _ROWS[name](bench)
+    if chosen:
+        return
     yield sizes.measure(bench)
     small, large = (asyncio.run(large_log.fill(bench, n)) for n in (scale.small_log, scale.size))
     for _ in range(min(scale.rounds, _MAX_LONG_ROUNDS)):
@@ -42,8 +60,20 @@ def _write(samples: Samples, scale: Scale, folder: Path) -> None:
     charts.draw(samples, folder)
 
 
+def _print(samples: Samples, chosen: list[str]) -> None:
+    figures = {name: median(values) for name, values in samples.items()}
+    if any(name in processes.CASES for name in chosen):
+        print(process_table(figures))
+    for name in chosen:
+        if name in throughput.CASES:
+            print(f"{name}: {figures[name]:,.0f} a second, p99 {figures[f'{name}_p99']:.2f} ms")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument(
+        "rows", nargs="*", help="run only these, such as sqlite_16x1 or '*x1000', and write nothing"
+    )
     usual = Scale()
     parser.add_argument("--rounds", type=int, default=usual.rounds)
     parser.add_argument("--seconds", type=float, default=usual.seconds, help="of each round")
@@ -53,15 +83,22 @@ def main() -> None:
     scale = Scale(options.rounds, options.seconds, options.size)
     if scale.rounds < 1 or scale.seconds <= 0 or scale.size < 10_000 or not options.into.is_dir():
         parser.error("needs a round, some seconds, a size of 10000 or more, and an existing folder")
+    for pattern in options.rows:
+        if not _choose([pattern]):
+            parser.error(f"no row matches {pattern!r}; the rows are {', '.join(_ROWS)}")
+    chosen = _choose(options.rows)
     logging.disable(logging.WARNING)  # Those about one broker and trust level 2 are expected.
     samples: Samples = defaultdict(list)
     with set_up(scale) as bench:
-        for step in _steps(bench):
+        for step in _steps(bench, chosen):
             found = asyncio.run(step)
             for name, value in found:
                 samples[name].append(value)
             print(*(f"{name} {value:,.2f}" for name, value in found), sep=", ", file=sys.stderr)
-    _write(samples, scale, options.into)
+    if chosen:
+        _print(samples, chosen)
+    else:
+        _write(samples, scale, options.into)
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 from uuid import uuid4
@@ -35,13 +36,28 @@ def new_name() -> str:
 
 @dataclass
 class Bench:
+    """Each server starts when its URL is first asked for."""
+
     folder: Path
-    postgres: str
-    kafka: str
-    redis: str
-    #: With `appendfsync always`.
-    durable_redis: str
     scale: Scale
+    servers: ExitStack
+
+    @cached_property
+    def postgres(self) -> str:
+        return self.servers.enter_context(PostgresServer()).url
+
+    @cached_property
+    def kafka(self) -> str:
+        return self.servers.enter_context(KafkaCluster()).url
+
+    @cached_property
+    def redis(self) -> str:
+        return self.servers.enter_context(RedisServer()).url
+
+    @cached_property
+    def durable_redis(self) -> str:
+        server = RedisServer({"appendonly": "yes", "appendfsync": "always"})
+        return self.servers.enter_context(server).url
 
     def new_file(self) -> Path:
         return self.folder / f"{new_name()}.db"
@@ -57,7 +73,4 @@ class Bench:
 def set_up(scale: Scale) -> Iterator[Bench]:
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="sequencer-bench-"))
-        durable = RedisServer({"appendonly": "yes", "appendfsync": "always"})
-        servers = (PostgresServer(), KafkaCluster(), RedisServer(), durable)
-        postgres, kafka, redis, synced = (stack.enter_context(server).url for server in servers)
-        yield Bench(Path(folder), postgres, kafka, redis, synced, scale)
+        yield Bench(Path(folder), scale, stack)

@@ -4,6 +4,7 @@ import asyncio
 import gc
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterable
+from contextlib import AbstractContextManager
 from itertools import count
 from time import perf_counter
 
@@ -13,6 +14,10 @@ from msgspec import Struct
 Sample = tuple[str, float]
 #: Given a caller's index and a counter's, takes that counter's next number.
 Take = Callable[[int, int], Awaitable[int]]
+#: Given a counter's index, takes its next number.
+BlockingTake = Callable[[int], int]
+#: Runs in a process of its own, so it must be picklable.
+Connect = Callable[[], AbstractContextManager[BlockingTake]]
 
 
 class Measurement(Struct, frozen=True):
@@ -59,6 +64,10 @@ async def drive(
     latencies, elapsed = await phase(seconds)
     for numbers in taken.values():
         require_whole(numbers)
+    return summarize(latencies, elapsed)
+
+
+def summarize(latencies: list[float], elapsed: float) -> Measurement:
     latencies.sort()
     p50, p99 = (1000 * latencies[int(len(latencies) * share)] for share in (0.5, 0.99))
     return Measurement(len(latencies) / elapsed, p50, p99)

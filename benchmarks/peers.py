@@ -1,10 +1,10 @@
 """Other ways to get a durable number. Each opens with new counters, and yields its `Take`."""
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AsyncExitStack, asynccontextmanager
-from functools import cache
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from functools import cache, partial
 from typing import Any
 
 import psycopg
@@ -12,28 +12,50 @@ import redis.asyncio
 from psycopg.conninfo import conninfo_to_dict
 
 from benchmarks.bench import Bench, new_name
-from benchmarks.load import Take
+from benchmarks.load import BlockingTake, Connect, Take
 
 DOCUMENT = "x" * 100
 
 
-@asynccontextmanager
-async def row_lock(bench: Bench, callers: int, counters: int) -> AsyncIterator[Take]:
-    """One prepared statement that updates a counter row and inserts the document."""
+def _create_counter_rows(url: str, counters: int) -> str:
+    """Returns the one statement that updates a counter row and inserts the document."""
     name = new_name()
-    statement = f"""
+    with psycopg.connect(url) as connection:
+        connection.execute(f"""
+            CREATE TABLE {name}_counters (id int PRIMARY KEY, last bigint NOT NULL);
+            CREATE TABLE {name}_documents (
+                counter int, number bigint, body text, PRIMARY KEY (counter, number));
+            INSERT INTO {name}_counters SELECT generate_series(0, {counters - 1}), 0""")
+    return f"""
         WITH taken AS (UPDATE {name}_counters SET last = last + 1 WHERE id = %s RETURNING id, last)
         INSERT INTO {name}_documents SELECT id, last, %s FROM taken RETURNING number"""
+
+
+@contextmanager
+def blocking_row_lock(bench: Bench, counters: int) -> Iterator[Connect]:
+    yield partial(_connect_row_lock, bench.postgres, _create_counter_rows(bench.postgres, counters))
+
+
+@contextmanager
+def _connect_row_lock(url: str, statement: str) -> Iterator[BlockingTake]:
+    with psycopg.connect(url, autocommit=True) as connection:
+        cursor = connection.cursor()
+
+        def take(counter: int) -> int:
+            [(number,)] = cursor.execute(statement, (counter, DOCUMENT), prepare=True).fetchall()
+            return int(number)
+
+        yield take
+
+
+@asynccontextmanager
+async def row_lock(bench: Bench, callers: int, counters: int) -> AsyncIterator[Take]:
+    statement = _create_counter_rows(bench.postgres, counters)
     async with AsyncExitStack() as stack:
         connections = []
         for _ in range(callers):
             connection = await psycopg.AsyncConnection.connect(bench.postgres, autocommit=True)
             connections.append(await stack.enter_async_context(connection))
-        await connections[0].execute(f"""
-            CREATE TABLE {name}_counters (id int PRIMARY KEY, last bigint NOT NULL);
-            CREATE TABLE {name}_documents (
-                counter int, number bigint, body text, PRIMARY KEY (counter, number));
-            INSERT INTO {name}_counters SELECT generate_series(0, {counters - 1}), 0""")
         cursors = [connection.cursor() for connection in connections]
 
         async def take(caller: int, counter: int) -> int:

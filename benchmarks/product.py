@@ -1,14 +1,15 @@
 """The product's workloads, with default settings. Each opens a new log, and yields its `Take`."""
 
 import asyncio
-from collections.abc import AsyncIterator
-from contextlib import AbstractAsyncContextManager, ExitStack, asynccontextmanager
+from collections.abc import AsyncIterator, Iterator
+from contextlib import AbstractAsyncContextManager, ExitStack, asynccontextmanager, contextmanager
+from functools import partial
 from itertools import count
 from typing import Any
 
 import sequencer
 from benchmarks.bench import Bench, new_name
-from benchmarks.load import Take
+from benchmarks.load import BlockingTake, Connect, Take
 from benchmarks.peers import DOCUMENT
 from projections.numbers import BUILT_IN
 from testbed.worker import WorkerProcess
@@ -33,6 +34,17 @@ async def next_number(
 ) -> AsyncIterator[Take]:
     async with _connect(bench, backend, **settings) as seq:
         yield lambda caller, counter: seq.next(f"shop-{counter}", "ticket")
+
+
+@contextmanager
+def blocking_next(bench: Bench, counters: int, backend: str) -> Iterator[Connect]:
+    yield partial(_connect_blocking, *bench.urls(backend), new_name())
+
+
+@contextmanager
+def _connect_blocking(log: str, store: str | None, name: str) -> Iterator[BlockingTake]:
+    with sequencer.connect_blocking(log, store, name=name) as seq:
+        yield lambda counter: seq.next(f"shop-{counter}", "ticket")
 
 
 @asynccontextmanager

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from statistics import median
 from typing import NamedTuple
 
+from benchmarks import processes
 from benchmarks.bench import Scale
 from benchmarks.large_log import UNFLUSHED
 from benchmarks.throughput import CASES, ROW_LOCK_CALLERS
@@ -54,6 +55,7 @@ def tables(samples: Samples, scale: Scale) -> dict[str, str]:
         "run": _run(scale),
         "goals": _against_goals(figures, scale),
         "throughput": _throughput(figures, samples),
+        "processes": process_table(figures),
         "large-log": _large_log(figures),
         "sizes": _sizes(figures),
         "million": _million(figures),
@@ -102,6 +104,25 @@ def _throughput(figures: dict[str, float], samples: Samples) -> str:
                 *(_number(figures[f"{name}_{share}"]) for share in ("p50", "p99")),
             )
             for name, case in CASES.items()
+        ),
+    )
+
+
+def process_table(figures: dict[str, float]) -> str:
+    """The rows of blocking processes that were measured."""
+    return _table(
+        "Work | Processes | Counters | A second | Against the row lock | p50, ms | p99, ms"
+        " | Least share",
+        (
+            (
+                case.work,
+                *(f"{count:,}" for count in (case.processes, case.counters)),
+                _number(figures[name]),
+                _number(figures[name] / figures[processes.yardstick(name)]),
+                *(_number(figures[f"{name}_{part}"]) for part in ("p50", "p99", "least")),
+            )
+            for name, case in processes.CASES.items()
+            if name in figures
         ),
     )
 

@@ -3,10 +3,12 @@
 import re
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
 
+from benchmarks import processes, product
 from benchmarks.load import WrongNumbers, drive
 
 
@@ -20,6 +22,12 @@ async def test_a_repeat_or_a_gap_fails_the_run(numbers):
 
     with pytest.raises(WrongNumbers):
         await drive(take, callers=1, counters=1, seconds=0.05, warm_up_seconds=0.05)
+
+
+def test_processes_that_give_the_same_numbers_fail_the_run():
+    each_its_own_log = partial(product._connect_blocking, "memory://", None, "apart")
+    with pytest.raises(WrongNumbers):
+        processes.drive(each_its_own_log, processes=2, counters=1, seconds=0.05)
 
 
 @pytest.mark.servers

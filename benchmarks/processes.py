@@ -1,0 +1,112 @@
+"""Numbers a second from several processes that each make one blocking call at a time."""
+
+import gc
+import multiprocessing
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack
+from functools import partial
+from multiprocessing.connection import Connection
+from random import Random
+from time import monotonic
+from typing import NamedTuple
+
+from benchmarks import peers, product
+from benchmarks.bench import Bench
+from benchmarks.load import Connect, Sample, require_whole, summarize
+
+
+class Case(NamedTuple):
+    work: str
+    #: Given the number of counters, sets up new ones, and yields how a process connects to them.
+    prepare: Callable[[Bench, int], AbstractContextManager[Connect]]
+    processes: int
+    counters: int
+
+
+_SOURCES: dict[str, tuple[str, Callable[[Bench, int], AbstractContextManager[Connect]]]] = {
+    "row_lock": ("Row lock, PostgreSQL", peers.blocking_row_lock),
+    "sqlite": ("`next`, SQLite", partial(product.blocking_next, backend="sqlite")),
+    "postgres": ("`next`, PostgreSQL", partial(product.blocking_next, backend="postgres")),
+}
+_SHAPES = ((1, 1), (4, 1), (16, 1), (16, 1000))
+#: Named by source, processes and counters: `sqlite_16x1000`.
+CASES = {
+    f"{source}_{processes}x{counters}": Case(work, prepare, processes, counters)
+    for processes, counters in _SHAPES
+    for source, (work, prepare) in _SOURCES.items()
+}
+
+
+def yardstick(name: str) -> str:
+    """The row lock with as many processes and counters."""
+    return f"row_lock_{CASES[name].processes}x{CASES[name].counters}"
+
+
+class _Report(NamedTuple):
+    #: The counter and the number of every call, the warm-up's too.
+    taken: list[tuple[int, int]]
+    latencies: list[float]
+    ended: float
+
+
+async def measure(bench: Bench, name: str) -> list[Sample]:
+    case = CASES[name]
+    with case.prepare(bench, case.counters) as connect:
+        found = drive(connect, case.processes, case.counters, bench.scale.seconds)
+    return [(name + suffix, value) for suffix, value in found]
+
+
+def drive(connect: Connect, processes: int, counters: int, seconds: float) -> list[Sample]:
+    """The rate, p50, p99, and the calls of the slowest process as a share of the average."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload([__name__, "storage_adapters.postgres"])
+    with ExitStack() as stack:
+        pipes = []
+        for seed in range(processes):
+            ours, theirs = context.Pipe()
+            child = context.Process(target=_call, args=(connect, counters, seed, theirs))
+            with theirs:
+                child.start()
+            stack.callback(child.join)
+            stack.callback(child.kill)
+            pipes.append(stack.enter_context(ours))
+        for pipe in pipes:
+            pipe.recv()
+        start = monotonic() + seconds / 4
+        for pipe in pipes:
+            pipe.send((start, start + seconds))
+        reports: list[_Report] = [pipe.recv() for pipe in pipes]
+    taken = defaultdict(list)
+    for report in reports:
+        for counter, number in report.taken:
+            taken[counter].append(number)
+    for numbers in taken.values():
+        require_whole(numbers)
+    latencies = [latency for report in reports for latency in report.latencies]
+    found = summarize(latencies, max(report.ended for report in reports) - start)
+    least = min(len(report.latencies) for report in reports) * processes / len(latencies)
+    return [
+        ("", found.per_second),
+        ("_p50", found.p50_ms),
+        ("_p99", found.p99_ms),
+        ("_least", least),
+    ]
+
+
+def _call(connect: Connect, counters: int, seed: int, pipe: Connection) -> None:
+    """One process. A call counts if it ends after the warm-up, however long ago it began."""
+    random, taken, latencies = Random(seed), [], []
+    with connect() as take:
+        taken.append((0, take(0)))
+        gc.collect()
+        pipe.send("connected")
+        start, end = pipe.recv()
+        now = monotonic()
+        while now < end or not latencies:
+            asked, counter = now, random.randrange(counters)
+            taken.append((counter, take(counter)))
+            now = monotonic()
+            if now >= start:
+                latencies.append(now - asked)
+    pipe.send(_Report(taken, latencies, now))
