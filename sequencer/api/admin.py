@@ -16,11 +16,11 @@ from sequencer.errors import Closed
 from sequencer.inputs import Identifier, check_integer, check_text
 from sequencer.processor.settings import ConnectOptions, Settings
 from sequencer.recovery import copying, rebuild, replay, resume, sealing, verify
+from sequencer.recovery.deployment import Deployment, Progress, chosen_partitions, no_progress
 from sequencer.recovery.export_file import ExportFile, write_export
 from sequencer.recovery.findings import Verification
 from sequencer.recovery.heads import PartitionStatus, status_of
 from sequencer.recovery.log_view import LogView
-from sequencer.recovery.site import Progress, Site, chosen_partitions, no_progress
 from sequencer.recovery.sources import LogSource
 from sequencer.recovery.unfinished import REMEDY, is_unfinished
 from storage_adapters.errors import InvalidInput, LogMismatch
@@ -44,12 +44,15 @@ class Admin:
         self._stack = AsyncExitStack()
         self._opening = asyncio.Lock()
         self._read_log: PLog | None = None
-        self._read_site: Site | None = None
+        self._read_deployment: Deployment | None = None
         self._closed = False
 
     async def status(self, partition: int | None = None) -> list[PartitionStatus]:
-        site = await self._look()
-        return [await status_of(site, each) for each in chosen_partitions(site.log, partition)]
+        deployment = await self._for_reading()
+        return [
+            await status_of(deployment, each)
+            for each in chosen_partitions(deployment.log, partition)
+        ]
 
     async def verify(
         self,
@@ -66,9 +69,11 @@ class Admin:
         last = None if last is None else check_integer("last offset", last, first, MAX_NUMBER)
         skip = check_integer("number of findings to skip", skip, 0, MAX_NUMBER)
         page = range(skip, skip + check_integer("limit", limit, 0, _MAX_PAGE))
-        site = await self._look()
-        partitions = chosen_partitions(site.log, partition)
-        return await verify.verify(site, partitions, first=first, last=last, heads=heads, page=page)
+        deployment = await self._for_reading()
+        partitions = chosen_partitions(deployment.log, partition)
+        return await verify.verify(
+            deployment, partitions, first=first, last=last, heads=heads, page=page
+        )
 
     async def replay(
         self,
@@ -81,16 +86,16 @@ class Admin:
         """Apply the log again from an offset. At most `limit` differences are listed."""
         first = check_integer("offset", from_offset, 1, MAX_NUMBER)
         limit = check_integer("limit", limit, 0, _MAX_PAGE)
-        async with self._open(Access.READ if dry_run else Access.WRITE) as site:
+        async with self._open(Access.READ if dry_run else Access.WRITE) as deployment:
             return [
-                await replay.replay(site, each, first, dry_run=dry_run, limit=limit)
-                for each in chosen_partitions(site.log, partition)
+                await replay.replay(deployment, each, first, dry_run=dry_run, limit=limit)
+                for each in chosen_partitions(deployment.log, partition)
             ]
 
     async def rebuild(self, partition: int | None = None) -> list[rebuild.Rebuilt]:
         """Make the store anew from the log. Refused if the store knows more than the log."""
-        async with self._open(Access.WRITE) as site:
-            return await rebuild.rebuild(site, chosen_partitions(site.log, partition))
+        async with self._open(Access.WRITE) as deployment:
+            return await rebuild.rebuild(deployment, chosen_partitions(deployment.log, partition))
 
     async def resume(
         self,
@@ -105,9 +110,11 @@ class Admin:
         if margin is not None:
             margin = check_integer("margin", margin, 0, resume.MAX_MARGIN)
         reason = check_text("reason", reason, longest=400, shortest=3)
-        order = resume.Order(reason=reason, margin=margin, heads=heads, dry_run=dry_run)
-        async with self._open(Access.READ if dry_run else Access.WRITE) as site:
-            return await resume.resume(site, chosen_partitions(site.log, partition), order)
+        options = resume.ResumeOptions(reason=reason, margin=margin, heads=heads, dry_run=dry_run)
+        async with self._open(Access.READ if dry_run else Access.WRITE) as deployment:
+            return await resume.resume(
+                deployment, chosen_partitions(deployment.log, partition), options
+            )
 
     async def skip(self, partition: int, position: int, reason: str) -> None:
         """Record that the foreign record at a Kafka offset is to be passed over."""
@@ -140,8 +147,8 @@ class Admin:
         sealed = [await sealing.is_sealed_for(log, p, successor) for p in range(log.partitions)]
         target = self._target(to_log, to_store, name, partitions, log.partitions)
         # The successor of a sealed log exists. Made anew, it would repeat what it has issued.
-        async with target._open(Access.WRITE if any(sealed) else Access.CREATE) as site:
-            copier = copying.Copier(LogSource(log, self._progress), site)
+        async with target._open(Access.WRITE if any(sealed) else Access.CREATE) as deployment:
+            copier = copying.Copier(LogSource(log, self._progress), deployment)
             await copier.begin()
             await copier.mark(unfinished=True)
             if is_unfinished((await source.store.read(0, [])).checkpoint):
@@ -150,7 +157,7 @@ class Admin:
             await copier.transfer()
             if not (seal or any(sealed)):
                 return await copier.finish(sealed=False)
-            await copier.rehearse()  # Nothing is sealed for a target that cannot take over.
+            await copier.verify_so_far()  # Nothing is sealed for a target that cannot take over.
             async with self._open(Access.WRITE) as writable:
                 await sealing.seal(writable.log, successor)
             await copier.transfer()
@@ -174,8 +181,8 @@ class Admin:
         target = self._target(self._log_url, self._store_url, name, partitions, usual)
         async for _ in source.batches():
             pass
-        async with target._open(Access.CREATE) as site:
-            copier = copying.Copier(source, site, restoring=True)
+        async with target._open(Access.CREATE) as deployment:
+            copier = copying.Copier(source, deployment, restoring=True)
             await copier.begin()
             await copier.mark(unfinished=True)
             await copier.transfer()
@@ -183,18 +190,18 @@ class Admin:
 
     def log(self, partition: int | None = None, *, workspace: Identifier | None = None) -> LogView:
         """Queries of one partition: the one named, the workspace's, or the only one."""
-        return LogView(self._look_at_log, partition, workspace, self._progress)
+        return LogView(self._log_for_reading, partition, workspace, self._progress)
 
-    async def _source(self) -> Site:
+    async def _source(self) -> Deployment:
         """This deployment, unless its store knows that the log is not whole."""
-        site = await self._look()
-        for partition in range(site.log.partitions):
-            checkpoint = (await site.store.read(partition, [])).checkpoint
+        deployment = await self._for_reading()
+        for partition in range(deployment.log.partitions):
+            checkpoint = (await deployment.store.read(partition, [])).checkpoint
             if is_unfinished(checkpoint):
                 raise LogMismatch(REMEDY)
-            whose = f"the store at {site.store.address}"
-            await Chain(site.log, partition).require(checkpoint, whose)
-        return site
+            whose = f"the store at {deployment.store.address}"
+            await Chain(deployment.log, partition).require(checkpoint, whose)
+        return deployment
 
     def _target(
         self, log: str, store: str | None, name: str, partitions: int | None, usual: int
@@ -207,20 +214,22 @@ class Admin:
         return Admin(log, store, settings, self._progress)
 
     @asynccontextmanager
-    async def _open(self, access: Access) -> AsyncIterator[Site]:
+    async def _open(self, access: Access) -> AsyncIterator[Deployment]:
         self._require_open()
         options = self._settings.options(access)
         async with open_storage(self._log_url, self._store_url, options) as (log, store):
-            yield Site(log, store, self._settings, self._progress)
+            yield Deployment(log, store, self._settings, self._progress)
 
-    async def _look(self) -> Site:
+    async def _for_reading(self) -> Deployment:
         self._require_open()
         async with self._opening:
-            if self._read_site is None:
-                self._read_site = await self._stack.enter_async_context(self._open(Access.READ))
-        return self._read_site
+            if self._read_deployment is None:
+                self._read_deployment = await self._stack.enter_async_context(
+                    self._open(Access.READ)
+                )
+        return self._read_deployment
 
-    async def _look_at_log(self) -> PLog:
+    async def _log_for_reading(self) -> PLog:
         self._require_open()
         async with self._opening:
             if self._read_log is None:

@@ -25,7 +25,7 @@ from sequencer.processor.operations import Operation
 from sequencer.processor.processor import Processor
 from sequencer.processor.settings import ConnectOptions, Settings
 from sequencer.processor.wlog import read_wlog
-from sequencer.recovery.site import Site
+from sequencer.recovery.deployment import Deployment
 from sequencer.recovery.verify import verifying
 from storage_adapters.events.event import Event
 from storage_adapters.ports import Access
@@ -122,6 +122,8 @@ async def open_connection(
         if settings.reclaim_interval_seconds and not environment.read_only:
             reclaiming = reclaim_periodically(processor, lambda: range(processor.log.partitions))
             stack.push_async_callback(stop, asyncio.create_task(reclaiming))
-        site = Site(processor.log, processor.store, settings)
-        await stack.enter_async_context(verifying(site, lambda: range(site.log.partitions)))
+        deployment = Deployment(processor.log, processor.store, settings)
+        await stack.enter_async_context(
+            verifying(deployment, lambda: range(deployment.log.partitions))
+        )
         yield Connection(EmbeddedTransport(processor, registry))

@@ -8,11 +8,11 @@ from msgspec.structs import replace
 
 from sequencer.engine.chain import Chain
 from sequencer.recovery.appender import Appender
+from sequencer.recovery.deployment import Deployment
 from sequencer.recovery.heads import holds
 from sequencer.recovery.rebuild import catch_up
-from sequencer.recovery.site import Site
-from sequencer.recovery.sources import Source
-from sequencer.recovery.unfinished import BehindTheMark, set_unfinished, unmarked
+from sequencer.recovery.sources import EventSource
+from sequencer.recovery.unfinished import UnmarkedStore, set_unfinished, unmarked
 from sequencer.recovery.verify import verify
 from sequencer.routing import partition_of
 from storage_adapters.errors import LogDamaged, LogMismatch
@@ -34,7 +34,7 @@ class Copied(Struct, frozen=True, kw_only=True):
 
 
 class Copier:
-    def __init__(self, source: Source, target: Site, *, restoring: bool = False) -> None:
+    def __init__(self, source: EventSource, target: Deployment, *, restoring: bool = False) -> None:
         """When `restoring`, the target's store may be one that has outlived its log."""
         self._source = source
         self._target = target
@@ -94,11 +94,11 @@ class Copier:
             written=self._written, events=events, partitions=len(self._appenders), sealed=sealed
         )
 
-    async def rehearse(self) -> None:
+    async def verify_so_far(self) -> None:
         """Do the work of `finish` so far, and leave the target marked."""
-        await self._fill_and_verify(replace(self._target, store=BehindTheMark(self._target.store)))
+        await self._fill_and_verify(replace(self._target, store=UnmarkedStore(self._target.store)))
 
-    async def _fill_and_verify(self, target: Site) -> None:
+    async def _fill_and_verify(self, target: Deployment) -> None:
         for partition, appender in enumerate(self._appenders):
             await catch_up(target, partition)
             await Chain(target.log, partition).require(appender.end, "the copy")

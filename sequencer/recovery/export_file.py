@@ -13,8 +13,8 @@ import msgspec
 from msgspec import Meta, Raw, Struct
 
 from sequencer.engine.chain import sift
-from sequencer.recovery.site import Progress
-from sequencer.recovery.sources import Batch, Source
+from sequencer.recovery.deployment import Progress
+from sequencer.recovery.sources import Batch, EventSource
 from sequencer.routing import partition_of
 from storage_adapters.errors import InvalidInput, StorageError, require_known_format
 from storage_adapters.events.event import UNDECODABLE, Entry, Event
@@ -49,7 +49,7 @@ class _Versioned(Struct):
 _decode = msgspec.json.Decoder(_Header | _Line | _End).decode
 
 
-async def write_export(source: Source, path: Path) -> int:
+async def write_export(source: EventSource, path: Path) -> int:
     """Returns the number of events. The file appears only once it is whole and on disk."""
     try:
         if path.exists():
@@ -78,7 +78,7 @@ def _sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
-async def _write_lines(source: Source, file: IO[bytes]) -> int:
+async def _write_lines(source: EventSource, file: IO[bytes]) -> int:
     encode_lines = msgspec.json.Encoder().encode_lines
     counts = [0] * source.partitions
     file.write(encode_lines([_Header(EXPORT_FORMAT, source.partitions)]))

@@ -8,7 +8,7 @@ from typing import Literal
 from msgspec import Struct
 
 from sequencer.engine.chain import Chain
-from sequencer.recovery.site import Site, chosen_partitions
+from sequencer.recovery.deployment import Deployment, chosen_partitions
 from sequencer.recovery.unfinished import is_unfinished, unmarked
 from storage_adapters.errors import InvalidInput, LogDamaged, LogMismatch
 from storage_adapters.events.notes import Resume, Seal
@@ -50,15 +50,15 @@ async def holds(chain: Chain, point: Checkpoint) -> bool:
     return entry is not None and entry.digest == point.digest
 
 
-async def status_of(site: Site, partition: int) -> PartitionStatus:
+async def status_of(deployment: Deployment, partition: int) -> PartitionStatus:
     # The store first: then a live writer cannot make it look ahead of the log.
-    stored = (await site.store.read(partition, [])).checkpoint
+    stored = (await deployment.store.read(partition, [])).checkpoint
     checkpoint = unmarked(stored)
     head = None
     state: State = "unreadable"
     with suppress(LogDamaged, LogMismatch):
-        head = await site.log.head(partition)
-        state = await _state(Chain(site.log, partition), stored)
+        head = await deployment.log.head(partition)
+        state = await _state(Chain(deployment.log, partition), stored)
     return PartitionStatus(
         partition=partition,
         state=state,

@@ -13,7 +13,7 @@ from projections.numbers import MAX_NUMBER
 from sequencer.engine.chain import decode_intact
 from sequencer.engine.logged_event import LoggedEvent, logged_event
 from sequencer.inputs import Identifier, check_identifier, check_integer
-from sequencer.recovery.site import Progress, chosen_partitions
+from sequencer.recovery.deployment import Progress, chosen_partitions
 from sequencer.routing import partition_of
 from sequencer.times import from_ms
 from storage_adapters.errors import InvalidInput

@@ -14,7 +14,7 @@ from storage_adapters.events.event import Event
 _NO_NUMBERS: dict[str, int] = {}
 
 
-class Oddity(NamedTuple):
+class NumberFault(NamedTuple):
     severity: Literal["critical", "warning"]
     kind: str
     sequence: str
@@ -23,11 +23,11 @@ class Oddity(NamedTuple):
     message: str
 
 
-def oddities(event: Event, state: Scratch, *, whole: bool) -> list[Oddity]:
+def number_faults(event: Event, state: Scratch, *, whole: bool) -> list[NumberFault]:
     """Unless `state` comes from the `whole` log, an absent value proves nothing."""
     if event.note:
         return []
-    found: list[Oddity] = []
+    found: list[NumberFault] = []
     before = state.get(NUMBERS.key(event.workspace)) or _NO_NUMBERS
     offset, reached = event.wlog_offset, before.get(WLOG_OFFSET, 0)
     if offset != reached + 1 and (whole or reached):
@@ -45,17 +45,17 @@ def oddities(event: Event, state: Scratch, *, whole: bool) -> list[Oddity]:
     return found
 
 
-def _out_of_step(sequence: str, first: int, last: int, reached: int) -> Oddity:
+def _out_of_step(sequence: str, first: int, last: int, reached: int) -> NumberFault:
     if first > reached:
         kind = "missing_wlog_offsets" if sequence == WLOG_OFFSET else "missing_numbers"
-        return Oddity("warning", kind, sequence, reached + 1, first - 1, f"jumps to {first}")
+        return NumberFault("warning", kind, sequence, reached + 1, first - 1, f"jumps to {first}")
     kind = "duplicate_numbers" if last >= reached else "decreasing_numbers"
-    return Oddity(
+    return NumberFault(
         "critical", kind, sequence, first, min(last, reached), f"has {first} after {reached}"
     )
 
 
-def _in_documents(event: Event, state: Scratch, whole: bool) -> Iterator[Oddity]:
+def _in_documents(event: Event, state: Scratch, whole: bool) -> Iterator[NumberFault]:
     changes: Values = {}
     for change in event.documents:
         if isinstance(change, Issue | Reserve):
@@ -66,7 +66,7 @@ def _in_documents(event: Event, state: Scratch, whole: bool) -> Iterator[Oddity]
 
 def _in_number(
     workspace: str, number: Issue | Reserve, state: Scratch, changes: Values, whole: bool
-) -> Iterator[Oddity]:
+) -> Iterator[NumberFault]:
     place = Place(number.series, number.period, number.counter)
     name, counter = f"{number.series}/{number.period}", number.counter
     keys = documents.needs(workspace, number)
@@ -84,4 +84,4 @@ def _in_number(
     key = documents.value_key(workspace, number.series, number.value)
     if (changes.get(key) or state.get(key) or place) != place:
         message = f"prints {number.value!r} a second time"
-        yield Oddity("critical", "duplicate_values", name, counter, counter, message)
+        yield NumberFault("critical", "duplicate_values", name, counter, counter, message)

@@ -12,8 +12,8 @@ from sequencer.engine.actualizer import Actualizer, Page
 from sequencer.engine.chain import Chain
 from sequencer.engine.state import Stale, State
 from sequencer.errors import Busy
+from sequencer.recovery.deployment import Deployment
 from sequencer.recovery.heads import holds
-from sequencer.recovery.site import Site
 from storage_adapters.errors import LogDamaged, LogMismatch, StoreDamaged
 from storage_adapters.ports import START, Checkpoint
 
@@ -30,12 +30,12 @@ class Rebuilt(Struct, frozen=True):
     seconds: float
 
 
-class WatchedChain(Chain):
+class ChainWithProgress(Chain):
     """A chain that reports how far it has been read."""
 
-    def __init__(self, site: Site, partition: int, task: str) -> None:
-        super().__init__(site.log, partition)
-        self._progress = site.progress
+    def __init__(self, deployment: Deployment, partition: int, task: str) -> None:
+        super().__init__(deployment.log, partition)
+        self._progress = deployment.progress
         self._task = f"{task} partition {partition}"
 
     async def pages(self, after: Checkpoint) -> AsyncGenerator[Page, None]:
@@ -46,18 +46,18 @@ class WatchedChain(Chain):
                 yield page
 
 
-async def rebuild(site: Site, partitions: range) -> list[Rebuilt]:
+async def rebuild(deployment: Deployment, partitions: range) -> list[Rebuilt]:
     for partition in partitions:
-        await _require_dispensable(site, partition)
-    return [await refill(site, partition) for partition in partitions]
+        await _require_dispensable(deployment, partition)
+    return [await refill(deployment, partition) for partition in partitions]
 
 
-async def _require_dispensable(site: Site, partition: int) -> None:
+async def _require_dispensable(deployment: Deployment, partition: int) -> None:
     """Beside a damaged log, the store is the only witness of what was issued."""
-    chain = WatchedChain(site, partition, "checking")
+    chain = ChainWithProgress(deployment, partition, "checking")
     checkpoint = START
     with suppress(StoreDamaged):
-        checkpoint = (await site.store.read(partition, [])).checkpoint
+        checkpoint = (await deployment.store.read(partition, [])).checkpoint
         if checkpoint == START:
             return
     if not await holds(chain, checkpoint):
@@ -76,26 +76,28 @@ async def _require_dispensable(site: Site, partition: int) -> None:
         raise refusal
 
 
-async def refill(site: Site, partition: int) -> Rebuilt:
+async def refill(deployment: Deployment, partition: int) -> Rebuilt:
     """After a crash in here the store is merely behind, and any writer catches it up."""
     started = time.monotonic()
-    await site.store.clear(partition)
-    reached = await catch_up(site, partition)
+    await deployment.store.clear(partition)
+    reached = await catch_up(deployment, partition)
     seconds = time.monotonic() - started
     logger.info("partition %d rebuilt from offset 1 to %d in %.3f s", partition, reached, seconds)
     return Rebuilt(partition, reached, round(seconds, 3))
 
 
-async def catch_up(site: Site, partition: int) -> int:
+async def catch_up(deployment: Deployment, partition: int) -> int:
     """Bring the store to the end of the log, and return the last offset."""
-    settings = replace(site.settings, max_unflushed_events=100_000, max_unflushed_values=100_000)
-    state = State(site.store, partition, settings, lambda: None)
-    actualizer = Actualizer(state, WatchedChain(site, partition, "replaying"))
-    end = (await site.log.head(partition)).offset
+    settings = replace(
+        deployment.settings, max_unflushed_events=100_000, max_unflushed_values=100_000
+    )
+    state = State(deployment.store, partition, settings, lambda: None)
+    actualizer = Actualizer(state, ChainWithProgress(deployment, partition, "replaying"))
+    end = (await deployment.log.head(partition)).offset
     for _ in range(_ATTEMPTS):
         with suppress(Stale):  # A live writer is doing the same work, and is ahead.
             await actualizer.actualize()
             await state.flush()
-        if (reached := (await site.store.read(partition, [])).checkpoint.offset) >= end:
+        if (reached := (await deployment.store.read(partition, [])).checkpoint.offset) >= end:
             return reached - 1
     raise Busy(f"another process keeps changing the store of partition {partition}; try again")

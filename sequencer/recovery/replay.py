@@ -12,9 +12,9 @@ from projections.documents import Period, Series
 from projections.layout import Values, decode_value, encode_value
 from sequencer.errors import Busy
 from sequencer.recovery.comparison import Mismatch, mismatches, readable
+from sequencer.recovery.deployment import Deployment
 from sequencer.recovery.rebuild import catch_up
 from sequencer.recovery.scratch import Scratch
-from sequencer.recovery.site import Site
 from sequencer.recovery.walk import Walk
 from storage_adapters.errors import LogDamaged
 
@@ -43,12 +43,14 @@ class Replayed(Struct, kw_only=True):
     differences: list[Difference] = []
 
 
-async def replay(site: Site, partition: int, first: int, *, dry_run: bool, limit: int) -> Replayed:
+async def replay(
+    deployment: Deployment, partition: int, first: int, *, dry_run: bool, limit: int
+) -> Replayed:
     with Scratch() as state:
-        walk = Walk(site, partition, state)
-        checkpoint = (await site.store.read(partition, [])).checkpoint
-        await walk.chain.require(checkpoint, f"the store at {site.store.address}")
-        last = (await site.log.head(partition)).offset - 1
+        walk = Walk(deployment, partition, state)
+        checkpoint = (await deployment.store.read(partition, [])).checkpoint
+        await walk.chain.require(checkpoint, f"the store at {deployment.store.address}")
+        last = (await deployment.log.head(partition)).offset - 1
         report = Replayed(partition=partition, first=min(first, checkpoint.offset), last=last)
         # Folding onto values that may be wrong would prove nothing, so the fold starts from 1.
         await _advance(walk, report.first)
@@ -61,7 +63,7 @@ async def replay(site: Site, partition: int, first: int, *, dry_run: bool, limit
         if dry_run:
             await _advance(walk, last + 1)
     if not dry_run:
-        report.last = await catch_up(site, partition)
+        report.last = await catch_up(deployment, partition)
         logger.info(
             "partition %d replayed from offset %d to %d: %d values differed",
             partition,
@@ -80,7 +82,7 @@ async def _advance(walk: Walk, to: int) -> None:
 
 
 async def _mend(walk: Walk, keys: list[str], *, dry_run: bool) -> list[Difference]:
-    store = walk.site.store
+    store = walk.deployment.store
     for _ in range(_ATTEMPTS):
         stored = await store.read(walk.partition, keys)
         at = stored.checkpoint

@@ -46,7 +46,7 @@ class Restorer:
     def numbers(self) -> Iterator[Event]:
         for key in self._logged.keys(NUMBERS.letter):
             self._known.put(key, at_least(self._logged.get(key), self._known.get(key)))
-            self._known.weigh(len(key))
+            self._known.spill_if_large(len(key))
         for key in self._known.keys(NUMBERS.letter):
             if workspace := split_key(key)[0]:
                 yield from self._raise(workspace, self._logged.get(key) or {}, self._known.get(key))
@@ -93,7 +93,7 @@ class Restorer:
                 carried = carried_into(series, definition, name, period)
                 last = max(period.last or definition.first - 1, carried)
                 self._logged.put(place, replace(period, last=last))
-                self._logged.weigh(len(place))
+                self._logged.spill_if_large(len(place))
 
     def _raise(
         self, workspace: str, logged: dict[str, int], known: dict[str, int]

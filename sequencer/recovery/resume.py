@@ -19,11 +19,11 @@ from sequencer.engine.chain import Chain, decode_intact
 from sequencer.errors import Busy
 from sequencer.recovery.appender import Appender, operator_event
 from sequencer.recovery.comparison import readable
+from sequencer.recovery.deployment import Deployment
 from sequencer.recovery.heads import holds, parse_heads
 from sequencer.recovery.rebuild import refill
 from sequencer.recovery.restoring import Restorer
 from sequencer.recovery.scratch import Scratch
-from sequencer.recovery.site import Site
 from sequencer.recovery.unfinished import REMEDY, is_unfinished
 from sequencer.recovery.walk import Walk
 from storage_adapters.errors import InvalidInput, LogDamaged, LogMismatch, LogSealed
@@ -51,7 +51,7 @@ class Resumed(Struct, kw_only=True):
     next_offset: int = 0
 
 
-class Order(Struct, frozen=True, kw_only=True):
+class ResumeOptions(Struct, frozen=True, kw_only=True):
     """What the operator has asked for."""
 
     reason: str
@@ -60,37 +60,39 @@ class Order(Struct, frozen=True, kw_only=True):
     dry_run: bool
 
 
-async def resume(site: Site, partitions: range, order: Order) -> list[Resumed]:
-    kept = parse_heads(site.log, order.heads)
+async def resume(
+    deployment: Deployment, partitions: range, options: ResumeOptions
+) -> list[Resumed]:
+    kept = parse_heads(deployment.log, options.heads)
     reports = []
     for partition in partitions:
         with Scratch() as logged, Scratch() as known:
-            job = _Job(Walk(site, partition, logged), known, order)
-            if report := await job.run(kept[partition]):
+            run = _PartitionResume(Walk(deployment, partition, logged), known, options)
+            if report := await run.resume(kept[partition]):
                 reports.append(report)
     return reports
 
 
-class _Job:
-    def __init__(self, walk: Walk, known: Scratch, order: Order) -> None:
-        self._walk, self._known, self._order = walk, known, order
-        self._site, self._partition = walk.site, walk.partition
-        self._margin = order.margin or 0
+class _PartitionResume:
+    def __init__(self, walk: Walk, known: Scratch, options: ResumeOptions) -> None:
+        self._walk, self._known, self._options = walk, known, options
+        self._deployment, self._partition = walk.deployment, walk.partition
+        self._margin = options.margin or 0
         self._lost = Ranges()
         self._superseded: list[str] = []
-        self._odd = False
+        self._damaged = False
 
-    async def run(self, kept: list[Checkpoint]) -> Resumed | None:
-        site, partition, walk = self._site, self._partition, self._walk
-        checkpoint = (await site.store.read(partition, [])).checkpoint
+    async def resume(self, kept: list[Checkpoint]) -> Resumed | None:
+        deployment, partition, walk = self._deployment, self._partition, self._walk
+        checkpoint = (await deployment.store.read(partition, [])).checkpoint
         if is_unfinished(checkpoint):
             raise LogMismatch(REMEDY)
-        head = await site.log.head(partition)
+        head = await deployment.log.head(partition)
         await self._survey(head)
         outdated = await self._compare_points(head, checkpoint, kept)
-        if not (self._lost.runs or self._superseded or self._odd or self._margin):
-            if outdated and not self._order.dry_run:
-                await refill(site, partition)  # An earlier run ended after step 3.
+        if not (self._lost.runs or self._superseded or self._damaged or self._margin):
+            if outdated and not self._options.dry_run:
+                await refill(deployment, partition)  # An earlier run ended after step 3.
             return None
         # A store lags behind its log, so it never proves where a lost tail ended.
         covered = not (self._superseded or walk.fillers) and all(
@@ -112,12 +114,12 @@ class _Job:
         walk = self._walk
         async for found in walk.advance(head.offset):
             if found.severity != "explained":
-                self._odd = True
+                self._damaged = True
                 if found.sequence is None:
                     self._give_up(found.first, found.last)
         if walk.fillers:
             self._give_up(*walk.fillers)
-        self._odd = self._odd or isinstance(walk.note, Filler | Restore)
+        self._damaged = self._damaged or isinstance(walk.note, Filler | Restore)
 
     def _give_up(self, first: int, last: int) -> None:
         runs = self._lost.runs
@@ -144,7 +146,7 @@ class _Job:
         label = self._walk.chain.label
         if isinstance(self._walk.note, Seal):
             raise LogSealed(f"{label} is sealed; use its copy at {self._walk.note.successor}")
-        if not covered and self._order.margin is None and not self._order.dry_run:
+        if not covered and self._options.margin is None and not self._options.dry_run:
             raise InvalidInput(
                 f"{label} may have lost events that the store never saw. Give a margin "
                 "(--margin N) of at least the most numbers that they could have taken from one "
@@ -153,24 +155,24 @@ class _Job:
 
     async def _learn(self, checkpoint: Checkpoint, head: Checkpoint) -> bool:
         """Fill `known`. True if the log has gone another way than the one that the store saw."""
-        site, known = self._site, self._known
-        async with aclosing(site.store.scan(self._partition)) as pages:
+        deployment, known = self._deployment, self._known
+        async with aclosing(deployment.store.scan(self._partition)) as pages:
             async for page in pages:
                 if page.checkpoint != checkpoint:
                     raise Busy("a writer is still running; stop it, and run the command again")
                 for key, data in page.values.items():
                     if _is_json(data) and (value := readable(key, data)) is not None:
                         known.put(key, value)
-                known.weigh(sum(map(len, page.values.values())))
+                known.spill_if_large(sum(map(len, page.values.values())))
         if await _has_diverged(self._walk.chain, checkpoint):
             return True
         async with aclosing(
-            site.log.read(self._partition, checkpoint.offset, head.offset - 1)
+            deployment.log.read(self._partition, checkpoint.offset, head.offset - 1)
         ) as rest:
             async for entries in rest:
                 for event in filter(None, map(self._salvage, entries)):
                     known.apply(event)
-                known.weigh(sum(len(entry.data) for entry in entries))
+                known.spill_if_large(sum(len(entry.data) for entry in entries))
         return False
 
     def _salvage(self, entry: Entry) -> Event | None:
@@ -185,7 +187,7 @@ class _Job:
     def _events(
         self, report: Resumed, fillers: int, *, log_wins: bool, exact: bool
     ) -> Iterator[Event]:
-        reason = self._order.reason
+        reason = self._options.reason
         restorer = Restorer(self._walk.state, self._known, self._margin)
         for _ in range(fillers):
             yield operator_event(Filler())
@@ -203,28 +205,30 @@ class _Job:
         yield operator_event(note, origin=origin)
 
     async def _write(self, head: Checkpoint, events: Iterator[Event], report: Resumed) -> None:
-        site, partition, state = self._site, self._partition, self._walk.state
+        deployment, partition, state = self._deployment, self._partition, self._walk.state
         appender = Appender(
-            site.log, partition, head, await Chain(site.log, partition).last_format()
+            deployment.log, partition, head, await Chain(deployment.log, partition).last_format()
         )
         report.next_offset = head.offset
         for event in events:
-            if not self._order.dry_run:
+            if not self._options.dry_run:
                 await appender.link(event)
             state.apply(event)
-            state.weigh(_size_of(event))
+            state.spill_if_large(_size_of(event))
             report.next_offset += 1
-            site.progress(f"resuming partition {partition}", report.next_offset - head.offset, 0)
-        if not self._order.dry_run:
+            deployment.progress(
+                f"resuming partition {partition}", report.next_offset - head.offset, 0
+            )
+        if not self._options.dry_run:
             await appender.flush()
             logger.warning(
                 "partition %d resumed at offset %d, giving up %s: %r",
                 partition,
                 report.next_offset,
                 report.lost[:10],
-                self._order.reason,
+                self._options.reason,
             )
-            await refill(site, partition)
+            await refill(deployment, partition)
 
 
 def _size_of(event: Event) -> int:

@@ -60,7 +60,7 @@ class Scratch:
     def apply(self, event: Event) -> None:
         fold.apply(event, self._spilled, self._changes)
 
-    def weigh(self, size_bytes: int) -> None:
+    def spill_if_large(self, size_bytes: int) -> None:
         """Call after each page of changes, with its size."""
         self._size_bytes += size_bytes
         if len(self._changes) > _MAX_VALUES or self._size_bytes > _MAX_BYTES:

@@ -6,7 +6,7 @@ from typing import Protocol
 
 from sequencer.engine.chain import Chain
 from sequencer.recovery.appender import operator_event
-from sequencer.recovery.site import Progress
+from sequencer.recovery.deployment import Progress
 from storage_adapters.errors import LogDamaged
 from storage_adapters.events.event import Entry, Event, encode_event
 from storage_adapters.events.notes import Filler, Seal
@@ -16,7 +16,7 @@ from storage_adapters.ports import PAGE_ITEMS, START, Checkpoint, PLog
 Batch = tuple[int, list[tuple[Entry, Event]]]
 
 
-class Source(Protocol):
+class EventSource(Protocol):
     partitions: int
 
     def rewind(self) -> None:

@@ -45,7 +45,7 @@ async def set_unfinished(store: Store, partition: int, *, unfinished: bool) -> N
     raise Busy(f"another process keeps changing the store at {store.address}; stop it")
 
 
-class BehindTheMark(Store):
+class UnmarkedStore(Store):
     """A marked store as it would be without the mark, for the copy to fill and verify."""
 
     def __init__(self, store: Store) -> None:

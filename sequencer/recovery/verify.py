@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from sequencer import metrics
 from sequencer.engine.flusher import stop
 from sequencer.recovery.comparison import Mismatch, mismatches
+from sequencer.recovery.deployment import Deployment
 from sequencer.recovery.findings import (
     Finding,
     Findings,
@@ -20,7 +21,6 @@ from sequencer.recovery.findings import (
 )
 from sequencer.recovery.heads import holds, parse_heads
 from sequencer.recovery.scratch import Scratch
-from sequencer.recovery.site import Site
 from sequencer.recovery.unfinished import REMEDY, is_unfinished
 from sequencer.recovery.walk import Walk
 from storage_adapters.errors import LogDamaged, LogMismatch, SequencerError, StoreDamaged
@@ -35,7 +35,7 @@ class _StoreReplaced(Exception):
 
 
 async def verify(
-    site: Site,
+    deployment: Deployment,
     partitions: Iterable[int],
     *,
     first: int = 1,
@@ -43,34 +43,40 @@ async def verify(
     heads: Iterable[str] = (),
     page: range = range(100),
 ) -> Verification:
-    kept = parse_heads(site.log, heads)
-    findings = Findings(site.settings, page)
+    kept = parse_heads(deployment.log, heads)
+    findings = Findings(deployment.settings, page)
     for partition in partitions:
         with Scratch() as state:
-            check = _Check(Walk(site, partition, state, first), findings)
+            check = _Check(Walk(deployment, partition, state, first), findings)
             await check.run(last, kept[partition])
         await findings.settle()
         if (first, last) == (1, None):
-            metrics.GAPS.labels(site.settings.name, partition).set(findings.gaps[partition])
-            metrics.CRITICAL.labels(site.settings.name, partition).set(findings.critical[partition])
+            metrics.GAPS.labels(deployment.settings.name, partition).set(findings.gaps[partition])
+            metrics.CRITICAL.labels(deployment.settings.name, partition).set(
+                findings.critical[partition]
+            )
     return findings.report
 
 
 @asynccontextmanager
-async def verifying(site: Site, partitions: Callable[[], Iterable[int]]) -> AsyncIterator[None]:
+async def verifying(
+    deployment: Deployment, partitions: Callable[[], Iterable[int]]
+) -> AsyncIterator[None]:
     """Verify these partitions in the background, if the settings ask for it."""
-    alert_hook_of(site.settings)  # A wrong name shows now, not at the first alert.
+    alert_hook_of(deployment.settings)  # A wrong name shows now, not at the first alert.
     async with AsyncExitStack() as stack:
-        if site.settings.verify_interval_seconds:
-            stack.push_async_callback(stop, asyncio.create_task(_periodically(site, partitions)))
+        if deployment.settings.verify_interval_seconds:
+            stack.push_async_callback(
+                stop, asyncio.create_task(_periodically(deployment, partitions))
+            )
         yield
 
 
-async def _periodically(site: Site, partitions: Callable[[], Iterable[int]]) -> None:
+async def _periodically(deployment: Deployment, partitions: Callable[[], Iterable[int]]) -> None:
     while True:
-        await asyncio.sleep(site.settings.verify_interval_seconds)
+        await asyncio.sleep(deployment.settings.verify_interval_seconds)
         try:
-            await verify(site, list(partitions()), page=range(0))
+            await verify(deployment, list(partitions()), page=range(0))
         except SequencerError as error:
             logger.warning("the periodic verify failed, and will run again: %s", error)
 
@@ -79,7 +85,7 @@ class _Check:
     def __init__(self, walk: Walk, findings: Findings) -> None:
         self._walk = walk
         self._findings = findings
-        self._store, self._partition = walk.site.store, walk.partition
+        self._store, self._partition = walk.deployment.store, walk.partition
         self._compared = False
         self._in_store: dict[str, Finding] = {}
 
@@ -89,7 +95,7 @@ class _Check:
             await self._check_store(compare=walk.offset == 1 and last is None)
             for point in kept:
                 await self._check_point(point, "the kept head", kept=True)
-            end = (await walk.site.log.head(self._partition)).offset
+            end = (await walk.deployment.log.head(self._partition)).offset
             to = end if last is None else min(end, last + 1)
             await self._advance(to)
             if hole := await walk.hole_before(to):
@@ -116,7 +122,7 @@ class _Check:
         walk, seen = self._walk, point.offset - 1
         if await holds(walk.chain, point):
             return True
-        end = (await walk.site.log.head(self._partition)).offset
+        end = (await walk.deployment.log.head(self._partition)).offset
         kind, first = ("cut_tail", end) if seen >= end else ("other_history", seen)
         severity: Severity = "critical"
         message = (
@@ -167,7 +173,7 @@ class _Check:
         for mismatch in mismatches(walk, keys, stored):
             if extra == (mismatch.expected is None):  # Each in one of the two passes only.
                 self._count(mismatch, at - 1)
-        walk.site.progress(f"comparing partition {self._partition}", 0, 0)
+        walk.deployment.progress(f"comparing partition {self._partition}", 0, 0)
         await asyncio.sleep(0)
 
     def _count(self, mismatch: Mismatch, offset: int) -> None:

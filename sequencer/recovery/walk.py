@@ -5,21 +5,23 @@ from collections.abc import AsyncGenerator
 from contextlib import aclosing, suppress
 
 from sequencer.engine.chain import Chain, link_after, sift
+from sequencer.recovery.deployment import Deployment
 from sequencer.recovery.findings import Finding, finding
-from sequencer.recovery.number_checks import oddities
+from sequencer.recovery.number_checks import number_faults
 from sequencer.recovery.scratch import Scratch
-from sequencer.recovery.site import Site
 from storage_adapters.errors import LogDamaged, LogMismatch
 from storage_adapters.events.event import Event
 from storage_adapters.events.notes import Filler, Note, Resume
 
 
 class Walk:
-    def __init__(self, site: Site, partition: int, state: Scratch, first: int = 1) -> None:
-        self.site = site
+    def __init__(
+        self, deployment: Deployment, partition: int, state: Scratch, first: int = 1
+    ) -> None:
+        self.deployment = deployment
         self.partition = partition
         self.state = state
-        self.chain = Chain(site.log, partition)
+        self.chain = Chain(deployment.log, partition)
         #: The next offset to read.
         self.offset = first
         self.events = 0
@@ -48,8 +50,8 @@ class Walk:
         if to <= self.offset:
             return
         if to > self._end:
-            self._end = (await self.site.log.head(self.partition)).offset
-        async with aclosing(self.site.log.read(self.partition, self.offset, to - 1)) as pages:
+            self._end = (await self.deployment.log.head(self.partition)).offset
+        async with aclosing(self.deployment.log.read(self.partition, self.offset, to - 1)) as pages:
             async for entries in pages:
                 events, flaws = sift(entries, self.offset, self._previous)
                 for flaw in flaws:
@@ -58,9 +60,9 @@ class Walk:
                     yield found
                 self.offset, self._previous = entries[-1].offset + 1, link_after(entries, events)
                 self.events += len(entries)
-                self.state.weigh(sum(len(entry.data) for entry in entries))
+                self.state.spill_if_large(sum(len(entry.data) for entry in entries))
                 task = f"reading partition {self.partition}"
-                self.site.progress(task, self.offset - 1, self._end - 1)
+                self.deployment.progress(task, self.offset - 1, self._end - 1)
                 await asyncio.sleep(0)
 
     async def hole_before(self, to: int) -> Finding | None:
@@ -82,29 +84,29 @@ class Walk:
         found = []
         state, whole = self.state, self._first == 1
         for event in events:
-            for odd in oddities(event, state, whole=whole):
+            for fault in number_faults(event, state, whole=whole):
                 explained = event.offset < max(await self.resumes(), default=0)
                 found.append(
                     finding(
-                        "explained" if explained else odd.severity,
-                        odd.kind,
+                        "explained" if explained else fault.severity,
+                        fault.kind,
                         self.partition,
-                        odd.first,
-                        odd.last,
-                        f"event {event.offset} {odd.message}",
+                        fault.first,
+                        fault.last,
+                        f"event {event.offset} {fault.message}",
                         workspace=event.workspace,
-                        sequence=odd.sequence,
+                        sequence=fault.sequence,
                     )
                 )
             state.apply(event)
             if event.note:
-                found += self._heed(event)
+                found += self._track_resume(event)
         if events:
             self.time_ms = max(self.time_ms, *(event.time_ms for event in events))
             self.note = events[-1].note
         return found
 
-    def _heed(self, event: Event) -> list[Finding]:
+    def _track_resume(self, event: Event) -> list[Finding]:
         note, offset = event.note, event.offset
         if isinstance(note, Filler):
             self.fillers = (self.fillers[0] if self.fillers else offset, offset)

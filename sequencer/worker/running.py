@@ -11,7 +11,7 @@ from sequencer import metrics
 from sequencer.app.app import App, registry_of
 from sequencer.processor.processor import Processor
 from sequencer.processor.settings import Settings
-from sequencer.recovery.site import Site
+from sequencer.recovery.deployment import Deployment
 from sequencer.recovery.verify import verifying
 from sequencer.worker.consumers import open_consumer
 from sequencer.worker.desk import Desk
@@ -75,16 +75,16 @@ async def run_worker(
         desk = Desk(processor, registry, topics)
         stack.push_async_callback(desk.close)
         member = Member(consumer, topics.commands, desk, stopping)
-        site = Site(log, store, settings)
-        await enter(verifying(site, partial(_start_verify, site, member)))
+        deployment = Deployment(log, store, settings)
+        await enter(verifying(deployment, partial(_start_verify, deployment, member)))
         await member.serve()
     logger.info("the worker has stopped")
 
 
-def _start_verify(site: Site, member: Member) -> list[int]:
+def _start_verify(deployment: Deployment, member: Member) -> list[int]:
     """The partitions to verify. Old figures of the others would keep an alarm on after a repair."""
-    for number in set(range(site.log.partitions)).difference(member.partitions):
+    for number in set(range(deployment.log.partitions)).difference(member.partitions):
         for gauge in (metrics.GAPS, metrics.CRITICAL):
             with suppress(KeyError):
-                gauge.remove(site.settings.name, number)
+                gauge.remove(deployment.settings.name, number)
     return member.partitions

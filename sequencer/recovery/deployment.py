@@ -23,7 +23,7 @@ def chosen_partitions(log: PLog, partition: int | None) -> range:
     return range(partition, partition + 1)
 
 
-class Site(Struct, frozen=True):
+class Deployment(Struct, frozen=True):
     log: PLog
     store: Store
     settings: Settings
