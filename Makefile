@@ -1,14 +1,19 @@
 PYTHON ?= python3
 SEEDS ?= 10000
 BIN := .venv/bin
+WHEEL := .venv/wheel
 
 .PHONY: demo test test-fast lint services services-down simulate chaos bench
 
 demo: .venv/installed
 	$(BIN)/sequencer demo
 
+# The tests run on the package as users get it. test-fast runs them on the checkout.
 test: lint
-	$(BIN)/python -m testbed run -- $(BIN)/pytest -n 2
+	rm -rf $(WHEEL)
+	$(BIN)/pip install -q --no-deps --no-build-isolation --target $(WHEEL) .
+	cp tests/on_the_wheel/sitecustomize.py $(WHEEL)
+	PYTHONPATH="$(CURDIR)/$(WHEEL)" $(BIN)/python -m testbed run -- $(BIN)/pytest -n 2
 
 test-fast: lint
 	$(BIN)/pytest -n 2 -m "not servers"

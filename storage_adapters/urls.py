@@ -52,7 +52,7 @@ def _module_for(role: str, url: object, modules: dict[str, str]) -> str:
             f"{redact(url)!r} cannot be the {role}: its URL must start with one of {choices} "
             "(for a file: sqlite:///numbers.db)"
         )
-    return f"storage_adapters.{modules[scheme]}"
+    return f"{__package__}.{modules[scheme]}"
 
 
 async def open_log(url: str, options: Options) -> PLog:

@@ -7,6 +7,7 @@ from typing import Any
 import msgspec
 from msgspec import UNSET, Raw, Struct, UnsetType
 
+from sequencer import errors
 from sequencer.errors import HandlerFailed
 from sequencer.inputs import check_identifier, check_text, encode_json
 from sequencer.processor.command import Answer, Command, make_command
@@ -146,7 +147,7 @@ def error_of(failure: Failure) -> SequencerError:
     """The library's error with this code, or for any other code a plain `SequencerError`."""
     kinds = [SequencerError]
     for kind in kinds:
-        ours = kind.__module__.startswith(("sequencer.", "storage_adapters."))
+        ours = kind.__module__ in (errors.__name__, SequencerError.__module__)
         if ours and kind.code == failure.code:
             return kind(failure.message)
         kinds += kind.__subclasses__()
