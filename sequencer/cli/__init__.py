@@ -1,15 +1,15 @@
 """The `sequencer` command."""
 
-from importlib.metadata import version
 from typing import Annotated
 
 import typer
 
+from sequencer import __version__
 from sequencer.cli import demo, documents, inspecting, log_queries, mending, moving, numbers, worker
 from sequencer.cli.common import Invocation, command_group, with_common_options
 from sequencer.cli.output import say
 
-app = command_group("Numbers that never repeat.")
+app = command_group("Numbers that never repeat.", completion=True)
 
 
 @app.callback(invoke_without_command=True)
@@ -19,7 +19,7 @@ def _before_any_command(
     show_version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
 ) -> None:
     if show_version:
-        say(version("plog-sequencer"))
+        say(__version__)
         raise typer.Exit
 
 

@@ -19,12 +19,13 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from sequencer.api.admin import Admin, connect_admin
 from sequencer.api.config import load_settings
 from sequencer.api.connection import Connection, connect, open_connection
 from sequencer.app.app import App
-from sequencer.cli.logs import LogFormat, LogLevel, configure_logging
+from sequencer.cli.logs import LogFormat, LogLevel, configure_logging, was_logged
 from sequencer.cli.output import complain, configure_output
 from sequencer.cli.progress import ProgressBar
 from storage_adapters.errors import InvalidInput, LogNotFound, SequencerError, Unavailable
@@ -46,11 +47,7 @@ Heads = Annotated[
 
 
 def _option(text: str, variable: str | None = None, **more: Any) -> Any:
-    return typer.Option(
-        help=f"{text} Or set SEQUENCER_{variable}." if variable else text,
-        rich_help_panel="Deployment and logging",
-        **more,
-    )
+    return typer.Option(help=f"{text} Or set SEQUENCER_{variable}." if variable else text, **more)
 
 
 @dataclass
@@ -113,10 +110,22 @@ def load_app(name: str | None) -> App | None:
     return app
 
 
-def command_group(text: str) -> typer.Typer:
-    # Typer's own tracebacks can show local variables, and so passwords.
+class _Group(TyperGroup):
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        """Lists each command with its whole first sentence, which Click would cut to one line."""
+        rows = [(name, each.get_short_help_str(1000)) for name, each in self.commands.items()]
+        with formatter.section("Commands"):
+            formatter.write_dl(rows)
+
+
+def command_group(text: str, *, completion: bool = False) -> typer.Typer:
     return typer.Typer(
-        help=text, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False
+        cls=_Group,
+        help=text,
+        no_args_is_help=True,
+        add_completion=completion,
+        rich_markup_mode=None,  # Rich's panels cut long options on a narrow screen.
+        pretty_exceptions_enable=False,  # They can show local variables, and so passwords.
     )
 
 
@@ -157,7 +166,7 @@ def with_common_options(command: Callable[..., Any]) -> Callable[..., None]:
                 if inspect.iscoroutine(outcome := command(invocation, **arguments)):
                     asyncio.run(outcome)
             except SequencerError as error:
-                complain(error, as_json=arguments.get("as_json", False))
+                complain(error, as_json=arguments.get("as_json", False), logged=was_logged(error))
                 wrong_call = isinstance(error, InvalidInput | LogNotFound | Unavailable)
                 raise typer.Exit(EXIT_WRONG_CALL if wrong_call else EXIT_REFUSED) from None
 

@@ -20,6 +20,8 @@ from sequencer.cli.document_queries import list_all
 from sequencer.cli.output import say
 from sequencer.documents.results import ImportedCounter
 
+_MAX_LISTED_ROWS = 50
+
 logger = logging.getLogger("sequencer")
 
 
@@ -41,7 +43,14 @@ async def import_counters(
         counters = await seq.documents.import_file(
             file, dry_run=dry_run, encoding=encoding, actor=actor, trace_id=trace_id
         )
-    list_all(ImportedCounter, counters, as_json, as_csv)
+    if as_json or as_csv or len(counters) <= _MAX_LISTED_ROWS:
+        list_all(ImportedCounter, counters, as_json, as_csv)
+    else:
+        raised = sum(counter.after > counter.before for counter in counters)
+        say(
+            f"{len(counters):,} rows: {raised:,} {'to raise' if dry_run else 'raised'}, "
+            f"{len(counters) - raised:,} that far already. --csv or --json lists each row."
+        )
     if undefined := [counter for counter in counters if not counter.defined]:
         logger.warning(
             "tenant %r has no series %r (rows without a definition: %d); check the spelling, and "

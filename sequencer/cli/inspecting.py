@@ -37,7 +37,7 @@ async def status(
             if as_json:
                 say_json(found)
             else:
-                say_table(PartitionStatus.__struct_fields__, map(astuple, found), fold=False)
+                say_table(PartitionStatus.__struct_fields__, map(astuple, found))
             if not watch:
                 break
             sys.stdout.flush()

@@ -4,7 +4,9 @@ import enum
 import json
 import logging
 import sys
+from collections import deque
 from datetime import UTC, datetime
+from typing import Any
 
 from sequencer.cli.output import printable
 
@@ -52,8 +54,30 @@ class _StandardError:
         sys.stderr.flush()
 
 
+class _Handler(logging.StreamHandler[Any]):
+    """Remembers the last errors that it showed as text."""
+
+    def __init__(self) -> None:
+        super().__init__(_StandardError())
+        self.errors: deque[str] = deque(maxlen=100)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno >= logging.ERROR and isinstance(self.formatter, _TextFormatter):
+            self.errors.append(record.getMessage())
+        super().emit(record)
+
+
+def was_logged(error: Exception) -> bool:
+    """Whether a line that starts with `error:` has shown this error already."""
+    handlers = (each for each in logging.root.handlers if isinstance(each, _Handler))
+    return any(line.endswith(str(error)) for each in handlers for line in each.errors)
+
+
 def configure_logging(level: LogLevel | None, style: LogFormat | None) -> None:
-    handler = logging.StreamHandler(_StandardError())
+    handler = _Handler()
+    if level is None and style is None:
+        # The library warns of some refusals as it raises them, and the command prints those.
+        handler.addFilter(lambda record: not hasattr(record, "refusal"))
     handler.setFormatter(_JsonFormatter() if style is LogFormat.JSON else _TextFormatter())
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logging.getLogger("sequencer").setLevel((level or LogLevel.WARNING).upper())

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from sequencer.cli.common import AsJson, IdempotencyKey, Invocation, with_common_options
+from sequencer.cli.common import AsJson, IdempotencyKey, Invocation, load_app, with_common_options
 from sequencer.cli.output import say, say_json
 from sequencer.inputs import check_text
 
@@ -13,15 +13,26 @@ from sequencer.inputs import check_text
 async def next_number(
     invocation: Invocation,
     workspace: Annotated[str, typer.Argument(help="Who owns the sequence, such as a tenant.")],
-    sequence: Annotated[str, typer.Argument(help="The sequence's name. A new one starts at 1.")],
+    sequence: Annotated[str, typer.Argument(help="The sequence's name.")],
+    application: Annotated[
+        str | None,
+        typer.Option(
+            "--app",
+            metavar="MODULE:APP",
+            help="The App that declares the sequence. Without it, a new one starts at 1.",
+        ),
+    ] = None,
+    kind: Annotated[
+        str | None, typer.Option(help="The workspace's kind, if several declare the sequence.")
+    ] = None,
     idempotency_key: IdempotencyKey = None,
     as_json: AsJson = False,
 ) -> None:
     """Take the next number of a sequence, and print it."""
     check_text("workspace", workspace)  # Before a log is created.
     check_text("sequence name", sequence)
-    async with invocation.connect() as seq:
-        number = await seq.next(workspace, sequence, idempotency_key=idempotency_key)
+    async with invocation.connect(load_app(application)) as seq:
+        number = await seq.next(workspace, sequence, kind=kind, idempotency_key=idempotency_key)
     if as_json:
         say_json({"workspace": workspace, "sequence": sequence, "number": number})
     else:

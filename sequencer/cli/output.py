@@ -4,19 +4,18 @@ import csv
 import io
 import json
 import re
+import shutil
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime
 from typing import Any, Self
 
 import msgspec
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
+from sequencer.cli.table import Table
 from storage_adapters.errors import InvalidInput, SequencerError
 
-_ROWS_PER_TABLE = 500
+_ROWS_PER_BATCH = 500
 # Where a spreadsheet would see a formula start, also if it splits the line at semicolons.
 _FORMULA = re.compile(r"""(?:^|;)(?=[\s"]*[=+@\-\uff1d\uff0b\uff20\uff0d])""")
 
@@ -51,18 +50,14 @@ def show(value: object, line: str, as_json: bool) -> None:
         say(line)
 
 
-def say_table(
-    headings: Sequence[str], rows: Iterable[Sequence[object]], *, fold: bool = True
-) -> None:
-    """Without `fold` a row stays on one line, as it does in a pipe, so that it can be copied."""
-    table = Table(box=None, pad_edge=False)
-    for heading in headings:
-        table.add_column(heading, overflow="fold")
-    for row in rows:
-        table.add_row(*(Text("" if cell is None else printable(cell)) for cell in row))
-    console = Console(width=None if fold and sys.stdout.isatty() else 10_000)
-    for line in console.render_lines(table, pad=False):
-        print("".join(segment.text for segment in line).rstrip())
+def say_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    for line in _table(headings).lines([list(map(_as_text, row)) for row in rows]):
+        print(line)
+
+
+def _table(headings: Sequence[str]) -> Table:
+    """In a pipe or a file, each row is one line."""
+    return Table(headings, shutil.get_terminal_size().columns if sys.stdout.isatty() else None)
 
 
 class Listing:
@@ -81,6 +76,7 @@ class Listing:
         self._headings = kind.__struct_fields__
         self._as_json, self._cell = as_json, cell
         self._csv = csv.writer(sys.stdout, lineterminator="\n") if as_csv else None
+        self._table = _table(self._headings)
         self._rows: list[list[str]] = []
         self._count = 0
 
@@ -101,7 +97,7 @@ class Listing:
             self._csv.writerow(_FORMULA.sub(r"\g<0>'", cell) for cell in row)
         else:
             self._rows.append(row)
-            if len(self._rows) == _ROWS_PER_TABLE:
+            if len(self._rows) == _ROWS_PER_BATCH:
                 self._print_table()
 
     def __exit__(self, error_type: object, *_: object) -> None:
@@ -112,12 +108,8 @@ class Listing:
             say("nothing to list")
 
     def _print_table(self) -> None:
-        """Without empty columns, and with free text last, where its length pads no other row."""
         if self._rows:
-            used = [n for n, column in enumerate(zip(*self._rows, strict=True)) if any(column)]
-            used.sort(key=lambda n: self._headings[n] in ("detail", "payload"))
-            rows = ([row[n] for n in used] for row in self._rows)
-            say_table([self._headings[n] for n in used], rows, fold=False)
+            print("\n".join(self._table.lines(self._rows)))
             self._rows = []
 
 
@@ -127,8 +119,10 @@ def _as_text(value: object) -> str:
     return "" if value is None else printable(value)
 
 
-def complain(error: SequencerError, *, as_json: bool) -> None:
+def complain(error: SequencerError, *, as_json: bool, logged: bool) -> None:
+    """`logged` says that standard error shows the message already."""
     if as_json:
         say_json({"error": {"code": error.code, "message": str(error)}})
-    lines = "\n".join(map(printable, str(error).split("\n")))
-    print(f"error: {lines}", file=sys.stderr)
+    if not logged:
+        lines = "\n".join(map(printable, str(error).split("\n")))
+        print(f"error: {lines}", file=sys.stderr)

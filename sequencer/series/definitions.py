@@ -41,7 +41,7 @@ def logging_refusal(series: str) -> Iterator[None]:
         yield
     except (InvalidSeries, InvalidInput) as error:
         message = f"series {series!r} is refused: {error}"
-        logger.warning("%s", message)
+        logger.warning("%s", message, extra={"refusal": InvalidSeries.code})
         raise InvalidSeries(message) from None
 
 
