@@ -48,6 +48,12 @@ class KafkaLog(PLog):
             )
         await self._share(partition).skip(position, reason)
 
+    async def copy_mark(self, partition: int) -> str:
+        return await self._share(partition).copy_mark()
+
+    async def set_copy_mark(self, partition: int, mark: str) -> None:
+        await self._share(partition).set_copy_mark(mark)
+
     async def check_partitions(self) -> None:
         """Refuse a topic that has grown: its new, empty partitions would count from 1."""
         for share in self._shares:

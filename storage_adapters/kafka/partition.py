@@ -9,7 +9,7 @@ from storage_adapters.errors import InvalidInput, LogDamaged, OutcomeUnknown, Se
 from storage_adapters.events.event import Entry
 from storage_adapters.kafka.courtesy import Courtesy
 from storage_adapters.kafka.reader import Reader
-from storage_adapters.kafka.records import Append, encode_append, encode_skip
+from storage_adapters.kafka.records import Append, Skip, encode_append, encode_skip
 from storage_adapters.kafka.tape import Tape
 from storage_adapters.ports import PAGE_BYTES, PAGE_ITEMS, START, Checkpoint
 from storage_adapters.rules import logger
@@ -17,6 +17,10 @@ from storage_adapters.rules import logger
 _REMEMBERED_POINTS = 64
 #: Up to this many records are read through, rather than searched.
 _NEAR_RECORDS = 32
+#: A copy's mark is a skip record for this position, which no record has, so all readers pass it.
+_MARK_POSITION = -1
+#: It counts only among so many last records, and is therefore sent again before each append.
+_MARK_RECORDS = 4
 
 
 class _Tip(NamedTuple):
@@ -35,10 +39,13 @@ class Partition:
         self._courtesy = Courtesy()
         self._tip = _Tip(START, 0, None)
         self._points: deque[Checkpoint] = deque(maxlen=_REMEMBERED_POINTS)
+        self._mark = ""
 
     async def append(self, after: Checkpoint, entries: list[Entry]) -> Checkpoint | None:
         value = encode_append(self._partitions, after, entries)
         await self._courtesy.give_way()
+        if self._mark:
+            await self.set_copy_mark(self._mark)
         tip = self._tip
         if tip.head != after or tip.epoch != self._tape.epoch:
             # A record may name only a point that was read as counted: readers start from it.
@@ -103,6 +110,20 @@ class Partition:
             pass
         await self._tape.send(encode_skip(self._partitions, position, reason))
         logger.warning("skipped Kafka offset %d of %s: %r", position, self._tape.where, reason)
+
+    async def copy_mark(self) -> str:
+        end, mark = await self._tape.end(), ""
+        first = max(await self._tape.start(), end - _MARK_RECORDS)
+        async for _, record in self._reader.records(first, end):
+            if isinstance(record, Skip) and record.position == _MARK_POSITION:
+                mark = record.reason
+        return mark
+
+    async def set_copy_mark(self, mark: str) -> None:
+        position = await self._tape.send(encode_skip(self._partitions, _MARK_POSITION, mark))
+        self._mark = mark
+        if position == self._tip.end:  # The next append then needs no reading back.
+            self._tip = self._tip._replace(end=position + 1)
 
     async def confirms_partitions(self) -> bool:
         """Whether a record states the partition count. A different one raises `LogMismatch`."""
