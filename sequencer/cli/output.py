@@ -119,7 +119,7 @@ def _as_text(value: object) -> str:
     return "" if value is None else printable(value)
 
 
-def complain(error: SequencerError, *, as_json: bool, logged: bool) -> None:
+def complain(error: SequencerError, *, as_json: bool, logged: bool = False) -> None:
     """`logged` says that standard error shows the message already."""
     if as_json:
         say_json({"error": {"code": error.code, "message": str(error)}})
