@@ -31,6 +31,9 @@ class Client(Commands):
 
     It takes the URLs and settings of `connect`, so that one configuration serves both, but never
     opens the store. A call that has no reply after `timeout_seconds` raises `OutcomeUnknown`.
+
+    A wrong setting raises `InvalidInput`, and a call outside the `async with` block raises
+    `Closed`.
     """
 
     def __init__(

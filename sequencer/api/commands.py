@@ -33,6 +33,8 @@ _remembered_next = lru_cache(256)(_next_operation)
 
 
 class Commands:
+    """What `Connection` and `Client` share."""
+
     def __init__(self, transport: Transport) -> None:
         self._transport = transport
 
@@ -54,6 +56,11 @@ class Commands:
         """Run a command, and return once its event is durable.
 
         A repeat with the same `idempotency_key` returns the first receipt and uses no number.
+
+        Raises what the handler raises (through a `Client`, an exception of its own becomes
+        `HandlerFailed`), `UnknownCommand`, `HandlerTimeout`, `IdempotencyConflict`, `InvalidInput`
+        or `Busy`; these use no number. After `OutcomeUnknown` the event may be in the log: repeat
+        the call with its key.
         """
         name = check_text("command name", command)
         data = encode_json("payload", payload)
@@ -74,7 +81,12 @@ class Commands:
         actor: Identifier | None = None,
         trace_id: Identifier | None = None,
     ) -> int:
-        """The next number of a sequence, durably. One that the App does not declare starts at 1."""
+        """The next number of a sequence, durably. One that the App does not declare starts at 1.
+
+        A repeat with the same `idempotency_key` returns the same number. Raises `UnknownKind`,
+        `UnknownSequence`, `SequenceExhausted`, `IdempotencyConflict`, `InvalidInput` or `Busy`;
+        these use no number. After `OutcomeUnknown` one may be used: repeat the call with its key.
+        """
         plain = type(sequence) is str and (kind is None or type(kind) is str)
         operation, data = (_remembered_next if plain else _next_operation)(sequence, kind)
         command = make_command(workspace, Next.name, data, idempotency_key, actor, trace_id)

@@ -17,7 +17,10 @@ _RESERVED_PREFIXES = ("documents.", "sequencer.")
 
 
 class App:
-    """`sequences` maps each workspace kind to its sequences and their first values."""
+    """`sequences` maps each workspace kind to its sequences and their first values.
+
+    Raises `InvalidInput` for a malformed declaration.
+    """
 
     def __init__(self, sequences: Declarations | None = None) -> None:
         self._registry = Registry(Kinds({} if sequences is None else sequences))
@@ -26,6 +29,9 @@ class App:
         """Register `async def handler(tx, payload)`. It may run again: no side effects.
 
         With a `kind`, the handler may use only that kind's sequences and the built-in ones.
+
+        Returns the decorator. Raises `InvalidInput` for a name that is taken or a handler of
+        another shape, and `UnknownKind`.
         """
         name = check_text("command name", name)
         if name in BUILT_IN or name.startswith(_RESERVED_PREFIXES):
@@ -51,6 +57,8 @@ class App:
         """Register `resolve(reservation)`, async or not, for `reclaim` to ask before it releases.
 
         It returns the object reference under which the document was saved, or None.
+
+        Returns `resolve`, as a decorator does. Raises `InvalidInput` if the App has one already.
         """
         if self._registry.resolver is not None:
             raise InvalidInput("the App has a resolver already")

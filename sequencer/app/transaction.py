@@ -17,7 +17,11 @@ from storage_adapters.errors import InvalidInput
 
 
 class Transaction:
-    """Everything taken or written here becomes one event, or nothing if the handler raises."""
+    """Everything taken or written here becomes one event, or nothing if the handler raises.
+
+    Its calls raise `InvalidInput` for a wrong argument, and `UsageError` once the handler has
+    ended.
+    """
 
     def __init__(self, draft: Draft, kind: str | None) -> None:
         self._draft = draft
@@ -25,14 +29,17 @@ class Transaction:
 
     @property
     def workspace(self) -> str:
+        """The workspace that the command was sent to, as text."""
         return self._draft.workspace
 
     @property
     def plog_offset(self) -> int:
+        """The offset that the event will have in its partition's log."""
         return self._draft.plog_offset
 
     @property
     def wlog_offset(self) -> int:
+        """The offset that the event will have among its workspace's events."""
         return self._draft.wlog_offset
 
     @property
@@ -42,13 +49,18 @@ class Transaction:
 
     @cached_property
     def documents(self) -> TransactionDocuments:
+        """Issues document numbers as a part of this event."""
         return TransactionDocuments(self._draft)
 
     async def next(self, sequence: str) -> int:
+        """Return the next number of a sequence. It is used only if the handler returns.
+
+        Raises `UnknownSequence` if the command's kind does not declare it, and `SequenceExhausted`.
+        """
         return (await self.next_range(sequence, 1)).start
 
     async def next_range(self, sequence: str, count: int) -> range:
-        """Take `count` consecutive numbers at once."""
+        """Take `count` consecutive numbers at once, and return them. Raises as `next` does."""
         self._draft.require_open()
         count = check_integer("count", count, 1, MAX_NUMBER)
         first = self._draft.take(self._kind, check_text("sequence name", sequence), count)
@@ -59,6 +71,8 @@ class Transaction:
 
         An ID of your own is a number taken from `CRECORD_ID` or `ORECORD_ID`, or a fixed one
         outside their ranges, such as that of a singleton.
+
+        At trust level 0, an ID that has a record fails the command with `TrustViolation`.
         """
         draft = self._draft
         draft.require_open()
@@ -73,7 +87,7 @@ class Transaction:
         return record_id
 
     async def update(self, record_id: int, data: Any) -> None:
-        """Replace the data of a record that exists."""
+        """Replace the data of a record. Raises `RecordNotFound` if there is none."""
         encoded = encode_json("record", data)
         if await self._read(record_id) is None:
             raise RecordNotFound(f"workspace {self.workspace!r} has no record {record_id}")

@@ -12,6 +12,8 @@ from sequencer.processor.draft import Draft
 
 
 class TransactionDocuments:
+    """`tx.documents`: document numbers that stand or fall with the handler's event."""
+
     def __init__(self, draft: Draft) -> None:
         self._draft = draft
         self._one_at_a_time = asyncio.Lock()  # A handler may gather several calls.

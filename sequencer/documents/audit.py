@@ -19,6 +19,8 @@ from storage_adapters.events.event import Event
 
 
 class AuditEntry(Struct, frozen=True, kw_only=True):
+    """One change to a series or a number: what was done, when and by whom."""
+
     time: datetime
     #: define, issue, reserve, commit, cancel, reclaim, import or close.
     action: str

@@ -28,6 +28,8 @@ _STATUS: dict[type[NumberChange], Status] = {
 
 
 class DocumentNumber(Struct, frozen=True, kw_only=True):
+    """A number of a series, and what has become of it. `str` gives it as it is printed."""
+
     tenant: str
     series: str
     period: str
@@ -48,11 +50,15 @@ class DocumentNumber(Struct, frozen=True, kw_only=True):
 
 
 class Reservation(DocumentNumber, frozen=True, kw_only=True):
+    """A number that is held until `expires_at`. `commit` and `cancel` take its `id`."""
+
     id: UUID
     expires_at: dt.datetime
 
 
 class ImportedCounter(Struct, frozen=True, kw_only=True):
+    """What an import did to a period's counter, or would do in a dry run."""
+
     tenant: str
     series: str
     period: str

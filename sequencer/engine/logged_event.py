@@ -12,6 +12,8 @@ from storage_adapters.events.event import Entry
 
 
 class LoggedEvent(Struct, frozen=True, kw_only=True):
+    """One event of the log: a command, its result, and all that it took and wrote."""
+
     partition: int
     plog_offset: int
     workspace: str

@@ -1,0 +1,48 @@
+"""No private name crosses a module.
+
+Ruff cannot say this: PLC2701 ignores imports within a package, and SLF001 also refuses a private
+attribute in the module that defines it.
+"""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+
+
+def foreign_private_names(source):
+    """The private names that a module imports, or reads from an object without defining them."""
+    imported, read, defined = set(), set(), set()
+    for node in ast.walk(ast.parse(source)):
+        match node:
+            case ast.ImportFrom(names=names):
+                imported |= {each.name for each in names}
+            case ast.Attribute(attr=name, ctx=ast.Store(), value=ast.Name(id="self" | "cls")):
+                defined.add(name)
+            case ast.Attribute(value=ast.Name(id="self" | "cls" | "os")):
+                pass  # A subclass may use what it inherits, and os._exit is public.
+            case ast.Attribute(attr=name):
+                read.add(name)
+            case ast.FunctionDef(name=name) | ast.AsyncFunctionDef(name=name):
+                defined.add(name)
+            case ast.Name(id=name, ctx=ast.Store()):
+                defined.add(name)
+    names = imported | (read - defined)
+    return {name for name in names if name.startswith("_") and not name.endswith("__")}
+
+
+@pytest.mark.parametrize("package", ["sequencer", "projections", "storage_adapters"])
+def test_no_private_name_crosses_a_module(package):
+    assert not {
+        f"{path.relative_to(ROOT)}: {name}"
+        for path in (ROOT / package).rglob("*.py")
+        for name in foreign_private_names(path.read_bytes())
+        if name != "_meta"  # Django's public way to a model's options.
+    }
+
+
+def test_imports_and_attributes_are_both_found():
+    source = "from a import _b, __version__\nc._d = c._own\nself._own = 1"
+    assert foreign_private_names(source) == {"_b", "_d"}
