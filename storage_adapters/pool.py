@@ -1,6 +1,7 @@
 """A few connections to one server, each made when first needed, with a deadline on every use."""
 
 import asyncio
+import time
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
@@ -10,6 +11,11 @@ from storage_adapters.errors import SequencerError, Unavailable
 
 C = TypeVar("C")
 T = TypeVar("T")
+
+# A connection that was idle for longer may have been dropped on the way without a word, as happens
+# to a frozen process. It must answer a ping before anything that cannot be repeated is sent on it.
+_TRUSTED_IDLE_SECONDS = 1.0
+_MAX_PING_SECONDS = 1.0
 
 
 class Driver(ABC, Generic[C]):
@@ -35,12 +41,17 @@ class Driver(ABC, Generic[C]):
     def is_alive(self, connection: C) -> bool:
         """False if an idle connection is known to be dead. Costs no round trip."""
 
+    async def ping(self, connection: C) -> None:
+        """Make the cheapest round trip that there is."""
+        return  # Without one, a connection that was dropped in silence costs one time-out.
+
 
 class Pool(Generic[C]):
     def __init__(self, driver: Driver[C], size: int) -> None:
         self._driver = driver
         self._slots = asyncio.Semaphore(size)
-        self._idle: list[C] = []
+        #: Each with the time of its last use, by the clock that runs on while a machine sleeps.
+        self._idle: list[tuple[C, float]] = []
         self._deadlines: set[asyncio.Timeout] = set()
         self._closed = False
 
@@ -72,6 +83,7 @@ class Pool(Generic[C]):
                 finally:
                     self._deadlines.discard(deadline)
         except TimeoutError:
+            await self._drop_idle()  # Or each of them could cost a time-out of its own.
             reason = "is closed" if self._closed else f"did not answer within {seconds:g} s"
             raise Unavailable(f"{driver.address} {reason}") from None
         except driver.errors as error:
@@ -89,7 +101,7 @@ class Pool(Generic[C]):
                 if isinstance(error, Exception):
                     await self._drop_idle()  # What broke this connection broke those too.
                 raise
-            self._idle.append(connection)
+            self._idle.append((connection, time.time()))
             if self._closed:
                 await self._drop_idle()
 
@@ -105,12 +117,30 @@ class Pool(Generic[C]):
 
     async def _take(self) -> C:
         while self._idle:
-            connection = self._idle.pop()
-            if self._driver.is_alive(connection):
+            connection, used_at = self._idle.pop()
+            usable = False
+            try:
+                usable = self._driver.is_alive(connection) and (
+                    0 <= time.time() - used_at < _TRUSTED_IDLE_SECONDS
+                    or await self._answers(connection)
+                )
+            finally:
+                if not usable:
+                    await self._driver.disconnect(connection)
+            if usable:
                 return connection
-            await self._driver.disconnect(connection)
         return await self._driver.connect()
+
+    async def _answers(self, connection: C) -> bool:
+        silence: tuple[type[Exception], ...] = (TimeoutError, *self._driver.errors)
+        try:
+            async with asyncio.timeout(min(_MAX_PING_SECONDS, self._driver.timeout_seconds / 4)):
+                await self._driver.ping(connection)
+        except silence:
+            await self._drop_idle()  # The others have been idle for even longer.
+            return False
+        return True
 
     async def _drop_idle(self) -> None:
         while self._idle:
-            await self._driver.disconnect(self._idle.pop())
+            await self._driver.disconnect(self._idle.pop()[0])

@@ -9,7 +9,8 @@ from importlib import import_module
 from storage_adapters.errors import InvalidInput, LogMismatch
 from storage_adapters.ports import Options, PLog, Store
 
-# Each module offers `open_log(url, options)`, `open_store(url, options)` or both.
+# Each module offers `open_log(url, options)`, `open_store(url, options)` or both. One whose
+# store can use its log's connections also offers `open_store_beside(log, options)`.
 _BOTH = {"memory": "memory", "sqlite": "sqlite", "postgresql": "postgres", "postgres": "postgres"}
 _LOGS = _BOTH | {"kafka": "kafka"}
 _STORES = _BOTH | {"redis": "redis", "rediss": "redis"}
@@ -75,11 +76,15 @@ async def open_storage(
         if log_url.partition("://")[0] not in _STORES:
             raise InvalidInput(f"the log {redact(log_url)} needs a store, such as redis://HOST")
         store_url = log_url
-    _module_for("store", store_url, _STORES)  # Before a log is created.
+    store_module = _module_for("store", store_url, _STORES)  # Before a log is created.
     async with AsyncExitStack() as stack:
         log = await open_log(log_url, options)
         stack.push_async_callback(log.close)
-        store = await open_store(store_url, options)
+        beside = getattr(import_module(store_module), "open_store_beside", None)
+        if beside and store_url == log_url:
+            store: Store = await beside(log, options)
+        else:
+            store = await open_store(store_url, options)
         stack.push_async_callback(store.close)
         recorded = await store.bind(log.partitions)
         if recorded != log.partitions:

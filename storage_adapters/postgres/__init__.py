@@ -10,6 +10,6 @@ except ImportError:
     ) from None
 
 from storage_adapters.postgres.log import open_log
-from storage_adapters.postgres.store import open_store
+from storage_adapters.postgres.store import open_store, open_store_beside
 
-__all__ = ["open_log", "open_store"]
+__all__ = ["open_log", "open_store", "open_store_beside"]

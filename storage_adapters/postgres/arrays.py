@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from struct import Struct
 
 from psycopg import postgres
-from psycopg.adapt import Dumper
-from psycopg.pq import Format
 
 _BYTEA = postgres.types["bytea"]
 # Dimensions, whether there are nulls, the type of the items, their count and the first index.
@@ -17,11 +15,3 @@ class ByteaArray:
     def __init__(self, items: Sequence[bytes]) -> None:
         body = b"".join([_length(len(item)) + item for item in items])
         self.packed = _header(1, 0, _BYTEA.oid, len(items), 1) + body
-
-
-class ByteaArrayDumper(Dumper):
-    format = Format.BINARY
-    oid = _BYTEA.array_oid
-
-    def dump(self, obj: ByteaArray) -> bytes:
-        return obj.packed

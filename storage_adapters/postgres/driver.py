@@ -1,13 +1,10 @@
 """Connections to the PostgreSQL that a URL names, with our errors."""
 
 import re
-from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import psycopg
-from psycopg import pq, waiting
-from psycopg.rows import TupleRow
+from psycopg import pq
 
 from storage_adapters.errors import (
     InvalidInput,
@@ -19,15 +16,16 @@ from storage_adapters.errors import (
 )
 from storage_adapters.pool import Driver, Pool
 from storage_adapters.ports import Access, Options
-from storage_adapters.postgres.arrays import ByteaArray, ByteaArrayDumper
+from storage_adapters.postgres.connection import Connection, Parameters, Row
 from storage_adapters.server_url import parse_server_url
 
-Parameters = Mapping[str, object]
+#: For a log and its store together. A turn and a flush take at most one each.
+CONNECTIONS = 3
 
 _OPTIONS = [option.keyword.decode() for option in pq.Conninfo.get_defaults()]
-_SESSION = {
-    # The statements rely on it, whatever the server's default is.
-    "default_transaction_isolation": "read committed",
+_SETTINGS = {
+    # A warning is all that tells of a commit that did not wait for its standby.
+    "client_min_messages": "warning",
     # Every query walks a key. A plan made while a table was small must not say otherwise.
     "enable_seqscan": "off",
     "enable_bitmapscan": "off",
@@ -35,33 +33,26 @@ _SESSION = {
     "jit": "off",
 }
 # A failure to connect has no SQLSTATE, only words.
-_BAD_SETTING = re.compile(r"invalid .*value|invalid port|bad value for|could not match \d")
+_BAD_SETTING = re.compile(
+    r"invalid .*value|invalid port|bad value for|could not match \d|unsupported startup"
+)
 _REFUSED = re.compile(
     r"authentication failed|no password supplied|pg_hba\.conf|does not exist|permission denied"
-    r"|not permitted to log in|certificate|does not support SSL"
+    r"|not permitted to log in|certificate|does not support SSL|no such (database|user)"
 )
 # Connection, rollback, resources, lock wait, shutdown or time-out, I/O, and a standby.
 _PASSING = ("08", "40", "53", "55P03", "57", "58", "25006", "25P03")
 _DISK_FULL = "53100"
 _NO_PRIVILEGE = "42501"
-_GONE = ("42P01", "3F000")
-
-
-class Connection(psycopg.AsyncConnection[TupleRow]):
-    async def wait(self, gen: Any, interval: float = 0.1, *args: Any, **kwargs: Any) -> Any:
-        """When cancelled, psycopg would wait seconds for the server. The pool hangs up instead."""
-        return await waiting.wait_async(gen, self.pgconn.socket, interval, *args, **kwargs)
-
-    async def rows(self, statement: str, parameters: Parameters | None = None) -> list[TupleRow]:
-        cursor = await self.execute(statement, parameters, binary=True)
-        return await cursor.fetchall() if cursor.rownumber is not None else []
+# No such table, schema or function.
+_GONE = ("42P01", "3F000", "42883")
 
 
 async def query(
     pool: Pool[Connection], statement: str, parameters: Parameters | None = None
-) -> list[TupleRow]:
+) -> list[Row]:
     """Run one statement that does no harm if it runs twice."""
-    return await pool.run(partial(Connection.rows, statement=statement, parameters=parameters))
+    return await pool.run(lambda connection: connection.rows(statement, parameters))
 
 
 class PostgresDriver(Driver[Connection]):
@@ -84,16 +75,14 @@ class PostgresDriver(Driver[Connection]):
             self.address += f"?{'&'.join(moved)}"
         self.timeout_seconds = options.timeout_seconds
         # The server gives up on a statement when its caller has.
-        session = _SESSION | {"statement_timeout": f"{options.timeout_seconds * 1000:.0f}"}
-        if options.access is Access.READ:
-            session["default_transaction_read_only"] = "on"
-        self._setup = ";".join(f"SET {key} = '{value}'" for key, value in session.items())
+        timeout_ms = f"{options.timeout_seconds * 1000:.0f}"
+        self._server_settings = _SETTINGS | {"statement_timeout": timeout_ms}
+        self._read_only = options.access is Access.READ
 
     async def connect(self) -> Connection:
-        connection = await Connection.connect(autocommit=True, **self._settings)
+        connection = Connection(await psycopg.AsyncConnection.connect(**self._settings))
         try:
-            connection.adapters.register_dumper(ByteaArray, ByteaArrayDumper)
-            await connection.execute(self._setup)
+            await connection.configure(self._server_settings, read_only=self._read_only)
         except BaseException:
             await connection.close()
             raise
@@ -103,12 +92,10 @@ class PostgresDriver(Driver[Connection]):
         await connection.close()
 
     def is_alive(self, connection: Connection) -> bool:
-        try:
-            connection.pgconn.consume_input()  # A server's farewell, if there is one,
-            connection.pgconn.consume_input()  # and the end of the stream behind it.
-        except psycopg.OperationalError:
-            return False
-        return True
+        return connection.is_alive()
+
+    async def ping(self, connection: Connection) -> None:
+        await connection.ping()
 
     def translate(self, error: Exception) -> SequencerError:
         where = f"PostgreSQL at {self.address}"

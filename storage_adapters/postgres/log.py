@@ -2,15 +2,18 @@
 
 from collections.abc import AsyncGenerator, Sequence
 from contextlib import AbstractAsyncContextManager
+from typing import Any
 
 import psycopg
 
-from storage_adapters.errors import OutcomeUnknown, StorageError
+from storage_adapters.errors import LogMismatch, OutcomeUnknown, StorageError, Unavailable
 from storage_adapters.events.event import Entry
 from storage_adapters.pool import Pool
 from storage_adapters.ports import PAGE_BYTES, PAGE_ITEMS, START, Access, Checkpoint, Options, PLog
 from storage_adapters.postgres.arrays import ByteaArray
-from storage_adapters.postgres.driver import Connection, Parameters, PostgresDriver, query
+from storage_adapters.postgres.connection import Connection, Parameters, rolled_back
+from storage_adapters.postgres.driver import CONNECTIONS, PostgresDriver, query
+from storage_adapters.postgres.durability import DURABLE, read_durably
 from storage_adapters.postgres.schema import find_schema, id_of
 from storage_adapters.postgres.turns import Turns
 from storage_adapters.rules import (
@@ -21,7 +24,6 @@ from storage_adapters.rules import (
     settle_partitions,
 )
 
-_CONNECTIONS = 4
 _MAX_OFFSET = 2**63 - 1
 
 _MINE = "FROM sequencer.plog WHERE log = %(log)s AND partition = %(partition)s"
@@ -30,13 +32,10 @@ _LAST_OFFSET = f"coalesce((SELECT plog_offset {_NEWEST}), 0)"
 _DIGEST_BEFORE = f"(SELECT digest {_MINE} AND plog_offset = %(before)s)"
 _DIGEST_AT_END = f"(SELECT digest {_MINE} AND plog_offset = %(end)s)"
 _SURROUNDINGS = f"SELECT {_LAST_OFFSET}, {_DIGEST_BEFORE}, {_DIGEST_AT_END}"
-# Set in the very transaction, since the server's setting can change while we are connected.
-_DURABLE = """(SELECT CASE current_setting('synchronous_commit')
-    WHEN 'off' THEN set_config('synchronous_commit', 'on', true) = 'on' ELSE true END)"""
 _INSERT = f"""INSERT INTO sequencer.plog (log, partition, plog_offset, digest, event)
     SELECT %(log)s, %(partition)s, %(before)s + n, encode(digest, 'escape'), {{event}}
     FROM unnest(%(digests)b, %(events)b) WITH ORDINALITY AS entries (digest, event, n)
-    WHERE {_DURABLE} AND (%(before)s = 0 OR {_DIGEST_BEFORE} = %(digest)s)"""
+    WHERE {DURABLE} AND (%(before)s = 0 OR {_DIGEST_BEFORE} = %(digest)s)"""
 # Of two appends that both see the same end, the primary key lets only one commit.
 _APPEND = f"""{_INSERT} AND {_LAST_OFFSET} = %(before)s
     AND (SELECT %(insist)s OR pg_try_advisory_xact_lock_shared(%(lock)s))"""
@@ -59,9 +58,10 @@ class PostgresLog(PLog):
     ) -> None:
         self.address = driver.address
         self.partitions = partitions
-        self._pool = pool
+        #: Shared with a store in the same database.
+        self.pool = pool
         self._log = log
-        self._turns = Turns(driver, log)
+        self._turns = Turns(pool, log, driver.timeout_seconds)
         #: Partitions where an append that ended unknown might yet land.
         self._in_doubt: set[int] = set()
         stored = "convert_from(event, 'UTF8')" if text else "event"
@@ -92,7 +92,7 @@ class PostgresLog(PLog):
         statement = self._overwrite if overwrite else self._append
         won = await self._insert(partition, statement, parameters)
         while not won:
-            [(last_offset, before, at_end)] = await query(self._pool, _SURROUNDINGS, parameters)
+            [(last_offset, before, at_end)] = await query(self.pool, _SURROUNDINGS, parameters)
             verdict = judge_append(
                 after,
                 entries,
@@ -101,10 +101,13 @@ class PostgresLog(PLog):
                 digest_at_end=at_end,
                 overwrite=overwrite,
             )
-            if verdict is not Verdict.WRITE or not insist:
-                won = verdict is Verdict.ALREADY_WRITTEN
+            if verdict is Verdict.ALREADY_WRITTEN:
+                await self._confirm(partition, Checkpoint.after(entries[-1]))
+                won = True
+            elif verdict is Verdict.WRITE and insist:
+                won = await self._insert(partition, statement, parameters)
+            else:
                 break
-            won = await self._insert(partition, statement, parameters)
         self._in_doubt.discard(partition)
         return Checkpoint.after(entries[-1]) if won else None
 
@@ -114,7 +117,7 @@ class PostgresLog(PLog):
         last = _MAX_OFFSET if last is None else min(last, _MAX_OFFSET)
         while first <= last:
             parameters = self._where(partition) | {"first": first, "last": last}
-            rows = await query(self._pool, self._page, parameters)
+            rows = await query(self.pool, self._page, parameters)
             if not rows:
                 return
             reached, _, _, end = rows[-1]
@@ -123,18 +126,35 @@ class PostgresLog(PLog):
 
     async def head(self, partition: int) -> Checkpoint:
         statement = f"SELECT plog_offset + 1, digest {_NEWEST}"
-        rows = await query(self._pool, statement, self._where(partition))
+        rows = await query(self.pool, statement, self._where(partition))
         return Checkpoint(*rows[0]) if rows else START
+
+    async def require_durable(self, partition: int, checkpoint: Checkpoint) -> None:
+        if not (before := checkpoint.offset - 1):
+            return
+        parameters = self._where(partition) | {"before": before}
+        if await read_durably(self.pool, _DIGEST_BEFORE, parameters) != checkpoint.digest:
+            raise LogMismatch(
+                f"the log at {self.address} no longer holds event {before} of partition "
+                f"{partition} as it was read; a failover or a restore has taken it away"
+            )
 
     def turn(self, partition: int) -> AbstractAsyncContextManager[None]:
         return self._turns.take(partition)
 
     async def close(self) -> None:
-        await self._pool.close()
-        await self._turns.close()
+        await self.pool.close()
 
     def _where(self, partition: int) -> dict[str, object]:
         return {"log": self._log, "partition": partition}
+
+    async def _confirm(self, partition: int, end: Checkpoint) -> None:
+        """An append that is found in the log has won only once it is durable there."""
+        self._in_doubt.add(partition)
+        try:
+            await self.require_durable(partition, end)
+        except (Unavailable, LogMismatch) as error:
+            raise OutcomeUnknown(f"an append is not known to be replicated: {error}") from None
 
     async def _insert(self, partition: int, statement: str, parameters: Parameters) -> bool:
         """Whether the statement wrote the events. It commits by itself."""
@@ -144,10 +164,9 @@ class PostgresLog(PLog):
             nonlocal unanswered
             unanswered = True
             try:
-                written = (await connection.execute(statement, parameters)).rowcount > 0
+                written = bool((await connection.execute(statement, parameters)).command_tuples)
             except psycopg.Error as error:
-                # Only a plain ERROR means a rollback: FATAL can come after the commit.
-                unanswered = error.diag.severity_nonlocalized != "ERROR"
+                unanswered = not rolled_back(error)
                 if not isinstance(error, psycopg.errors.UniqueViolation):
                     raise
                 written = False
@@ -155,7 +174,7 @@ class PostgresLog(PLog):
             return written
 
         try:
-            return await self._pool.run(work, repeatable=False)
+            return await self.pool.run(work, repeatable=False)
         except StorageError as error:
             if unanswered:
                 raise OutcomeUnknown(f"an append may or may not be committed: {error}") from None
@@ -168,19 +187,26 @@ class PostgresLog(PLog):
 async def _settle(pool: Pool[Connection], address: str, options: Options) -> int:
     """The partition count, once the log is found or created."""
     row = {"id": id_of(options.name), "name": options.name}
-    find = "SELECT partitions FROM sequencer.logs WHERE id = %(id)s"
     create = f"""INSERT INTO sequencer.logs SELECT %(id)s, %(name)s, %(partitions)s
-        WHERE {_DURABLE} ON CONFLICT DO NOTHING"""
+        WHERE {DURABLE} ON CONFLICT DO NOTHING"""
     exists = await find_schema(pool, address, create=options.access is Access.CREATE)
-    while not (exists and (found := await query(pool, find, row))):
+    while not (exists and (found := await _recorded_partitions(pool, row, options.access))):
         partitions = settle_partitions(address, options, None, default=1)
         await query(pool, create, row | {"partitions": partitions})
-    return settle_partitions(address, options, found[0][0], default=1)
+    return settle_partitions(address, options, found, default=1)
+
+
+async def _recorded_partitions(pool: Pool[Connection], row: Parameters, access: Access) -> Any:
+    subquery = "(SELECT partitions FROM sequencer.logs WHERE id = %(id)s)"
+    if access is Access.READ:
+        return (await query(pool, f"SELECT {subquery}", row))[0][0]
+    # Were the row lost in a failover, the log could be made again with another partition count.
+    return await read_durably(pool, subquery, row)
 
 
 async def open_log(url: str, options: Options) -> PLog:
     driver = PostgresDriver(url, options)
-    pool = Pool(driver, _CONNECTIONS)
+    pool = Pool(driver, CONNECTIONS)
     try:
         partitions = await _settle(pool, driver.address, options)
         [(text, fsync)] = await query(pool, _TRAITS)

@@ -4,7 +4,8 @@ from hashlib import sha256
 
 from storage_adapters.errors import StorageError, require_known_format
 from storage_adapters.pool import Pool
-from storage_adapters.postgres.driver import Connection, query
+from storage_adapters.postgres.connection import Connection
+from storage_adapters.postgres.driver import query
 
 SCHEMA_FORMAT = 1
 
@@ -52,13 +53,43 @@ BEGIN
     RETURN mark;
 END $flush$"""
 
-_CREATE = f"""DO $create$ BEGIN
-    PERFORM pg_advisory_xact_lock({id_of("sequencer schema")});
-    IF EXISTS ({_EXISTS}) THEN RETURN; END IF;
-    -- IF NOT EXISTS would ask for a right that the owner of a ready-made schema may lack.
+_LOCK = f"PERFORM pg_advisory_xact_lock({id_of('sequencer schema')})"
+# IF NOT EXISTS would ask for a right that the owner of a ready-made schema may lack.
+_CREATE_SCHEMA = """
     IF NOT EXISTS (SELECT FROM pg_catalog.pg_namespace WHERE nspname = 'sequencer') THEN
         CREATE SCHEMA sequencer;
-    END IF;
+    END IF"""
+_CREATE_STORE = f"""
+    CREATE TABLE IF NOT EXISTS sequencer.stores (
+        id bigint PRIMARY KEY, name text NOT NULL, format integer NOT NULL, partitions integer);
+    CREATE TABLE IF NOT EXISTS sequencer.checkpoints (
+        store bigint, partition integer, epoch integer NOT NULL DEFAULT 0,
+        generation bigint NOT NULL DEFAULT 0, next_offset bigint NOT NULL DEFAULT 1,
+        digest text NOT NULL DEFAULT '', position bigint NOT NULL DEFAULT 0,
+        PRIMARY KEY (store, partition));
+    CREATE TABLE IF NOT EXISTS sequencer.state (
+        store bigint, partition integer, epoch integer, key bytea, value bytea NOT NULL,
+        expires_ms bigint, PRIMARY KEY (store, partition, epoch, key)) WITH (fillfactor = 80);
+    CREATE INDEX IF NOT EXISTS state_expiry
+        ON sequencer.state (store, partition, epoch, expires_ms) WHERE expires_ms IS NOT NULL;
+    -- A checkpoint without its values would repeat numbers, so what is left of either must go.
+    TRUNCATE sequencer.checkpoints, sequencer.state;
+    DROP FUNCTION IF EXISTS sequencer.flush;
+    {_FLUSH_FUNCTION}"""
+_STORE_IS_WHOLE = """(SELECT count(*) = 3 FROM pg_catalog.pg_tables
+        WHERE schemaname = 'sequencer' AND tablename IN ('stores', 'checkpoints', 'state'))
+    AND EXISTS (SELECT FROM pg_catalog.pg_proc JOIN pg_catalog.pg_namespace schema
+        ON schema.oid = pronamespace WHERE nspname = 'sequencer' AND proname = 'flush')"""
+_MEND_STORE = f"""DO $mend$ BEGIN
+    {_LOCK};
+    IF {_STORE_IS_WHOLE} THEN RETURN; END IF;
+    {_CREATE_SCHEMA};
+    {_CREATE_STORE};
+END $mend$"""
+_CREATE = f"""DO $create$ BEGIN
+    {_LOCK};
+    IF EXISTS ({_EXISTS}) THEN RETURN; END IF;
+    {_CREATE_SCHEMA};
     CREATE TABLE sequencer.schema_format (version integer PRIMARY KEY);
     INSERT INTO sequencer.schema_format VALUES ({SCHEMA_FORMAT});
     CREATE TABLE sequencer.logs (
@@ -69,19 +100,7 @@ _CREATE = f"""DO $create$ BEGIN
     IF current_setting('server_encoding') <> 'UTF8' THEN
         ALTER TABLE sequencer.plog ALTER event TYPE bytea USING event::bytea;
     END IF;
-    CREATE TABLE sequencer.stores (
-        id bigint PRIMARY KEY, name text NOT NULL, format integer NOT NULL, partitions integer);
-    CREATE TABLE sequencer.checkpoints (
-        store bigint, partition integer, epoch integer NOT NULL DEFAULT 0,
-        generation bigint NOT NULL DEFAULT 0, next_offset bigint NOT NULL DEFAULT 1,
-        digest text NOT NULL DEFAULT '', position bigint NOT NULL DEFAULT 0,
-        PRIMARY KEY (store, partition));
-    CREATE TABLE sequencer.state (
-        store bigint, partition integer, epoch integer, key bytea, value bytea NOT NULL,
-        expires_ms bigint, PRIMARY KEY (store, partition, epoch, key)) WITH (fillfactor = 80);
-    CREATE INDEX state_expiry ON sequencer.state (store, partition, epoch, expires_ms)
-        WHERE expires_ms IS NOT NULL;
-    {_FLUSH_FUNCTION};
+    {_CREATE_STORE};
 END $create$"""
 
 
@@ -96,3 +115,9 @@ async def find_schema(pool: Pool[Connection], address: str, *, create: bool) -> 
         raise StorageError(f"sequencer.schema_format at {address} is empty; restore its row")
     require_known_format(f"the schema at {address}", version, SCHEMA_FORMAT)
     return True
+
+
+async def mend_store(pool: Pool[Connection], address: str) -> None:
+    """Start the stores afresh if a part of theirs is missing. The logs' tables are never made."""
+    await find_schema(pool, address, create=False)
+    await query(pool, _MEND_STORE)

@@ -3,10 +3,10 @@
 Only the rows of the checkpoint's epoch count, so clearing is one small update at any size.
 """
 
+import asyncio
 from collections.abc import AsyncGenerator, Sequence
-from typing import Any
 
-from storage_adapters.errors import StoreDamaged, require_known_format
+from storage_adapters.errors import LogMismatch, StoreDamaged, require_known_format
 from storage_adapters.pool import Pool
 from storage_adapters.ports import (
     PAGE_BYTES,
@@ -20,8 +20,11 @@ from storage_adapters.ports import (
     Store,
 )
 from storage_adapters.postgres.arrays import ByteaArray
-from storage_adapters.postgres.driver import Connection, PostgresDriver, query
-from storage_adapters.postgres.schema import find_schema, id_of
+from storage_adapters.postgres.connection import Connection, Parameters, Row
+from storage_adapters.postgres.driver import CONNECTIONS, PostgresDriver, query
+from storage_adapters.postgres.log import PostgresLog
+from storage_adapters.postgres.schema import find_schema, id_of, mend_store
+from storage_adapters.rules import logger
 
 _SWEEP_ROWS = 20_000
 
@@ -41,9 +44,9 @@ _PAGE = f"""SELECT {_MARK}, keys, page.values FROM (SELECT * {_CHECKPOINT}) mark
         {_STATE} AND key >= %(first)s ORDER BY key LIMIT {PAGE_ITEMS}
     ) sized WHERE bytes_before < {PAGE_BYTES}) page WHERE keys IS NOT NULL"""
 _FLUSH = f"""SELECT {_MARK} FROM sequencer.flush(
-    %(store)s, %(partition)s, %(generation)s, %(lowest)s, %(highest)s,
+    %(store)s, %(partition)s::integer, %(generation)s, %(lowest)s, %(highest)s,
     %(to_generation)s, %(to_offset)s, %(to_digest)s, %(to_position)s,
-    %(keys)b, %(values)b, %(expiries_ms)s::text::bigint[], %(deletes)b,
+    %(keys)b, %(values)b, %(expiries_ms)s::bigint[], %(deletes)b,
     %(now_ms)s, %(max_dropped)s)"""
 _CLEAR = """INSERT INTO sequencer.checkpoints AS mark VALUES (%(store)s, %(partition)s, 1, 1)
     ON CONFLICT (store, partition) DO UPDATE
@@ -55,32 +58,33 @@ _SWEEP = f"""WITH swept AS (DELETE FROM sequencer.state WHERE ctid = ANY (ARRAY(
     )) RETURNING 1) SELECT 1 FROM swept LIMIT 1"""
 _FIND = "SELECT format, partitions FROM sequencer.stores WHERE id = %(store)s"
 _RECORD = f"""INSERT INTO sequencer.stores AS known
-    VALUES (%(store)s, %(name)s, {STORE_FORMAT}, %(partitions)s)
+    VALUES (%(store)s, %(name)s, {STORE_FORMAT}, nullif(%(partitions)s, 0))
     ON CONFLICT (id) DO UPDATE SET partitions = coalesce(known.partitions, excluded.partitions)"""
 
 
 class PostgresStore(Store):
-    def __init__(self, driver: PostgresDriver, options: Options) -> None:
-        self.address = driver.address
+    def __init__(self, address: str, pool: Pool[Connection], options: Options) -> None:
+        self.address = address
         self._name = options.name
         self._store = id_of(options.name)
         self._writing = options.access is not Access.READ
-        self._has_schema = False  # A reader may find none: its store is empty.
-        # Apart, so that a read never queues behind a flush.
-        self._readers = Pool(driver, 2)
-        self._writers = Pool(driver, 2)
+        self._partitions: int | None = None
+        self._pool = pool
+        # So that flushes never take the connections that reads and appends need.
+        self._one_write = asyncio.Lock()
 
     async def open(self) -> None:
-        self._has_schema = await find_schema(self._readers, self.address, create=self._writing)
+        await find_schema(self._pool, self.address, create=self._writing)
         if not (found := await self._read(_FIND)) and self._writing:
-            found = await self._record(None)
+            found = await self._record()
         if found:
             require_known_format(f"the store at {self.address}", found[0], STORE_FORMAT)
 
     async def bind(self, partitions: int) -> int:
+        self._partitions = partitions
         found = await self._read(_FIND)
         if not (found and found[1]) and self._writing:
-            found = await self._record(partitions)
+            found = await self._record()
         return int(found[1]) if found and found[1] else partitions
 
     async def read(self, partition: int, keys: Sequence[str]) -> Snapshot:
@@ -132,24 +136,39 @@ class PostgresStore(Store):
             pass
 
     async def close(self) -> None:
-        await self._readers.close()
-        await self._writers.close()
+        await self._pool.close()
 
-    async def _record(self, partitions: int | None) -> tuple[Any, ...]:
-        await self._write(_RECORD, name=self._name, partitions=partitions)
-        return await self._read(_FIND)
+    async def _record(self) -> Row:
+        await self._row(_RECORD, {"name": self._name, "partitions": self._partitions or 0})
+        return await self._row(_FIND, {})
 
-    async def _read(self, statement: str, **parameters: object) -> tuple[Any, ...]:
-        return await self._row(self._readers, statement, parameters) if self._has_schema else ()
+    async def _read(self, statement: str, **parameters: object) -> Row:
+        try:
+            return await self._row(statement, parameters)
+        except LogMismatch:  # A table is missing, and what the store held is lost with it.
+            if not self._writing:
+                return ()
+        await self._mend()
+        return await self._row(statement, parameters)
 
-    async def _write(self, statement: str, **parameters: object) -> tuple[Any, ...]:
-        return await self._row(self._writers, statement, parameters)
+    async def _write(self, statement: str, **parameters: object) -> Row:
+        async with self._pool.deadline(), self._one_write:
+            try:
+                return await self._row(statement, parameters)
+            except LogMismatch:
+                if not self._writing:
+                    raise
+            await self._mend()
+            return await self._row(statement, parameters)
 
-    async def _row(
-        self, pool: Pool[Connection], statement: str, parameters: dict[str, object]
-    ) -> tuple[Any, ...]:
+    async def _mend(self) -> None:
+        logger.warning("the store at %s has lost its tables, and starts afresh", self.address)
+        await mend_store(self._pool, self.address)
+        await self._record()
+
+    async def _row(self, statement: str, parameters: Parameters) -> Row:
         """The statement's one row, or an empty one."""
-        rows = await query(pool, statement, parameters | {"store": self._store})
+        rows = await query(self._pool, statement, {**parameters, "store": self._store})
         return rows[0] if rows else ()
 
     def _texts(self, keys: list[bytes]) -> list[str]:
@@ -159,15 +178,23 @@ class PostgresStore(Store):
             raise StoreDamaged(f"a key at {self.address} is not text; rebuild the store") from None
 
 
-def _snapshot(row: tuple[Any, ...], values: dict[str, bytes]) -> Snapshot:
+def _snapshot(row: Row, values: dict[str, bytes]) -> Snapshot:
     return Snapshot(Checkpoint(*row[:3]), row[3], values)
 
 
 async def open_store(url: str, options: Options) -> Store:
-    store = PostgresStore(PostgresDriver(url, options), options)
+    driver = PostgresDriver(url, options)
+    store = PostgresStore(driver.address, Pool(driver, CONNECTIONS), options)
     try:
         await store.open()
     except BaseException:
         await store.close()
         raise
+    return store
+
+
+async def open_store_beside(log: PostgresLog, options: Options) -> Store:
+    """The store in the log's database. They share their connections, so closing one closes both."""
+    store = PostgresStore(log.address, log.pool, options)
+    await store.open()
     return store

@@ -66,6 +66,9 @@ class RedisDriver(Driver[Connection]):
     def is_alive(self, connection: Connection) -> bool:
         return bool(connection.is_connected)
 
+    async def ping(self, connection: Connection) -> None:
+        await call([b"PING"], connection)
+
     def translate(self, error: Exception) -> SequencerError:
         code = getattr(error, "status_code", None)
         where, said = f"Redis at {self.address}", self._url.scrub(error)

@@ -11,8 +11,10 @@ from contextlib import AsyncExitStack, suppress
 import psycopg
 import pytest
 
+import sequencer
 from storage_adapters.errors import (
     InvalidInput,
+    LogMismatch,
     LogNotFound,
     NewerFormat,
     OutcomeUnknown,
@@ -21,7 +23,7 @@ from storage_adapters.errors import (
     Unavailable,
 )
 from storage_adapters.ports import START, Access, Checkpoint, Flush, Options, Snapshot
-from storage_adapters.urls import open_log, open_store
+from storage_adapters.urls import open_log, open_storage, open_store
 from testbed.postgres import PostgresServer
 from tests.chains import chain, read_all
 
@@ -114,14 +116,6 @@ async def proxy(server, url):
         await asyncio.gather(*proxy.tasks, return_exceptions=True)
 
 
-async def warmed(log):
-    """Append until the statement is prepared, and so travels as one request."""
-    head = START
-    for _ in range(8):
-        head = await log.append(0, head, chain(1, head))
-    return head
-
-
 def before_insert(url, table, body):
     sql(
         url,
@@ -172,6 +166,47 @@ async def test_no_ddl_right_is_needed_once_the_schema_exists(url, opened):
     assert (await store.bind(1), await store.flush(0, FLUSH)) == (1, FLUSH.outcome)
 
 
+@pytest.mark.parametrize(
+    "loss",
+    [
+        "TABLE sequencer.state",
+        "TABLE sequencer.checkpoints CASCADE",
+        "TABLE sequencer.stores, sequencer.checkpoints, sequencer.state CASCADE",
+        "FUNCTION sequencer.flush",
+    ],
+)
+async def test_a_store_that_loses_a_part_heals_under_its_writers(url, loss):
+    async def take(seq):
+        return [await seq.next(workspace, "ticket") for workspace in "abc"]
+
+    eager = {"cache_size": 1, "max_unflushed_events": 1}
+    async with sequencer.connect(url, **eager) as one, sequencer.connect(url, **eager) as other:
+        assert (await take(one), await take(other)) == ([1] * 3, [2] * 3)
+        sql(url, f"DROP {loss}")
+        assert (await take(other), await take(one)) == ([3] * 3, [4] * 3)
+    assert sql(url, "SELECT partitions FROM sequencer.stores") == [(1,)]
+    assert sql(url, "SELECT next_offset FROM sequencer.checkpoints") == [(13,)]
+
+
+async def test_values_do_not_outlive_their_checkpoint_and_a_reader_mends_nothing(url, opened):
+    store, reader = await opened(open_store, url), await opened(open_store, url, access=Access.READ)
+    await store.flush(0, FLUSH)
+    sql(url, "DROP TABLE sequencer.checkpoints CASCADE")
+    assert await reader.read(0, ["a"]) == Snapshot()
+    assert sql(url, "SELECT to_regclass('sequencer.checkpoints')") == [(None,)]
+    await store.flush(0, Flush(base=1, to=Checkpoint(2), changes={}))
+    assert await reader.read(0, ["a"]) == Snapshot(Checkpoint(2))
+
+
+@pytest.mark.parametrize("loss", ["TABLE sequencer.plog", "SCHEMA sequencer CASCADE"])
+async def test_the_tables_of_a_log_are_never_made_anew(url, opened, loss):
+    log, store = await opened(open_log, url), await opened(open_store, url)
+    sql(url, f"DROP {loss}")
+    assert await store.flush(0, FLUSH) == FLUSH.outcome
+    with pytest.raises(LogMismatch, match="lost the sequencer's tables"):
+        await log.append(0, START, chain(1))
+
+
 async def test_newer_formats_are_refused(url, opened):
     await opened(open_store, url)
     sql(url, "UPDATE sequencer.stores SET format = 2")
@@ -192,7 +227,10 @@ async def test_events_are_exact_in_any_encoding_and_text_in_utf8(server, opened,
 
 
 @pytest.mark.parametrize("overwrite", [False, True])
-@pytest.mark.parametrize(("setting", "used"), [("off", "on"), ("remote_apply", "remote_apply")])
+@pytest.mark.parametrize(
+    ("setting", "used"),
+    [("off", "on"), ("local", "on"), ("remote_write", "on"), ("remote_apply", "remote_apply")],
+)
 async def test_an_append_commits_synchronously(url, opened, setting, used, overwrite):
     log = await opened(open_log, f"{url}?options=-c%20synchronous_commit%3D{setting}")
     before_insert(url, "plog", "NEW.digest = current_setting('synchronous_commit')")
@@ -211,7 +249,7 @@ async def test_a_reply_lost_at_commit_is_unknown_and_a_resend_settles_it(proxy, 
 
 async def test_an_append_in_doubt_never_gives_way_since_it_may_still_land(proxy, url, opened):
     log, rival = await opened(open_log, proxy.url), await opened(open_log, url)
-    head = await warmed(log)
+    head = await log.append(0, START, chain(1))
     entries = chain(1, head)
     proxy.fault = "hold request"
     with pytest.raises(OutcomeUnknown):
@@ -304,11 +342,16 @@ async def test_writers_that_take_turns_all_progress(url, opened):
     assert len(await read_all(logs[0])) == 120
 
 
-async def test_many_partitions_share_a_few_connections(url, opened):
-    log = await opened(open_log, url, partitions=40)
-    assert all(await asyncio.gather(*[log.append(p, START, chain(1)) for p in range(40)]))
+async def test_a_log_its_store_and_their_turns_share_three_connections(url):
+    async def work(partition):
+        async with log.turn(partition):
+            assert await log.append(partition, START, chain(1))
+        assert await store.flush(partition, FLUSH) == await store.read(partition, [])
+
     mine = "datname = current_database() AND application_name = 'plog-sequencer'"
-    assert sql(url, f"SELECT count(*) FROM pg_stat_activity WHERE {mine}") == [(4,)]
+    async with open_storage(url, None, Options(partitions=40)) as (log, store):
+        await asyncio.gather(*map(work, range(40)))
+        assert sql(url, f"SELECT count(*) FROM pg_stat_activity WHERE {mine}") == [(3,)]
 
 
 async def test_simultaneous_flushes_apply_one_after_the_other(url, opened):
