@@ -28,6 +28,8 @@ _OPERATIONS: tuple[type[Operation], ...] = (
     reservations.ReserveNumber,
     reservations.CommitNumber,
     reservations.CancelNumber,
+    reservations.RenewNumber,
+    reservations.AbandonNumber,
     managing.DefineSeries,
     managing.ClosePeriod,
     managing.ImportCounter,

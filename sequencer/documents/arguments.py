@@ -1,6 +1,6 @@
 """Turns Python arguments into document operations, and JSON results back."""
 
-from datetime import date
+from datetime import date, timedelta
 from typing import Any, TypeVar
 from uuid import UUID
 
@@ -8,6 +8,7 @@ import msgspec
 from msgspec import Raw
 
 from sequencer.documents.issuing import IssueNumber, check_object_ref
+from sequencer.documents.reservations import ReserveNumber
 from sequencer.inputs import Identifier, encode_json, explain
 from sequencer.series.definitions import check_series_key
 from sequencer.series.periods import at_as_text, parse_at
@@ -35,6 +36,11 @@ def issue_operation(
 ) -> IssueNumber:
     ref = None if object_ref is None else check_object_ref(object_ref)
     return IssueNumber(check_series_key(series), ref, at_text(at), raw_payload(payload))
+
+
+def reserve_operation(series: str, ttl: float | timedelta, at: date | None) -> ReserveNumber:
+    seconds = ttl.total_seconds() if isinstance(ttl, timedelta) else ttl
+    return build(ReserveNumber, series=check_series_key(series), ttl=seconds, at=at_text(at))
 
 
 def at_text(at: date | None) -> str | None:

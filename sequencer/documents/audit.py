@@ -22,7 +22,7 @@ class AuditEntry(Struct, frozen=True, kw_only=True):
     """One change to a series or a number: what was done, when and by whom."""
 
     time: datetime
-    #: define, issue, reserve, commit, cancel, reclaim, import or close.
+    #: define, issue, reserve, renew, commit, cancel, reclaim, import or close.
     action: str
     tenant: str
     series: str
@@ -38,11 +38,12 @@ class AuditEntry(Struct, frozen=True, kw_only=True):
 
 
 def audit_entries(event: Event) -> Iterator[AuditEntry]:
-    for change in event.documents:
+    renewal = event.is_renewal()
+    for change in event.documents[1:] if renewal else event.documents:
         number = change if isinstance(change, NumberChange) else None
         yield AuditEntry(
             time=from_ms(event.time_ms),
-            action=str(change.__struct_config__.tag),
+            action="renew" if renewal else str(change.__struct_config__.tag),
             tenant=event.workspace,
             series=change.series,
             period=None if isinstance(change, Define) else change.period,

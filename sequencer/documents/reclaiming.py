@@ -12,14 +12,18 @@ from projections.documents import due_before, reservation_key
 from sequencer.documents.issuing import check_object_ref
 from sequencer.documents.reservations import ReclaimNumber
 from sequencer.documents.results import Reclaimed, Reservation, number_fields
+from sequencer.engine.flusher import stop
 from sequencer.errors import ReservationRefused
-from sequencer.processor.command import Command
+from sequencer.processor.command import Answer, Command
+from sequencer.processor.operations import Operation
 from sequencer.processor.processor import Processor
 from storage_adapters.errors import SequencerError
 from storage_adapters.events.document_changes import ObjectRef, Reserve
 from storage_adapters.ports import AGENDA_PREFIX
 
 _BATCH = 200
+# The longest that a slow resolver or store may hold up the first number of a partition.
+_FIRST_RECLAIM_SECONDS = 2.0
 
 logger = logging.getLogger("sequencer")
 
@@ -56,6 +60,41 @@ async def reclaim_periodically(
                 logger.warning("partition %d cannot reclaim for now: %s", partition, error)
 
 
+class FirstReclaim:
+    """Reclaims each partition once, before the connection takes its first number there.
+
+    A process that ends within the reclaim interval thus still fills the gaps that others left.
+    """
+
+    def __init__(self, processor: Processor) -> None:
+        self._processor = processor
+        self._tasks: dict[int, asyncio.Task[None]] = {}
+        self._done: set[int] = set()
+
+    def is_due(self, command: Command) -> bool:
+        return self._processor.partition_of(command.workspace) not in self._done
+
+    async def submit_after(self, command: Command, operation: Operation) -> Answer:
+        partition = self._processor.partition_of(command.workspace)
+        self._processor.partition(partition)  # Refuses a closed connection, or another loop.
+        if partition not in self._tasks:
+            self._tasks[partition] = asyncio.create_task(self._reclaim(partition))
+        limit = self._processor.environment.settings.timeout_seconds
+        await asyncio.wait([self._tasks[partition]], timeout=min(limit, _FIRST_RECLAIM_SECONDS))
+        self._done.add(partition)
+        return await self._processor.submit(command, operation)
+
+    async def close(self) -> None:
+        for task in list(self._tasks.values()):
+            await stop(task)
+
+    async def _reclaim(self, partition: int) -> None:
+        try:
+            await reclaim(self._processor, [partition])
+        except SequencerError as error:
+            logger.warning("partition %d cannot reclaim for now: %s", partition, error)
+
+
 def _overdue_keys(processor: Processor) -> str:
     return due_before(int(processor.environment.clock() * 1000) + 1)
 
@@ -68,10 +107,11 @@ async def _end(
         if not isinstance(held, Reserve):
             continue
         try:
-            operation = ReclaimNumber(UUID(held.reservation), await _ask(processor, tenant, held))
+            found = await _ask(processor, tenant, held)
         except Exception as error:
             _leave_open(tenant, held, error, tally)
         else:
+            operation = ReclaimNumber(UUID(held.reservation), held.expires_ms, found)
             endings.append((tenant, held, operation))
     answers = await asyncio.gather(
         *(processor.submit(Command(tenant, r.name, b"null"), r) for tenant, _, r in endings),

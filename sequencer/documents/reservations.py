@@ -1,13 +1,15 @@
 """The commands that hold a number, and bind or release it. Their fields are their payloads."""
 
 from collections.abc import Iterable
+from datetime import datetime
 from typing import Any, ClassVar
 from uuid import UUID
 
 from msgspec import Raw
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from projections.documents import (
+    Place,
     object_key,
     period_key,
     reservation_key,
@@ -20,6 +22,7 @@ from sequencer.documents.issuing import (
     check_payload,
     check_reason,
     has_a_number,
+    number_at,
     number_of_object,
     record_number,
 )
@@ -48,8 +51,7 @@ class ReserveNumber(SeriesOperation, frozen=True):
     at: str | None = None
 
     async def run(self, draft: Draft) -> dict[str, Any]:
-        if not 0 < self.ttl <= MAX_TTL_SECONDS:
-            raise InvalidInput(f"`ttl` must be above 0 and at most {MAX_TTL_SECONDS:,} seconds")
+        expires_ms = _expiry(draft, self.ttl)
         counter, environment = await self.counter(draft, at=self.at), draft.environment
         number = Reserve(
             self.series,
@@ -58,7 +60,7 @@ class ReserveNumber(SeriesOperation, frozen=True):
             counter.day,
             issued_ms=draft.time_ms,
             reservation=str(UUID(int=environment.random.getrandbits(128), version=4)),
-            expires_ms=draft.time_ms + max(1, round(self.ttl * 1000)),
+            expires_ms=expires_ms,
             resolvable=environment.resolver is not None,
         )
         return record_number(draft, number)
@@ -85,7 +87,20 @@ class ReservationOperation(DocumentOperation, frozen=True):
         if bound := await number_of_object(draft, ref):
             raise ReservationRefused(f"{has_a_number(bound)}; cancel this reservation")
         await self._counter_state(draft, held)
-        return record_number(draft, Commit(**asdict(held) | {"object_ref": ref} | more))
+        bound_fields = {"object_ref": ref, "reason": None, "reusable": False}
+        return record_number(draft, Commit(**asdict(held) | bound_fields | more))
+
+    async def _move_expiry(
+        self, draft: Draft, held: Reserve, expires_ms: int, reason: str | None = None
+    ) -> dict[str, Any]:
+        """Logged as a cancel and a reserve of the same ID, in one event.
+
+        Format 1 has no renewal, but its readers fold this pair into just that: the old expiry
+        leaves the agenda, the new one enters it, and the number is never free in between.
+        """
+        await self._counter_state(draft, held)
+        draft.change(Cancel(**asdict(held) | {"reason": "renewed", "reusable": True}))
+        return record_number(draft, replace(held, expires_ms=expires_ms, reason=reason))
 
     async def _release(
         self, draft: Draft, held: NumberChange, ending: type[Cancel | Reclaim], reason: str
@@ -106,6 +121,8 @@ class CommitNumber(ReservationOperation, frozen=True):
     name: ClassVar[str] = "documents.commit"
     object_ref: ObjectRef
     payload: Raw = NULL
+    #: Also bind a number that has expired, unless somebody else holds it.
+    late: bool = False
 
     def __post_init__(self) -> None:
         check_object_ref(self.object_ref)
@@ -118,9 +135,78 @@ class CommitNumber(ReservationOperation, frozen=True):
         held = await self.held(draft)
         if held.object_ref == self.object_ref:
             return number_fields(draft.workspace, held)
-        if not isinstance(held, Reserve) or _is_overdue(draft, held):
+        if isinstance(held, Commit | Cancel):
             raise ReservationRefused(_has_ended(held))
-        return await self._bind(draft, held, self.object_ref, payload=self.payload)
+        if isinstance(held, Reserve) and not _is_overdue(draft, held):
+            return await self._bind(draft, held, self.object_ref, payload=self.payload)
+        if not self.late:
+            raise ReservationRefused(
+                f"{_has_ended(held)}; if its document is saved, commit it late (late=True, --late)"
+            )
+        if isinstance(held, Reclaim):
+            await self._require_untaken(draft, held)
+        return await self._bind(
+            draft, held, self.object_ref, payload=self.payload, reason="committed late"
+        )
+
+    async def _require_untaken(self, draft: Draft, held: Reclaim) -> None:
+        """Others may have drawn the number since, provided that they have all given it back."""
+        now = await number_at(draft, Place(held.series, held.period, held.counter))
+        _, period = await self._counter_state(draft, held)
+        if isinstance(now, Reserve):
+            taken = f"reservation {now.reservation} holds it now; cancel that first"
+        elif now and not isinstance(now, Cancel | Reclaim):
+            taken = f"it has gone to {now.object_ref or 'another document'} as {now.value}"
+        elif held.counter <= period.imported:
+            taken = f"the counters up to {period.imported} were imported, so it may be in use"
+        else:
+            return
+        raise ReservationRefused(f"{_has_ended(held)}, and {taken}")
+
+
+class RenewNumber(ReservationOperation, frozen=True):
+    """Holds an open reservation for `ttl` seconds from now. A committed one is left as it is."""
+
+    name: ClassVar[str] = "documents.renew"
+    ttl: float = DEFAULT_TTL_SECONDS
+    #: Also renew one that is overdue, if it has not been released yet.
+    late: bool = False
+
+    async def run(self, draft: Draft) -> dict[str, Any]:
+        expires_ms = _expiry(draft, self.ttl)
+        held = await self.held(draft)
+        if isinstance(held, Commit):
+            return number_fields(draft.workspace, held)
+        if not isinstance(held, Reserve) or (_is_overdue(draft, held) and not self.late):
+            raise ReservationRefused(_has_ended(held))
+        # Always later than before, since `AbandonNumber` tells a renewal by the expiry.
+        return await self._move_expiry(draft, held, max(expires_ms, (held.expires_ms or 0) + 1))
+
+
+class AbandonNumber(ReservationOperation, frozen=True):
+    """Cancels, unless a resolver must be asked first. The result says whether one must.
+
+    In that case the reservation becomes overdue, for a reclaim to settle where the resolver is.
+    """
+
+    name: ClassVar[str] = "documents.abandon"
+    reason: str
+    #: If given, a reservation that has been renewed since is left alone: another try may hold it.
+    expires_at: datetime | None = None
+
+    def __post_init__(self) -> None:
+        check_reason(self.reason)
+
+    async def run(self, draft: Draft) -> bool:
+        held = await self.held(draft)
+        expires_ms = held.expires_ms or 0
+        if not isinstance(held, Reserve) or self.expires_at not in (None, from_ms(expires_ms)):
+            return False
+        if held.resolvable or draft.environment.resolver is not None:
+            await self._move_expiry(draft, held, min(draft.time_ms, expires_ms), self.reason)
+            return True
+        await self._release(draft, held, Cancel, self.reason)
+        return False
 
 
 class CancelNumber(ReservationOperation, frozen=True):
@@ -143,6 +229,8 @@ class ReclaimNumber(ReservationOperation, frozen=True):
     """Ends an overdue reservation. The result says whether it did. Only `reclaim` sends this."""
 
     name: ClassVar[str] = "documents.reclaim"
+    #: The expiry when the resolver was asked. After a renewal its answer is out of date.
+    expires_ms: int | None
     #: The object that the resolver found.
     object_ref: ObjectRef | None = None
 
@@ -150,11 +238,21 @@ class ReclaimNumber(ReservationOperation, frozen=True):
         held = await self.held(draft)
         if not isinstance(held, Reserve) or not _is_overdue(draft, held):
             return False
+        if held.expires_ms != self.expires_ms:
+            return False
         if self.object_ref:
             await self._bind(draft, held, self.object_ref, reason="found by the resolver")
+        elif held.reason:  # It was abandoned.
+            await self._release(draft, held, Cancel, held.reason)
         else:
             await self._release(draft, held, Reclaim, "expired")
         return True
+
+
+def _expiry(draft: Draft, ttl: float) -> int:
+    if not 0 < ttl <= MAX_TTL_SECONDS:
+        raise InvalidInput(f"`ttl` must be above 0 and at most {MAX_TTL_SECONDS:,} seconds")
+    return draft.time_ms + max(1, round(ttl * 1000))
 
 
 def _is_overdue(draft: Draft, held: NumberChange) -> bool:

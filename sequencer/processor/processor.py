@@ -44,7 +44,9 @@ class Processor:
         self._closed = False
         if environment.settings.trust_level == 2:
             logger.warning(
-                "trust level 2 overwrites events: with a second writer, numbers can repeat"
+                "trust level 2 overwrites events: with a second writer, numbers can repeat. "
+                "Periodic reclaim makes any connection a writer: give all others "
+                "reclaim_interval_seconds=0"
             )
 
     def partition_of(self, workspace: str) -> int:

@@ -7,7 +7,7 @@ import msgspec
 from msgspec import Raw, Struct
 
 from storage_adapters.errors import LogDamaged, require_known_format
-from storage_adapters.events.document_changes import NULL, DocumentChange, Issue, Reserve
+from storage_adapters.events.document_changes import NULL, Cancel, DocumentChange, Issue, Reserve
 from storage_adapters.events.notes import Note
 
 #: An event has the lowest format that can say it, so that older releases can share its log.
@@ -82,7 +82,12 @@ class Event(Struct, kw_only=True, omit_defaults=True, gc=False):
             count += last - first + 1
         for change in self.documents:
             count += isinstance(change, (Issue, Reserve))
-        return count
+        return count - self.is_renewal()
+
+    def is_renewal(self) -> bool:
+        """Whether it moves a reservation's expiry, which is logged as a cancel and a reserve."""
+        changes = self.documents
+        return len(changes) == 2 and type(changes[0]) is Cancel and type(changes[1]) is Reserve
 
 
 class Entry(Struct, gc=False):
