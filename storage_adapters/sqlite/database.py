@@ -2,13 +2,11 @@
 
 import asyncio
 import os
+import random
 import shutil
 import sqlite3
-import threading
 import time
-import weakref
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from itertools import chain
@@ -26,12 +24,14 @@ from storage_adapters.errors import (
     Unavailable,
 )
 from storage_adapters.ports import PAGE_BYTES, Access, Options
-from storage_adapters.sqlite.schema import create_schema, has_schema
+from storage_adapters.sqlite.connection import Connection, code_of, is_locked
+from storage_adapters.sqlite.files import Files
+from storage_adapters.sqlite.forks import Slot
+from storage_adapters.sqlite.thread import JobThread
 
 T = TypeVar("T")
 Work = Callable[[sqlite3.Connection], T]
 
-_LOCKED = (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED, sqlite3.SQLITE_PROTOCOL)
 _NO_ROOM = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR_WRITE, sqlite3.SQLITE_IOERR_SHMSIZE)
 _LOCK_POLL_SECONDS = 0.0005
 _ROWS_PER_STATEMENT = 128
@@ -92,26 +92,20 @@ class Database:
         self.path = path_of(url)
         self._options = options
         self._durable = durable
-        self._connection: sqlite3.Connection | None = None
-        self._inode: int | None = None
+        self._files = Files(self.path, url)
+        self._slot = Slot(self._files.main)
+        self._may_create = False
+        self._log_inode: int | None = None  # A file that holds a log is never exchanged.
         self._closed = False
         self._usual_write_seconds = _BRIEF_SECONDS
-        self._lock = threading.Lock()
-        self._thread = ThreadPoolExecutor(1, thread_name_prefix="sequencer-sqlite")
-        with _registry_lock:
-            _databases.add(self)
+        self._thread = JobThread()
 
     async def open(self, *, create: bool) -> Self:
-        if not self.path.exists() and not create:
-            raise LogNotFound(f"{self.address} does not exist; check the path")
-        if not self.path.parent.is_dir():
+        if create and not self.path.parent.is_dir():
             raise InvalidInput(f"the folder of {self.address} does not exist; create it first")
-        if not await self.read(partial(has_schema, address=self.address)):
-            if not create:
-                raise LogNotFound(f"{self.address} is an empty database; check the path")
-            await self.write(partial(create_schema, address=self.address))
-        if self._options.access is not Access.READ:
-            await self.read(self._use_wal)
+        self._may_create = create
+        self._slot.register()
+        await self.read(lambda _: None)
         return self
 
     async def read(self, work: Work[T]) -> T:
@@ -126,121 +120,101 @@ class Database:
         It goes to the other thread after all if something is locked, or writes have been slow.
         """
         quick = not write or self._usual_write_seconds < _BRIEF_SECONDS
-        if quick and self._lock.acquire(blocking=False):
+        slot = self._slot
+        if quick and slot.pid == os.getpid() and slot.lock.acquire(blocking=False):
             try:
-                if self._connection is not None and not self._closed:
-                    return self._transact(self._connection, work, write)
-            except sqlite3.Error:
+                if slot.connection is not None and not self._closed:
+                    return self._transact(slot.connection, work, write)
+            except (sqlite3.Error, OSError):
                 pass  # The thread meets it again, and reports it.
             finally:
-                self._lock.release()
+                slot.lock.release()
         return await self._in_thread(work, write=write)
 
     async def close(self) -> None:
-        if not self._closed:
+        if not self._closed and self._slot.pid == os.getpid():
             self._closed = True
             closing = self._hand_over(self._disconnect_when_idle)
-            self._thread.shutdown(wait=False)
+            self._thread.stop()
             await asyncio.shield(closing)
-            self._thread.shutdown()
+            self._thread.join()
 
     async def _in_thread(self, work: Work[T], *, write: bool) -> T:
         if self._closed:
             raise Unavailable(f"{self.address} is closed")
+        if self._slot.pid != os.getpid():
+            raise Unavailable(f"{self.address} was opened before a fork; connect again")
         return await self._hand_over(partial(self._run, work, write))
 
     def _hand_over(self, job: Callable[[], T]) -> asyncio.Future[T]:
-        loop = asyncio.get_running_loop()
-        try:
-            return loop.run_in_executor(self._thread, job)
-        except RuntimeError:
-            # Executors stop with the main thread, while other threads and `atexit` go on.
-            done = loop.create_future()
-        done.set_result(job())
-        return done
+        return asyncio.wrap_future(self._thread.submit(job))
 
     def _run(self, work: Work[T], write: bool) -> T:
         # SQLite's own busy handler sleeps for longer and longer, which starves the waiter.
         deadline = time.monotonic() + self._options.timeout_seconds
         while True:
             try:
-                with self._lock:
-                    return self._transact(self._connection or self._connect(), work, write)
-            except sqlite3.Error as error:
-                if _code(error) & 0xFF not in _LOCKED:
+                with self._slot.lock:
+                    return self._transact(self._connection(), work, write)
+            except (sqlite3.Error, OSError) as error:
+                if not is_locked(error):
                     raise self._translate(error) from None
-            if self._closed or time.monotonic() > deadline:
-                raise Unavailable(f"another process keeps {self.address} locked")
-            time.sleep(_LOCK_POLL_SECONDS)
+                if self._closed or time.monotonic() > deadline:
+                    explained = isinstance(error, OSError) and error.errno is None
+                    locked = f"another process keeps {self.address} locked"
+                    raise Unavailable(str(error) if explained else locked) from None
+            # At random, or two that want the file alone could keep each other out.
+            time.sleep(random.uniform(0, 2 * _LOCK_POLL_SECONDS))
 
-    def _transact(self, connection: sqlite3.Connection, work: Work[T], write: bool) -> T:
-        if write:
-            self._require_same_file()
-        connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+    def _transact(self, connection: Connection, work: Work[T], write: bool) -> T:
+        sql = connection.sql
+        sql.execute("BEGIN IMMEDIATE" if write else "BEGIN")
         started = time.monotonic()
         try:
-            result = work(connection)
+            if not connection.is_in_place():
+                raise BlockingIOError(f"the files of {self.address} keep being replaced")
+            result = work(sql)
             try:
-                connection.commit()
+                sql.commit()
             except sqlite3.Error as error:
-                if write and _code(error) not in _NO_ROOM and _code(error) & 0xFF not in _LOCKED:
+                if write and code_of(error) not in _NO_ROOM and not is_locked(error):
                     raise OutcomeUnknown(f"a commit to {self.address} failed: {error}") from None
                 raise
-            if write:
-                taken = time.monotonic() - started
-                self._usual_write_seconds += (taken - self._usual_write_seconds) / 16
-            return result
         finally:
-            if connection.in_transaction:
-                connection.rollback()
+            if sql.in_transaction:
+                sql.rollback()
+        if write:
+            connection.checkpoint_if_due()
+            taken = time.monotonic() - started
+            self._usual_write_seconds += (taken - self._usual_write_seconds) / 16
+        return result
 
-    def _connect(self) -> sqlite3.Connection:
-        reading = self._options.access is Access.READ
-        # Read-only mode would leave new WAL files behind, and read-write would fold in old ones.
-        mode = "ro" if reading and Path(f"{self.path}-wal").exists() else "rw"
-        if not reading and self._inode is None:
-            mode = "rwc"
-        connection = sqlite3.connect(
-            f"{self.path.as_uri()}?mode={mode}",
-            uri=True,
-            timeout=0,
-            isolation_level=None,
-            check_same_thread=False,
-            cached_statements=4 * _ROWS_PER_STATEMENT,
-        )
-        try:
-            connection.execute(f"PRAGMA query_only = {reading}")
-            # A store may lose its last commits at a power cut: replay makes them again.
-            connection.execute(f"PRAGMA synchronous = {'FULL' if self._durable else 'NORMAL'}")
-            connection.execute("PRAGMA fullfsync = ON")  # Plain fsync is not durable on macOS.
-            connection.execute("PRAGMA secure_delete = FAST")  # Some builds rewrite freed pages.
-            # A flush rewrites the same pages each time, so rarer checkpoints have less to copy.
-            connection.execute("PRAGMA wal_autocheckpoint = 4000")
-        except sqlite3.Error:
-            connection.close()
-            raise
-        self._inode = self._inode or self.path.stat().st_ino
-        self._connection = connection
-        return connection
-
-    def _use_wal(self, connection: sqlite3.Connection) -> None:
-        connection.commit()  # Neither pragma works inside a transaction.
-        connection.execute("PRAGMA journal_mode = WAL").fetchall()
-        if self._durable:
-            # A killed writer may have left a commit that is visible but was never synced.
-            connection.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
-
-    def _require_same_file(self) -> None:
-        """SQLite would go on writing to a deleted file, and those numbers would be lost."""
-        try:
-            same = os.stat(self.path).st_ino == self._inode
-        except OSError:
-            same = False
-        if not same:
+    def _connection(self) -> Connection:
+        """The open connection, or a new one if there is none or its files have been disturbed."""
+        slot = self._slot
+        if slot.connection is not None:
+            if slot.connection.is_in_place():
+                return slot.connection
+            if self._log_inode is not None:
+                slot.connection.rescue()
+            slot.disconnect_all()
+        found = self._files.inodes().main
+        if self._log_inode not in (None, found):
             raise LogMismatch(f"{self.address} was deleted, moved or replaced while in use")
+        if found is None:
+            if not self._may_create:
+                raise LogNotFound(f"{self.address} does not exist; check the path")
+            self._files.create(discard_wal=not self._durable)
+        access = Access.CREATE if self._may_create else self._options.access
+        slot.connection = Connection(self._files, access, durable=self._durable)
+        if self._durable or slot.connection.holds_log:
+            self._log_inode = slot.connection.inodes.main
+        return slot.connection
 
-    def _translate(self, error: sqlite3.Error) -> SequencerError:
-        code = _code(error)
+    def _translate(self, error: sqlite3.Error | OSError) -> SequencerError:
+        if isinstance(error, OSError):
+            return Unavailable(f"{self.address} cannot be used: {error}")
+        code = code_of(error)
         if code in _NO_ROOM or (code & 0xFF == sqlite3.SQLITE_CANTOPEN and self._disk_is_full()):
             return StorageFull(
                 f"{self.address} cannot be written ({error}): the disk is full, or a quota or "
@@ -259,44 +233,7 @@ class Database:
             return shutil.disk_usage(self.path.parent).free == 0
         return False
 
-    def _disconnect(self) -> None:
-        if self._connection is not None:
-            self._connection.close()
-            self._connection = None
-
     def _disconnect_when_idle(self) -> None:
-        with self._lock:
-            self._disconnect()
-
-
-def _code(error: sqlite3.Error) -> int:
-    return getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR)
-
-
-# A child inherits SQLite's belief that it holds the file's locks, but not the locks, so even a new
-# connection could corrupt the file. No connection crosses a fork: each reopens on its next use.
-_databases: weakref.WeakSet[Database] = weakref.WeakSet()
-_registry_lock = threading.Lock()
-_paused: list[Database] = []
-
-
-def _pause_for_fork() -> None:
-    _registry_lock.acquire()
-    for database in _databases:
-        database._lock.acquire()
-        _paused.append(database)
-        database._disconnect()
-
-
-def _resume_after_fork() -> None:
-    while _paused:
-        _paused.pop()._lock.release()
-    _registry_lock.release()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=_pause_for_fork,
-        after_in_parent=_resume_after_fork,
-        after_in_child=_resume_after_fork,
-    )
+        with self._slot.lock:
+            self._slot.disconnect()
+        self._slot.unregister()

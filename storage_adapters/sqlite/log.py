@@ -5,6 +5,7 @@ from collections.abc import AsyncGenerator, Sequence
 from contextlib import AbstractAsyncContextManager
 from functools import partial
 
+from storage_adapters.errors import LogMismatch
 from storage_adapters.events.event import Entry
 from storage_adapters.ports import PAGE_ITEMS, START, Access, Checkpoint, Options, PLog
 from storage_adapters.rules import Verdict, judge_append, settle_partitions
@@ -17,6 +18,7 @@ _SURROUNDINGS = """SELECT
     (SELECT digest FROM plog WHERE log = :log AND partition = :partition AND offset = :end)"""
 _PAGE = f"""SELECT offset, digest, CAST(event AS BLOB) FROM plog
     WHERE log = ? AND partition = ? AND offset BETWEEN ? AND ? ORDER BY offset LIMIT {PAGE_ITEMS}"""
+_DIGEST = "SELECT digest FROM plog WHERE log = ? AND partition = ? AND offset = ?"
 _HEAD = """SELECT offset + 1, digest FROM plog WHERE log = ? AND partition = ?
     ORDER BY offset DESC LIMIT 1"""
 
@@ -84,6 +86,16 @@ class SqliteLog(PLog):
             return Checkpoint(*row) if row else START
 
         return await self._database.briefly(work)
+
+    async def require_durable(self, partition: int, checkpoint: Checkpoint) -> None:
+        # All that an open connection sees is durable: connection.py says why.
+        def work(connection: sqlite3.Connection) -> None:
+            row = connection.execute(_DIGEST, (self._log, partition, checkpoint.offset - 1))
+            if row.fetchone() != (checkpoint.digest,):
+                raise LogMismatch(f"{self.address} no longer holds event {checkpoint.offset - 1}")
+
+        if checkpoint.offset > 1:
+            await self._database.briefly(work)
 
     def turn(self, partition: int) -> AbstractAsyncContextManager[None]:
         return self._turns.take(partition)

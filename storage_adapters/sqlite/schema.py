@@ -14,6 +14,11 @@ _STATEMENTS = (
         log INTEGER NOT NULL, partition INTEGER NOT NULL, offset INTEGER NOT NULL,
         digest TEXT NOT NULL, event TEXT NOT NULL,
         PRIMARY KEY (log, partition, offset))""",
+    f"PRAGMA application_id = {APPLICATION_ID}",
+    f"PRAGMA user_version = {SCHEMA_FORMAT}",
+)
+_STORE_TABLES = ("stores", "checkpoints", "state")
+_STORE_STATEMENTS = (
     """CREATE TABLE stores (
         id INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE, format INTEGER NOT NULL,
         partitions INTEGER)""",
@@ -27,8 +32,6 @@ _STATEMENTS = (
         PRIMARY KEY (store, partition, key)) WITHOUT ROWID""",
     """CREATE INDEX state_expiry ON state (store, partition, expires_ms)
         WHERE expires_ms IS NOT NULL""",
-    f"PRAGMA application_id = {APPLICATION_ID}",
-    f"PRAGMA user_version = {SCHEMA_FORMAT}",
 )
 
 
@@ -50,5 +53,46 @@ def has_schema(connection: sqlite3.Connection, address: str) -> bool:
 
 def create_schema(connection: sqlite3.Connection, address: str) -> None:
     if not has_schema(connection, address):  # Another process may have been quicker.
-        for statement in _STATEMENTS:
+        for statement in _STATEMENTS + _STORE_STATEMENTS:
             connection.execute(statement)
+
+
+def has_store_tables(connection: sqlite3.Connection) -> bool:
+    """Whether nothing that a store needs has been dropped."""
+    return all(_exists(connection, name) for name in (*_STORE_TABLES, "state_expiry"))
+
+
+def restore_store_tables(connection: sqlite3.Connection) -> None:
+    """If one is missing, start all anew: a checkpoint without its values would repeat numbers."""
+    if not has_store_tables(connection):
+        for table in _STORE_TABLES:
+            connection.execute(f"DROP TABLE IF EXISTS {table}")
+        for statement in _STORE_STATEMENTS:
+            connection.execute(statement)
+
+
+def holds_log(connection: sqlite3.Connection) -> bool:
+    """False for a file that holds only stores, and so can be made again."""
+    return _exists(connection, "logs") and bool(
+        connection.execute("SELECT 1 FROM logs LIMIT 1").fetchall()
+    )
+
+
+def recorded_name(connection: sqlite3.Connection, inode: str) -> bytes | None:
+    """The path under which this very file, and not a copy of it, was last opened for writing."""
+    if not _exists(connection, "opened_as"):
+        return None
+    rows = connection.execute("SELECT path FROM opened_as WHERE inode = ?", (inode,)).fetchall()
+    return rows[0][0] if rows else None
+
+
+def record_name(connection: sqlite3.Connection, inode: str, path: bytes) -> None:
+    """Set what `recorded_name` returns."""
+    connection.execute("CREATE TABLE IF NOT EXISTS opened_as (inode TEXT, path BLOB)")
+    connection.execute("DELETE FROM opened_as")
+    connection.execute("INSERT INTO opened_as VALUES (?, ?)", (inode, path))
+
+
+def _exists(connection: sqlite3.Connection, name: str) -> bool:
+    query = "SELECT 1 FROM sqlite_master WHERE name = ?"
+    return bool(connection.execute(query, (name,)).fetchall())

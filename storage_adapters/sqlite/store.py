@@ -1,8 +1,9 @@
 """The store in SQLite: a row per key, and a checkpoint row per partition."""
 
 import sqlite3
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from functools import partial
+from typing import TypeVar, cast
 
 from storage_adapters.errors import require_known_format
 from storage_adapters.ports import (
@@ -16,7 +17,11 @@ from storage_adapters.ports import (
     Snapshot,
     Store,
 )
-from storage_adapters.sqlite.database import Database, chunks, fetch_page, insert_rows
+from storage_adapters.sqlite.connection import code_of
+from storage_adapters.sqlite.database import Database, Work, chunks, fetch_page, insert_rows
+from storage_adapters.sqlite.schema import has_store_tables, restore_store_tables
+
+T = TypeVar("T")
 
 _MINE = "store = ? AND partition = ?"
 _VALUES = f"SELECT key, CAST(value AS BLOB) FROM state WHERE {_MINE}"
@@ -26,11 +31,18 @@ _DROP_EXPIRED = """DELETE FROM state WHERE store = :store AND partition = :parti
 
 
 class SqliteStore(Store):
-    def __init__(self, database: Database, store: int | None, access: Access) -> None:
+    def __init__(self, database: Database, options: Options) -> None:
         self.address = database.address
         self._database = database
-        self._store = store  # None matches no row: a reader found that there is no store yet.
-        self._access = access
+        self._name = options.name
+        self._writing = options.access is not Access.READ
+        self._partitions: int | None = None
+        self._store = 0  # Looked up in each transaction, since the file or its tables may be new.
+
+    async def open(self) -> None:
+        """Open the file, and check or create the store's row."""
+        await self._database.open(create=self._writing)
+        await self._run(self._database.read, lambda _: None, None)
 
     async def bind(self, partitions: int) -> int:
         def recorded(connection: sqlite3.Connection) -> int | None:
@@ -43,10 +55,11 @@ class SqliteStore(Store):
             connection.execute(update, (partitions, self._store))
             return recorded(connection)
 
-        found = await self._database.read(recorded)
-        if found is None and self._access is not Access.READ:
-            found = await self._database.write(record)
-        return found or partitions
+        found = await self._run(self._database.read, recorded, None)
+        if found is None and self._writing:
+            found = await self._run(self._database.write, record, None)
+        self._partitions = found or partitions
+        return self._partitions
 
     async def read(self, partition: int, keys: Sequence[str]) -> Snapshot:
         def work(connection: sqlite3.Connection) -> Snapshot:
@@ -56,7 +69,7 @@ class SqliteStore(Store):
                 values.update(connection.execute(query, (self._store, partition, *chunk)))
             return self._snapshot(connection, partition, values)
 
-        return await self._database.briefly(work)
+        return await self._run(self._database.briefly, work, Snapshot())
 
     async def flush(self, partition: int, flush: Flush) -> Snapshot:
         lasting: list[tuple[str, bytearray]] = []
@@ -89,7 +102,7 @@ class SqliteStore(Store):
             )
             return self._mark(connection, partition, flush.outcome)
 
-        return await self._database.write(work)
+        return await self._run(self._database.write, work, Snapshot())
 
     async def agenda(self, partition: int, after: str, before: str, limit: int) -> list[str]:
         def work(connection: sqlite3.Connection) -> list[str]:
@@ -99,7 +112,7 @@ class SqliteStore(Store):
             rows = connection.execute(query, (self._store, partition, after, before, limit))
             return [key for (key,) in rows]
 
-        return await self._database.read(work)
+        return await self._run(self._database.read, work, [])
 
     async def scan(self, partition: int) -> AsyncGenerator[Snapshot, None]:
         def page_after(key: str, connection: sqlite3.Connection) -> Snapshot:
@@ -108,7 +121,10 @@ class SqliteStore(Store):
             return self._snapshot(connection, partition, dict(rows))
 
         last_key = ""
-        while (page := await self._database.read(partial(page_after, last_key))).values:
+        while True:
+            page = await self._run(self._database.read, partial(page_after, last_key), Snapshot())
+            if not page.values:
+                return
             last_key = next(reversed(page.values))
             yield page
 
@@ -118,10 +134,59 @@ class SqliteStore(Store):
             connection.execute(f"DELETE FROM state WHERE {_MINE}", (self._store, partition))
             self._mark(connection, partition, Snapshot(START, generation))
 
-        await self._database.write(work)
+        await self._run(self._database.write, work, None)
 
     async def close(self) -> None:
         await self._database.close()
+
+    async def _run(
+        self, transact: Callable[[Work[T | None]], Awaitable[T | None]], work: Work[T], empty: T
+    ) -> T:
+        """Do `work` on the store. One that is gone is made anew, and is `empty` to a reader."""
+        found = False
+
+        def if_found(connection: sqlite3.Connection) -> T | None:
+            nonlocal found
+            try:
+                found = self._find(connection)
+                return work(connection) if found else None
+            except sqlite3.OperationalError as error:
+                if code_of(error) != sqlite3.SQLITE_ERROR or has_store_tables(connection):
+                    raise
+                connection.rollback()
+                found = False
+                return None
+
+        def anew(connection: sqlite3.Connection) -> T:
+            self._create(connection)
+            return work(connection)
+
+        result = await transact(if_found)
+        if found:
+            return cast(T, result)
+        return await self._database.write(anew) if self._writing else empty
+
+    def _find(self, connection: sqlite3.Connection) -> bool:
+        query = "SELECT id, format FROM stores WHERE name = ?"
+        row = connection.execute(query, (self._name,)).fetchone()
+        if row:
+            require_known_format(f"the store in {self.address}", row[1], STORE_FORMAT)
+            self._store = row[0]
+        return row is not None
+
+    def _create(self, connection: sqlite3.Connection) -> None:
+        restore_store_tables(connection)
+        if not self._find(connection):
+            # The new row may get the ID of a deleted one.
+            for table in ("checkpoints", "state"):
+                connection.execute(
+                    f"DELETE FROM {table} WHERE store > (SELECT coalesce(max(id), 0) FROM stores)"
+                )
+            connection.execute(
+                "INSERT INTO stores (name, format, partitions) VALUES (?, ?, ?)",
+                (self._name, STORE_FORMAT, self._partitions),
+            )
+            self._find(connection)
 
     def _snapshot(
         self, connection: sqlite3.Connection, partition: int, values: dict[str, bytes]
@@ -140,26 +205,10 @@ class SqliteStore(Store):
 
 
 async def open_store(url: str, options: Options) -> Store:
-    def find(connection: sqlite3.Connection) -> int | None:
-        query = "SELECT id, format FROM stores WHERE name = ?"
-        row = connection.execute(query, (options.name,)).fetchone()
-        if row:
-            require_known_format(f"the store in {url}", row[1], STORE_FORMAT)
-        return row[0] if row else None
-
-    def create(connection: sqlite3.Connection) -> int | None:
-        insert = "INSERT OR IGNORE INTO stores (name, format) VALUES (?, ?)"
-        connection.execute(insert, (options.name, STORE_FORMAT))
-        return find(connection)
-
-    writing = options.access is not Access.READ
-    database = Database(url, options, durable=False)
+    store = SqliteStore(Database(url, options, durable=False), options)
     try:
-        await database.open(create=writing)
-        store = await database.read(find)
-        if store is None and writing:
-            store = await database.write(create)
-        return SqliteStore(database, store, options.access)
+        await store.open()
+        return store
     except BaseException:
-        await database.close()
+        await store.close()
         raise

@@ -17,7 +17,9 @@ from storage_adapters.sqlite.database import Database
 async def database(tmp_path, monkeypatch):
     monkeypatch.setattr(module, "_BRIEF_SECONDS", 60.0)  # Any real disk is quicker.
     opened = Database(f"sqlite:///{tmp_path}/numbers.db", Options(), durable=True)
-    yield await opened.open(create=True)
+    await opened.open(create=True)
+    await opened.write(lambda _: None)  # The first write finds out how quick the disk is.
+    yield opened
     await opened.close()
 
 
