@@ -96,7 +96,8 @@ def drive(connect: Connect, processes: int, counters: int, seconds: float) -> li
 
 def _call(connect: Connect, counters: int, seed: int, pipe: Connection) -> None:
     """One process. A call counts if it ends after the warm-up, however long ago it began."""
-    random, taken, latencies = Random(seed), [], []
+    random, taken = Random(seed), []
+    latencies: list[float] = []
     with connect() as take:
         taken.append((0, take(0)))
         gc.collect()

@@ -2,7 +2,12 @@
 
 from projections.numbers import CRECORD_ID, ORECORD_ID, WLOG_OFFSET
 from sequencer.api.admin import Admin, connect_admin
-from sequencer.api.blocking import BlockingConnection, BlockingDocuments, connect_blocking
+from sequencer.api.blocking import (
+    BlockingClient,
+    BlockingConnection,
+    BlockingDocuments,
+    connect_blocking,
+)
 from sequencer.api.client import Client
 from sequencer.api.commands import Receipt
 from sequencer.api.config import load_settings
@@ -68,6 +73,7 @@ __all__ = [
     "Admin",
     "App",
     "AuditEntry",
+    "BlockingClient",
     "BlockingConnection",
     "BlockingDocuments",
     "Busy",

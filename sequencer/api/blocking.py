@@ -1,17 +1,24 @@
-"""`connect_blocking`: the same methods as `connect`, without `await`."""
+"""`connect_blocking` and `BlockingClient`: the same methods, without `await`."""
 
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
-from typing import Unpack
+from typing import Self, Unpack
 
-from sequencer.api.bridge import Bridge, Twin, blocking, blocking_context, blocking_iterator
-from sequencer.api.connection import Connection, connect
+from sequencer.api.bridge import Bridge
+from sequencer.api.client import Client
+from sequencer.api.commands import Commands
+from sequencer.api.connection import Connecting, Connection, connect
 from sequencer.api.documents import Documents
+from sequencer.api.twins import Twin, blocking, blocking_context, blocking_iterator
 from sequencer.app.app import App
 from sequencer.processor.settings import ConnectOptions
 
 
 class BlockingDocuments(Twin):
+    """The calls of `Documents`, which return and raise the same."""
+
+    @staticmethod
+    def _target(connection: Commands) -> Documents:
+        return connection.documents
+
     define = blocking(Documents.define)
     issue = blocking(Documents.issue)
     reserve = blocking(Documents.reserve)
@@ -32,28 +39,79 @@ class BlockingDocuments(Twin):
     audit = blocking_iterator(Documents.audit)
 
 
-class BlockingConnection(Twin):
-    """Safe to share between threads, whose commands then share their appends."""
+class BlockingCommands(Twin):
+    execute = blocking(Commands.execute, runs_handler=True)
+    next = blocking(Commands.next)
 
-    execute = blocking(Connection.execute)
-    next = blocking(Connection.next)
+    @property
+    def documents(self) -> BlockingDocuments:
+        """Invoice, order and ticket numbers."""
+        return BlockingDocuments(self._driver)
+
+    def close(self) -> None:
+        """Flush and disconnect. Later calls raise `Closed`. It may be repeated.
+
+        In a forked child it closes only the child's own connection.
+        """
+        self._driver.close()
+
+    def __enter__(self) -> Self:
+        try:
+            self._driver.open()
+        except BaseException:
+            self.close()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class BlockingConnection(BlockingCommands):
+    """What `connect_blocking` returns. Its calls return and raise what those of `Connection` do.
+
+    Threads and greenlets can share it, and their commands then share appends. A call that is
+    interrupted, as by Ctrl-C, may have used a number: repeat it with the same idempotency key.
+    """
+
     last_value = blocking(Connection.last_value)
     read_record = blocking(Connection.read_record)
     read_wlog = blocking_iterator(Connection.read_wlog)
 
-    @property
-    def documents(self) -> BlockingDocuments:
-        return BlockingDocuments(self._target.documents, self._bridge)
+
+class BlockingClient(BlockingCommands):
+    """`Client` without `await`: `seq = BlockingClient("kafka://host:9092", name="shop")`.
+
+    Its calls return and raise what those of `Client` do. It connects, crosses a fork and closes
+    as `connect_blocking` describes.
+    """
+
+    def __init__(
+        self, log: str, store: str | None = None, **settings: Unpack[ConnectOptions]
+    ) -> None:
+        super().__init__(Bridge(log, store, lambda log, store, _: Client(log, store, **settings)))
 
 
-@contextmanager
 def connect_blocking(
     log: str,
     store: str | None = None,
     *,
     app: App | None = None,
     **settings: Unpack[ConnectOptions],
-) -> Iterator[BlockingConnection]:
-    """`connect` as a plain context manager. Handlers are still async, and run in its thread."""
-    with closing(Bridge()) as bridge, bridge.enter(connect(log, store, app=app, **settings)) as seq:
-        yield BlockingConnection(seq, bridge)
+) -> BlockingConnection:
+    """`connect` without `await`. Returns a connection to keep for the life of the process.
+
+    It connects at its first call, or on entering a `with` block, and raises the errors of `connect`
+    there. After such an error the next call tries again. A forked child connects anew by itself.
+    It is closed by `close()`, at the end of a `with` block, or when the process exits.
+
+    Handlers are still async, and run in a thread of the connection.
+    """
+
+    def opener(log: str, store: str | None, opened_before: bool) -> Connecting:
+        given = settings.copy()
+        if opened_before:
+            given["create"] = False  # A log that has gone must not begin again at 1.
+        return connect(log, store, app=app, **given)
+
+    return BlockingConnection(Bridge(log, store, opener))

@@ -1,134 +1,156 @@
-"""Calls async code from any thread, on an event loop that runs in a thread of its own."""
+"""Drives an async connection for blocking callers, and makes a new one in each forked child."""
 
 import asyncio
+import atexit
+import logging
 import os
 import sys
 import threading
-from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine, Iterator
-from concurrent.futures import CancelledError, Future
-from contextlib import AbstractAsyncContextManager, AbstractContextManager, contextmanager, suppress
-from functools import wraps
-from typing import Any, Concatenate, ParamSpec, TypeVar
+import weakref
+from collections.abc import Awaitable, Callable
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
+from functools import partial
+from typing import Any, TypeVar
 
+from sequencer.api.shared_loop import SharedLoop
+from sequencer.api.twins import Driver
 from sequencer.errors import Closed, UsageError
 
 T = TypeVar("T")
-P = ParamSpec("P")
+#: Given the two URLs, and whether they have been opened before, a connection to enter.
+Opener = Callable[[str, str | None, bool], AbstractAsyncContextManager[Any]]
+
+_SQLITE = "sqlite:///"
+
+logger = logging.getLogger("sequencer")
 
 
-class Bridge:
-    def __init__(self) -> None:
-        self._pid = os.getpid()
-        # A signal handler or a finalizer may make a call while its thread holds the lock.
-        self._lock = threading.RLock()
-        self._closed = False
-        started: Future[None] = Future()
-        self._thread = threading.Thread(
-            target=lambda: asyncio.run(self._serve(started)), name="sequencer-loop", daemon=True
-        )
-        self._thread.start()
-        started.result()
+class _Session:
+    """A connection and its event loop, in the one process that may touch them."""
 
-    async def _serve(self, started: Future[None]) -> None:
-        self._loop = asyncio.get_running_loop()
-        self._stop = asyncio.Event()
-        started.set_result(None)
-        await self._stop.wait()
+    def __init__(
+        self, connect: Callable[[], AbstractAsyncContextManager[Any]], in_memory: bool
+    ) -> None:
+        self.pid = os.getpid()
+        self.in_memory = in_memory
+        self.connection: Any = None
+        self._connect = connect
+        self._stack = AsyncExitStack()
+        self._opening: asyncio.Task[None] | None = None
+        self.loop = SharedLoop(self._close)
+        _sessions.add(self)
 
-    @property
-    def inherited(self) -> bool:
-        """Whether this is a forked child's copy, which has no thread behind it."""
-        return os.getpid() != self._pid
+    async def run(self, start: Callable[[Any], Awaitable[T]]) -> T:
+        if self.connection is None:
+            if self._opening is None or self._opening.done():
+                self._opening = asyncio.create_task(self._open())
+            await asyncio.shield(self._opening)
+        return await start(self.connection)
 
-    def call(self, start: Callable[[], Awaitable[T]]) -> T:
-        async def run() -> T:
-            return await start()
+    async def _open(self) -> None:
+        self.connection = await self._stack.enter_async_context(self._connect())
 
-        if self.inherited:
-            raise UsageError(
-                "this connection was opened before a fork: call connect_blocking again in the "
-                "child (under gunicorn, in post_fork or on first use)"
-            )
-        if threading.current_thread() is self._thread:
-            raise UsageError("a handler cannot make blocking calls on its connection: use `tx`")
-        with self._lock:
-            if self._closed:
-                raise Closed("the connection is closed")
-            future = asyncio.run_coroutine_threadsafe(run(), self._loop)
+    async def _close(self) -> None:
         try:
-            return future.result()
-        except CancelledError:
-            raise Closed("the connection was closed first") from None
+            if self._opening and self._opening.cancel():
+                await asyncio.wait([self._opening])
+            await self._stack.aclose()
         finally:
-            future.cancel()  # After a KeyboardInterrupt.
+            _sessions.discard(self)
 
-    def iterate(self, items: AsyncGenerator[T, None]) -> Iterator[T]:
-        """The loop itself closes abandoned `items`. A finalizer that waited could deadlock."""
-        with suppress(StopAsyncIteration):
-            while True:
-                yield self.call(items.__anext__)
+    def stop(self) -> None:
+        if self.pid == os.getpid():
+            self.loop.stop()
 
-    @contextmanager
-    def enter(self, manager: AbstractAsyncContextManager[T]) -> Iterator[T]:
-        value = self.call(manager.__aenter__)
-        try:
-            yield value
-        except BaseException as error:
-            self._exit(manager, error)
-            raise
-        self._exit(manager, None)
+
+class Bridge(Driver):
+    def __init__(self, log: str, store: str | None, opener: Opener) -> None:
+        self._log = log
+        self._store = store
+        self._opener = opener
+        self._folder = _working_folder()
+        self._session: _Session | None = None
+        self._opened_before = self._closed = False
+        # By process ID, since a child can inherit a lock that is held. They are reentrant because
+        # a signal handler may make a call.
+        self._locks: dict[int, threading.RLock] = {}
+
+    def open(self) -> None:
+        if self._session is None:
+            self._folder = _working_folder()
+        self.call(lambda connection: asyncio.sleep(0))
+
+    def call(self, start: Callable[[Any], Awaitable[T]], runs_handler: bool = False) -> T:
+        session = self._session
+        if session is None or session.pid != os.getpid() or session.loop.stopping:
+            session = self._renew()
+        return session.loop.call(partial(session.run, start), runs_handler)
 
     def close(self) -> None:
-        if not (self.inherited or sys.is_finalizing()):
-            with self._lock:
-                self._closed = True
-                self._loop.call_soon_threadsafe(self._stop.set)
-            self._thread.join()
+        if sys.is_finalizing():
+            return  # Python has stopped the background thread.
+        if self._session and self._session.pid == os.getpid():
+            self._session.loop.refuse_own_code()
+        with self._lock():
+            self._closed = True
+        if self._session and self._session.pid == os.getpid():
+            self._session.loop.close()
 
-    def _exit(self, manager: AbstractAsyncContextManager[Any], error: BaseException | None) -> None:
-        if self.inherited or sys.is_finalizing():
-            return  # The loop's thread is the parent's, or has been stopped by Python's exit.
-        if error is None:
-            self.call(lambda: manager.__aexit__(None, None, None))
-        else:
-            # A KeyboardInterrupt or SystemExit thrown into a task would end the whole loop.
-            cause = error if isinstance(error, Exception) else RuntimeError(repr(error))
-            self.call(lambda: manager.__aexit__(type(cause), cause, cause.__traceback__))
+    def _lock(self) -> threading.RLock:
+        return self._locks.setdefault(os.getpid(), threading.RLock())
 
+    def _renew(self) -> _Session:
+        with self._lock():
+            if self._closed or sys.is_finalizing():
+                raise Closed("the connection is closed")
+            old = self._session
+            if old and old.pid == os.getpid() and not old.loop.stopping:
+                return old  # Another thread was first.
+            if old and old.connection is not None:
+                self._opened_before = True
+                if old.in_memory:
+                    raise UsageError(
+                        "a memory:// log ends with a fork or an interrupt, and a new one would "
+                        "repeat its numbers: use sqlite:///numbers.db"
+                    )
+            log, store = self._anchor(self._log), self._store and self._anchor(self._store)
+            connect = partial(self._opener, log, store, self._opened_before)
+            session = _Session(connect, in_memory=log == "memory://")
+            weakref.finalize(self, session.stop).atexit = False
+            self._session = session
+            return session
 
-class Twin:
-    """The blocking side of an async object. Its methods are made by the functions below."""
-
-    def __init__(self, target: Any, bridge: Bridge) -> None:
-        self._target = target
-        self._bridge = bridge
-
-
-def blocking(
-    method: Callable[Concatenate[Any, P], Coroutine[Any, Any, T]],
-) -> Callable[Concatenate[Twin, P], T]:
-    @wraps(method)
-    def call(self: Twin, /, *args: P.args, **kwargs: P.kwargs) -> T:
-        return self._bridge.call(lambda: method(self._target, *args, **kwargs))
-
-    return call
-
-
-def blocking_iterator(
-    method: Callable[Concatenate[Any, P], AsyncGenerator[T, None]],
-) -> Callable[Concatenate[Twin, P], Iterator[T]]:
-    @wraps(method)
-    def call(self: Twin, /, *args: P.args, **kwargs: P.kwargs) -> Iterator[T]:
-        return self._bridge.iterate(method(self._target, *args, **kwargs))
-
-    return call
+    def _anchor(self, url: str) -> str:
+        """A daemon changes its folder. A relative path must not lead it to another file."""
+        if not (isinstance(url, str) and url.startswith(_SQLITE)):
+            return url
+        if self._folder in (None, _working_folder()):
+            return url
+        path = os.path.expanduser(url.removeprefix(_SQLITE))
+        return _SQLITE + os.path.join(self._folder or "", path)
 
 
-def blocking_context(
-    method: Callable[Concatenate[Any, P], AbstractAsyncContextManager[T]],
-) -> Callable[Concatenate[Twin, P], AbstractContextManager[T]]:
-    @wraps(method)
-    def call(self: Twin, /, *args: P.args, **kwargs: P.kwargs) -> AbstractContextManager[T]:
-        return self._bridge.enter(method(self._target, *args, **kwargs))
+def _working_folder() -> str | None:
+    with suppress(OSError):
+        return os.getcwd()
+    return None
 
-    return call
+
+# Strong references: in a child, a finalizer of the parent's session would use the parent's sockets
+# and release its locks.
+_sessions: set[_Session] = set()
+
+
+@atexit.register
+def _close_at_exit() -> None:
+    """Flush what is still open. A call from a later exit handler connects anew."""
+    for session in _sessions.copy():
+        if session.pid != os.getpid():
+            import ctypes
+
+            ctypes.pythonapi.Py_IncRef(ctypes.py_object(session))  # Not even the exit may free it.
+        elif not session.in_memory:
+            try:
+                session.loop.close()
+            except Exception as error:
+                logger.warning("a connection could not be closed at exit: %s", error)

@@ -1,8 +1,9 @@
 """`connect`: the command processor, embedded in this process."""
 
 import asyncio
-from collections.abc import AsyncGenerator, AsyncIterator
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, aclosing, asynccontextmanager
+from collections.abc import AsyncGenerator, Awaitable, Callable, Generator
+from contextlib import AsyncExitStack, aclosing
+from functools import partial
 from typing import Any, Unpack
 
 import msgspec
@@ -19,6 +20,7 @@ from sequencer.documents.results import Reclaimed
 from sequencer.engine.chain import read_events
 from sequencer.engine.flusher import stop
 from sequencer.engine.logged_event import LoggedEvent, logged_event
+from sequencer.errors import UsageError
 from sequencer.inputs import Identifier, check_identifier, check_integer, check_text
 from sequencer.processor.command import Answer, Command
 from sequencer.processor.operations import Operation
@@ -36,6 +38,8 @@ class EmbeddedTransport(Transport):
     def __init__(self, processor: Processor, registry: Registry) -> None:
         self.processor = processor
         self._registry = registry
+        #: What `close` ends.
+        self.resources = AsyncExitStack()
 
     def send(self, command: Command, operation: Operation | None) -> asyncio.Future[Answer]:
         return self.processor.submit(command, operation or self._registry.operation_for(command))
@@ -57,11 +61,21 @@ class EmbeddedTransport(Transport):
 
 
 class Connection(Commands):
-    """What `connect` gives. Reads see everything acknowledged before, by any process."""
+    """What `connect` gives. Reads see everything acknowledged before, by any process.
+
+    It belongs to the event loop that opened it, and raises `UsageError` on another. Any call can
+    raise `InvalidInput`, `Busy` or `Closed`, which use no number. One that writes can also raise
+    `OutcomeUnknown`: repeat it with the same idempotency key.
+    """
 
     def __init__(self, transport: EmbeddedTransport) -> None:
         super().__init__(transport)
         self._processor = transport.processor
+        self._resources = transport.resources
+
+    async def close(self) -> None:
+        """Give waiting commands a second to finish, flush, and disconnect. It may be repeated."""
+        await self._resources.aclose()
 
     async def last_value(self, workspace: Identifier, sequence: str) -> int | None:
         """The last number that a sequence gave, or None. Uses no number."""
@@ -93,25 +107,80 @@ class Connection(Commands):
         return value
 
 
+class Connecting:
+    """What `connect` returns: await it, or enter it with `async with`."""
+
+    def __init__(self, start: Callable[[], Awaitable[Connection]]) -> None:
+        self._start = start
+        self._entered: Connection | None = None
+
+    def __await__(self) -> Generator[Any, None, Connection]:
+        return self._open_until_the_loop_ends().__await__()
+
+    async def __aenter__(self) -> Connection:
+        if self._entered:
+            raise UsageError("this was entered before: call `connect` again")
+        self._entered = await self._start()
+        return self._entered
+
+    async def __aexit__(self, *_: object) -> None:
+        if self._entered:
+            await self._entered.close()
+
+    async def _open_until_the_loop_ends(self) -> Connection:
+        connection = await self._start()
+        closed = asyncio.Event()
+        connection._resources.callback(closed.set)
+
+        async def close_if_cancelled() -> None:  # As `asyncio.run` does to every task at its end.
+            try:
+                await closed.wait()
+            except asyncio.CancelledError:
+                if not closed.is_set():
+                    await connection.close()
+                raise
+
+        closer = asyncio.create_task(close_if_cancelled(), name="sequencer-closer")
+        _closers.add(closer)
+        closer.add_done_callback(_closers.discard)
+        await asyncio.sleep(0)  # A task that has not begun would not see its cancellation.
+        return connection
+
+
+# An event loop holds its tasks only weakly.
+_closers: set[asyncio.Task[None]] = set()
+
+
 def connect(
     log: str,
     store: str | None = None,
     *,
     app: App | None = None,
     **settings: Unpack[ConnectOptions],
-) -> AbstractAsyncContextManager[Connection]:
-    """Open the log and the store at these URLs: `async with connect("sqlite:///a.db") as seq`.
+) -> Connecting:
+    """Open the log and the store at these URLs, and give a `Connection`.
+
+    `seq = await connect("sqlite:///a.db")` stays open until `await seq.close()` or the end of
+    `asyncio.run`. `async with connect(...) as seq` closes it after the block.
 
     Without `store`, a SQL log keeps its store in the same database. The settings, such as `name`,
     `partitions`, `trust_level`, `cache_size` and `create`, are listed in docs/settings.md.
+
+    Raises `InvalidInput` for a bad URL or setting, `LogNotFound` for a missing log with
+    `create=False`, `LogMismatch` for another log's store, and `Unavailable` if a server is down.
     """
     return open_connection(Access.CREATE, log, store, app=app, **settings)
 
 
-@asynccontextmanager
-async def open_connection(
+def open_connection(
     access: Access, /, log: str, store: str | None = None, *, app: App | None = None, **given: Any
-) -> AsyncIterator[Connection]:
+) -> Connecting:
+    return Connecting(partial(_open, access, log, store, app, given))
+
+
+async def _open(
+    access: Access, log: str, store: str | None, app: App | None, given: dict[str, Any]
+) -> Connection:
     registry = registry_of(app)
     settings = Settings.parse(given)
     environment = registry.environment(settings, read_only=access is Access.READ)
@@ -126,4 +195,6 @@ async def open_connection(
         await stack.enter_async_context(
             verifying(deployment, lambda: range(deployment.log.partitions))
         )
-        yield Connection(EmbeddedTransport(processor, registry))
+        transport = EmbeddedTransport(processor, registry)
+        transport.resources = stack.pop_all()
+        return Connection(transport)

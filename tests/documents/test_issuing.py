@@ -267,7 +267,7 @@ async def test_bad_input_is_named_and_uses_no_number(docs, call, message):
 def test_every_call_is_there_without_await():
     with sequencer.connect_blocking("memory://", **PLAIN) as seq:
         docs = seq.documents
-        public = [{n for n in dir(side) if n[0] != "_"} for side in (docs, docs._target)]
+        public = [{n for n in dir(side) if n[0] != "_"} for side in (docs, sequencer.Documents)]
         assert public[0] == public[1]
         with pytest.raises(KeyError), docs.reservation("acme", "invoice"):
             raise KeyError

@@ -106,10 +106,7 @@ child_open, signal_open = os.pipe()
 with sequencer.connect_blocking(sys.argv[1]) as seq:
     print(seq.next("acme", "ticket"), flush=True)
     if os.fork() == 0:
-        try:
-            seq.next("acme", "ticket")
-        except sequencer.UsageError as error:
-            print("fork" in str(error), flush=True)
+        print(seq.next("acme", "ticket"), flush=True)
         with sequencer.connect_blocking(sys.argv[1]) as own:
             print(own.next("acme", "ticket"), flush=True)
             os.write(signal_open, b"x")
@@ -125,9 +122,9 @@ with sequencer.connect_blocking(sys.argv[1]) as seq:
 """
 
 
-def test_a_forked_child_gets_a_clear_error_and_can_connect_anew(embedded):
+def test_a_forked_child_can_use_the_inherited_connection_and_one_of_its_own(embedded):
     output = subprocess.check_output([sys.executable, "-c", FORK, embedded.log], text=True)
-    assert output.split() == ["1", "True", "2", "3", "4", "5"]
+    assert output.split() == ["1", "2", "3", "4", "5", "6"]
 
 
 LEFT_OPEN = """
@@ -176,10 +173,11 @@ with sequencer.connect_blocking("memory://") as seq:
     seq.next("acme", "ticket")
     abandoned = [seq.read_wlog("acme")]
     next(abandoned[0])
-    submit = asyncio.run_coroutine_threadsafe
+    make_task = asyncio.Task
     # The garbage collector may finalize an iterator at any allocation, such as this one.
-    asyncio.run_coroutine_threadsafe = lambda *args: abandoned.clear() or submit(*args)
+    asyncio.Task = lambda *args, **more: abandoned.clear() or make_task(*args, **more)
     print(seq.next("acme", "ticket"))
+    assert not abandoned
 """
 
 
