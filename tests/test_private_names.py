@@ -10,6 +10,8 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
+# Public despite their look: in os, in named tuples, and in Django's models.
+PUBLIC = {"_exit", "_replace", "_asdict", "_fields", "_meta"}
 
 
 def foreign_private_names(source):
@@ -21,15 +23,15 @@ def foreign_private_names(source):
                 imported |= {each.name for each in names}
             case ast.Attribute(attr=name, ctx=ast.Store(), value=ast.Name(id="self" | "cls")):
                 defined.add(name)
-            case ast.Attribute(value=ast.Name(id="self" | "cls" | "os")):
-                pass  # A subclass may use what it inherits, and os._exit is public.
+            case ast.Attribute(value=ast.Name(id="self" | "cls")):
+                pass  # A subclass may use what it inherits.
             case ast.Attribute(attr=name):
                 read.add(name)
             case ast.FunctionDef(name=name) | ast.AsyncFunctionDef(name=name):
                 defined.add(name)
             case ast.Name(id=name, ctx=ast.Store()):
                 defined.add(name)
-    names = imported | (read - defined)
+    names = imported | (read - defined - PUBLIC)
     return {name for name in names if name.startswith("_") and not name.endswith("__")}
 
 
@@ -39,7 +41,6 @@ def test_no_private_name_crosses_a_module(package):
         f"{path.relative_to(ROOT)}: {name}"
         for path in (ROOT / package).rglob("*.py")
         for name in foreign_private_names(path.read_bytes())
-        if name != "_meta"  # Django's public way to a model's options.
     }
 
 
