@@ -47,6 +47,9 @@ class DocumentModel:
             period.closed = True
         elif change["action"] == "import":
             require(change["last"] > period.imported, "an import is logged again", event)
+            if change["reason"] == "used under another reset":
+                others = [p.last for key, p in self._periods.items() if key[:2] == series]
+                require(change["last"] <= max(others), "a jump that nobody chose", event)
             period.imported = change["last"]
             period.last = max(period.last, period.imported)
             period.owed = {counter for counter in period.owed if counter > period.imported}

@@ -24,7 +24,7 @@ from sequencer.documents.arguments import (
 )
 from sequencer.documents.audit import AuditEntry, audit_entries
 from sequencer.documents.counter_file import Row
-from sequencer.documents.importing import import_file
+from sequencer.documents.importing import import_file, require_meant_tenant
 from sequencer.documents.issuing import check_object_ref, check_reason
 from sequencer.documents.report import PeriodReport, Report
 from sequencer.documents.reservations import DEFAULT_TTL_SECONDS
@@ -186,11 +186,23 @@ class Documents:
         return await self._transport.reclaim()
 
     async def close_period(
-        self, tenant: Identifier, series: str, period: str | int, **caller: Unpack[Caller]
+        self,
+        tenant: Identifier,
+        series: str,
+        period: str | int,
+        *,
+        force: bool = False,
+        **caller: Unpack[Caller],
     ) -> None:
-        """Refuse further numbers in a period, for good. Open reservations can still end."""
-        operation = managing.ClosePeriod(
-            check_series_key(series), check_identifier("period", period)
+        """Refuse further numbers on a period's days, for good. Open reservations can still end.
+
+        Raises `DocumentRefused` for a period that has not begun, unless `force` is set.
+        """
+        operation = build(
+            managing.ClosePeriod,
+            series=check_series_key(series),
+            period=check_identifier("period", period),
+            force=force,
         )
         await self._ask(tenant, operation, type(None), **caller)
 
@@ -206,7 +218,8 @@ class Documents:
     ) -> str:
         """A number such as `invoice-2026-000001`, from a series that needs no definition.
 
-        By default the prefix is the series' name, the width is 6, and the year is included.
+        By default the prefix is the series' name, the width is 6, and the year is included. A call
+        that gives none of the three keeps the series' last style.
         """
         operation = build(
             issuing.NextSequence,
@@ -218,7 +231,7 @@ class Documents:
         return await self._ask(GLOBAL_TENANT if org is None else org, operation, str, **caller)
 
     async def get_current_sequence(self, series: str, org: Identifier | None = None) -> str | None:
-        """The last number of a series, or None. Uses no number."""
+        """The last number of a series that is not released, or None. Uses no number."""
         operation = queries.CurrentSequence(check_series_key(series))
         return await self._look(GLOBAL_TENANT if org is None else org, operation, str)
 
@@ -276,16 +289,28 @@ class Documents:
         reason: str,
         period: str | int | None = None,
         dry_run: bool = False,
+        force: bool = False,
         **caller: Unpack[Caller],
     ) -> ImportedCounter:
-        """Go on after `last`, which was used elsewhere. Never lowers a counter."""
-        operation = build(
-            managing.PreviewImport if dry_run else managing.ImportCounter,
-            series=check_series_key(series),
-            last=last,
-            reason=check_reason(reason),
-            period=_optional("period", period),
-        )
+        """Go on after `last`, which was used elsewhere, and return the counter before and after.
+
+        Never lowers a counter. Raises `DocumentRefused` if the next number would be too long, and,
+        unless `force` is set, if the period has not begun or the tenant looks misspelt.
+        """
+        fields = {
+            "series": check_series_key(series),
+            "last": last,
+            "reason": check_reason(reason),
+            "period": _optional("period", period),
+            "force": force,
+        }
+        preview = build(managing.PreviewImport, **fields)
+        if not force:
+            await require_meant_tenant(
+                check_identifier("tenant", tenant),
+                lambda spelling: self._ask(spelling, preview, ImportedCounter),
+            )
+        operation = preview if dry_run else build(managing.ImportCounter, **fields)
         return await self._ask(tenant, operation, ImportedCounter, **caller)
 
     async def import_file(
@@ -293,6 +318,7 @@ class Documents:
         path: str | os.PathLike[str],
         *,
         dry_run: bool = False,
+        force: bool = False,
         encoding: str | None = None,
         actor: Identifier | None = None,
         trace_id: Identifier | None = None,
@@ -308,6 +334,7 @@ class Documents:
                 reason=reason,
                 period=row.period,
                 dry_run=preview,
+                force=force or not preview,  # By then every row has passed its preview.
                 actor=actor,
                 trace_id=trace_id,
             )

@@ -14,6 +14,7 @@ from sequencer.cli.common import (
 from sequencer.cli.document_options import (
     Actor,
     AsCsv,
+    Force,
     TraceId,
 )
 from sequencer.cli.document_queries import list_all
@@ -30,6 +31,7 @@ async def import_counters(
     invocation: Invocation,
     file: Annotated[Path, typer.Argument(help="CSV: tenant, series, last, and maybe period.")],
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Check, and write nothing.")] = False,
+    force: Force = False,
     encoding: Annotated[
         str | None, typer.Option(help="For a file in neither Unicode nor Windows-1252.")
     ] = None,
@@ -41,7 +43,7 @@ async def import_counters(
     """Continue counters that were used elsewhere. Never lowers one, and may be repeated."""
     async with invocation.look(or_empty=True) if dry_run else invocation.connect() as seq:
         counters = await seq.documents.import_file(
-            file, dry_run=dry_run, encoding=encoding, actor=actor, trace_id=trace_id
+            file, dry_run=dry_run, force=force, encoding=encoding, actor=actor, trace_id=trace_id
         )
     if as_json or as_csv or len(counters) <= _MAX_LISTED_ROWS:
         list_all(ImportedCounter, counters, as_json, as_csv)

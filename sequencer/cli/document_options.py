@@ -20,6 +20,9 @@ OBJECT = typer.Option("--object", metavar="TYPE:ID", help="What the number belon
 Payload = Annotated[str | None, typer.Option(metavar="JSON", help="The document's content.")]
 Actor = Annotated[str | None, typer.Option(help="Who does this, for the audit.")]
 TraceId = Annotated[str | None, typer.Option(help="A trace ID for the audit.")]
+Force = Annotated[
+    bool, typer.Option("--force", help="Accept a future period, or a tenant that looks misspelt.")
+]
 AsCsv = Annotated[bool, typer.Option("--csv", help="Print CSV.")]
 
 

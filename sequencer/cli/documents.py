@@ -19,6 +19,7 @@ from sequencer.cli.document_options import (
     OBJECT,
     Actor,
     At,
+    Force,
     Payload,
     ReservationId,
     Series,
@@ -202,13 +203,16 @@ async def close(
     tenant: Tenant,
     series: Series,
     period: Annotated[str, typer.Argument(help="Such as 2026, 2026-03 or FY2026.")],
+    force: Force = False,
     actor: Actor = None,
     trace_id: TraceId = None,
     as_json: AsJson = False,
 ) -> None:
     """Refuse further numbers in a period, for good."""
     async with invocation.connect(create=False) as seq:
-        await seq.documents.close_period(tenant, series, period, actor=actor, trace_id=trace_id)
+        await seq.documents.close_period(
+            tenant, series, period, force=force, actor=actor, trace_id=trace_id
+        )
     show({"closed": True}, "closed", as_json)
 
 

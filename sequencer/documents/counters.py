@@ -1,6 +1,6 @@
 """Decides which number of a series comes next."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import date
 
 from msgspec import Struct
@@ -18,14 +18,26 @@ from projections.documents import (
     value_key,
 )
 from projections.numbers import ANY_NUMBER
+from sequencer.documents.reset_changes import inherited, predecessors
 from sequencer.engine.sequences import following
 from sequencer.errors import DocumentRefused, UnknownSeries
 from sequencer.processor.draft import Draft
 from sequencer.series.definitions import checked
 from sequencer.series.formats import render
-from sequencer.series.periods import day_of, first_day, period_of, periods_around
+from sequencer.series.periods import (
+    YEARS,
+    calendar_periods,
+    day_of,
+    days_of,
+    first_day,
+    has_period,
+    period_of,
+    periods_around,
+    periods_between,
+)
 from storage_adapters.events.document_changes import (
     Cancel,
+    Close,
     Define,
     Definition,
     Import,
@@ -33,6 +45,8 @@ from storage_adapters.events.document_changes import (
     Reclaim,
     Source,
 )
+
+_VALUES_AT_ONCE = 500
 
 
 async def read_series(draft: Draft, key: str) -> Series:
@@ -54,9 +68,37 @@ async def _put_in_force(
 ) -> Series:
     definition = checked(key, definition, draft.settings.timezone)
     if (series.definition, series.source) != (definition, source):
+        if series.definition and _leaves_fiscal_year(series.definition, definition):
+            await _close_months_of_closed_years(draft, key, series.definition)
         draft.change(Define(key, definition, source))
         series = await draft.read(series_key(draft.workspace, key))
     return series
+
+
+def _leaves_fiscal_year(old: Definition, new: Definition) -> bool:
+    same = (old.reset, old.fiscal_year_start_month) == (new.reset, new.fiscal_year_start_month)
+    return old.reset == "fiscal_yearly" and not same
+
+
+async def _close_months_of_closed_years(draft: Draft, key: str, old: Definition) -> None:
+    """Only the outgoing definition knows which days a fiscal year's name stands for."""
+    years = await read_periods(draft, key, (f"FY{year}" for year in YEARS))
+    monthly = replace(old, reset="monthly")
+    for year in (name for name, period in years.items() if period.closed):
+        months = [
+            name for name in periods_between(*days_of(old, year)) if has_period(monthly, name)
+        ]
+        known = await read_periods(draft, key, months)
+        for month in months:
+            if not known.get(month, NO_PERIOD).closed:
+                draft.change(Close(key, month))
+
+
+async def read_periods(draft: Draft, key: str, names: Iterable[str]) -> dict[str, Period]:
+    """Those of the named periods that have begun or are closed."""
+    keys = {name: period_key(draft.workspace, key, name) for name in names}
+    await draft.load(keys.values())
+    return {name: period for name in keys if (period := await draft.read(keys[name]))}
 
 
 def definition_of(draft: Draft, key: str, series: Series) -> Definition:
@@ -66,15 +108,6 @@ def definition_of(draft: Draft, key: str, series: Series) -> Definition:
             "settings for all tenants"
         )
     return series.definition
-
-
-def carried_into(series: Series, definition: Definition, name: str, period: Period) -> int:
-    """The counter that a period must go on from because the reset was changed, or 0."""
-    if series.carry:
-        counter, until = series.carry
-        if counter > period.last and first_day(definition, name) <= until:
-            return counter
-    return 0
 
 
 class Counter(Struct):
@@ -88,6 +121,8 @@ class Counter(Struct):
     day: date
     name: str
     period: Period
+    #: The counter after which the period goes on, or starts.
+    last: int
 
     @classmethod
     async def open(
@@ -106,42 +141,80 @@ class Counter(Struct):
             day = start
         name = period_of(definition, day)
         state = await draft.read(period_key(draft.workspace, key, name)) or NO_PERIOD
-        return cls(draft, key, series, definition, day, name, state)
-
-    @property
-    def carried(self) -> int:
-        return carried_into(self.series, self.definition, self.name, self.period)
-
-    @property
-    def last(self) -> int:
-        """A changed first value counts only for periods that have not begun."""
-        return self.carried or self.period.last or self.definition.first - 1
+        last = state.last
+        if not last:
+            others = await read_periods(draft, key, predecessors(series, definition, name))
+            last = max(definition.first - 1, inherited(series, definition, name, others))
+        return cls(draft, key, series, definition, day, name, state, last)
 
     async def next_number(self) -> tuple[int, str]:
         """The counter and the printed value that the next document gets."""
-        if self.period.closed:
-            raise DocumentRefused(f"period {self.name} of series {self.key!r} is closed")
-        if carried := self.carried:
-            reason = "carried over from before the reset changed"
-            self.draft.change(Import(self.key, self.name, carried, self.day, reason))
-        reuse = self.definition.gaps == "strict_gapless" and self.period.free and not carried
-        counter = self.period.free[0] if reuse else following(self.key, ANY_NUMBER, self.last)
-        value = render(self.definition, self.day, counter)
+        if closed := await self._closed_period():
+            raise DocumentRefused(f"period {closed} of series {self.key!r} is closed")
+        counter, value = await self._released_number() or await self._new_number()
+        self.require_fits(value)
+        if self.definition.chronological:
+            await self._require_in_order(counter, value)
+        return counter, value
+
+    def require_fits(self, value: str) -> None:
         if len(value) > self.definition.max_length:
             raise DocumentRefused(
                 f"the next number of series {self.key!r} would have {len(value)} characters; the "
                 f"maximum is {self.definition.max_length}"
             )
-        key = value_key(self.draft.workspace, self.key, value)
-        holder = await self.draft.read(key) if reuse else self.draft.expect_absent(key)
-        if holder and holder != Place(self.key, self.name, counter):
-            raise DocumentRefused(
-                f"series {self.key!r} has printed {value} before, in period {holder.period}; "
-                "change its format so that new numbers differ from the old ones"
-            )
-        if self.definition.chronological:
-            await self._require_in_order(counter, value)
+
+    async def _closed_period(self) -> str | None:
+        """A closed period that holds the day, under this reset or an earlier one."""
+        if self.period.closed:
+            return self.name
+        if self.series.carry is None and self.day == self.period.latest_committed_day:
+            return None  # An earlier document of this day was checked, under the same reset.
+        periods = await read_periods(self.draft, self.key, calendar_periods(self.day))
+        return next((name for name, period in periods.items() if period.closed), None)
+
+    async def _released_number(self) -> tuple[int, str] | None:
+        if self.definition.gaps == "strict_gapless":
+            for counter in self.period.free:
+                value = render(self.definition, self.day, counter)
+                holder = await self.draft.read(self._value_key(value))
+                if not self._is_taken(counter, value, holder):
+                    return counter, value
+        return None
+
+    async def _new_number(self) -> tuple[int, str]:
+        counter = following(self.key, ANY_NUMBER, self.last)
+        value = render(self.definition, self.day, counter)
+        holder = self.draft.expect_absent(self._value_key(value))
+        skipped = 0
+        while self._is_taken(counter, value, holder):
+            if skipped % _VALUES_AT_ONCE == 1:
+                ahead = range(counter + 1, counter + 1 + _VALUES_AT_ONCE)
+                values = (render(self.definition, self.day, n) for n in ahead)
+                await self.draft.load([self._value_key(each) for each in values])
+            skipped += 1
+            counter = following(self.key, ANY_NUMBER, counter)
+            value = render(self.definition, self.day, counter)
+            holder = await self.draft.read(self._value_key(value))
+        # A counter that is passed over must be accounted for, or it would count as missing.
+        if counter - 1 > (self.period.last or self.definition.first - 1):
+            reason = "used under another reset"
+            self.draft.change(Import(self.key, self.name, counter - 1, self.day, reason))
         return counter, value
+
+    def _value_key(self, value: str) -> str:
+        return value_key(self.draft.workspace, self.key, value)
+
+    def _is_taken(self, counter: int, value: str, holder: Place | None) -> bool:
+        """Whether another reset has printed this value. Any other clash is the format's fault."""
+        if holder is None or holder == Place(self.key, self.name, counter):
+            return False
+        if holder.counter == counter and holder.period in periods_around(self.day):
+            return True
+        raise DocumentRefused(
+            f"series {self.key!r} has printed {value} before, in period {holder.period}; "
+            "change its format so that new numbers differ from the old ones"
+        )
 
     async def number(self, counter: int) -> NumberChange | None:
         key = number_key(self.draft.workspace, self.key, self.name, counter)
@@ -161,9 +234,8 @@ class Counter(Struct):
         latest = await self._nearest_day(self.counters_above(counter))
         if counter > self.period.last:  # The series may not always have been chronological.
             earliest = max(earliest, self.period.latest_committed_day)
-        carry = self.series.carry
-        if carry and counter > carry[0] and self.day < carry[1]:
-            earliest = max(earliest, await self._latest_day_before_carry(*carry))
+        if self.series.carry and self.day < self.series.carry[1]:
+            earliest = max(earliest, await self._latest_day_of_other_resets(counter))
         if self.day < earliest:
             raise DocumentRefused(
                 f"series {self.key!r} is chronological: a lower number is dated {earliest}, so "
@@ -175,22 +247,29 @@ class Counter(Struct):
                 f"issued again first, and a higher number is dated {latest}; pass that day as `at`"
             )
 
-    async def _latest_day_before_carry(self, highest: int, until: date) -> date:
-        """The lower numbers from before the reset changed are in a period of another name."""
+    async def _latest_day_of_other_resets(self, counter: int) -> date:
+        """The lower numbers from before the reset changed are in periods of other names."""
+        _, end = days_of(self.definition, self.name)
+        names = periods_around(min(end, self.series.latest_day))
         latest = date.min
-        for name in periods_around(until):
-            period = await self.draft.read(period_key(self.draft.workspace, self.key, name))
-            if period and name != self.name:
-                old = replace(self, name=name, period=period)
-                latest = max(
-                    latest, await old._nearest_day(old._counters_below(highest + 1)) or latest
-                )
+        for name, period in (await read_periods(self.draft, self.key, names)).items():
+            if period.last < counter and not has_period(self.definition, name):
+                number = await replace(self, name=name, period=period).last_number()
+                latest = max(latest, number.day if number else latest)
         return latest
 
+    async def last_number(self) -> NumberChange | None:
+        """The period's highest number that is committed or reserved."""
+        return await self._nearest(self._counters_below(self.period.last + 1))
+
     async def _nearest_day(self, counters: Iterator[int]) -> date | None:
+        number = await self._nearest(counters)
+        return number.day if number else None
+
+    async def _nearest(self, counters: Iterator[int]) -> NumberChange | None:
         free = set(self.period.free)
         for counter in counters:
             number = None if counter in free else await self.number(counter)
             if number and not isinstance(number, Cancel | Reclaim):
-                return number.day
+                return number
         return None

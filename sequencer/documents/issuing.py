@@ -131,9 +131,12 @@ class NextSequence(SeriesOperation, frozen=True):
 
     async def run(self, draft: Draft) -> Any:
         style = (self.prefix, self.pad_width, self.include_year)
-        if (await read_series(draft, self.series)).source == "simple":
-            await define(draft, self.series, simple_definition(self.series, *style), "simple")
-        elif style != (None, None, None):
+        styled = style != (None, None, None)
+        series = await read_series(draft, self.series)
+        if series.source == "simple":
+            if styled or series.definition is None:
+                await define(draft, self.series, simple_definition(self.series, *style), "simple")
+        elif styled:
             raise DocumentRefused(
                 f"series {self.series!r} has a definition, which decides its format; leave out "
                 "prefix, pad_width and include_year"

@@ -1,20 +1,46 @@
 """The commands that define a series, move its counter ahead, and close its periods."""
 
+from datetime import date, timedelta
 from typing import ClassVar
+from unicodedata import normalize
 
 from msgspec.structs import replace
 
 from projections.documents import series_key
 from projections.numbers import MAX_NUMBER
-from sequencer.documents.counters import Counter, define, read_series
+from sequencer.documents.counters import Counter, define, read_periods, read_series
 from sequencer.documents.issuing import SeriesOperation, check_reason
+from sequencer.documents.reset_changes import periods_sharing
 from sequencer.documents.results import ImportedCounter
-from sequencer.errors import UnknownSeries
+from sequencer.errors import DocumentRefused, UnknownSeries
 from sequencer.inputs import check_integer, close_match
 from sequencer.processor.draft import Draft
-from sequencer.series.periods import day_of, latest_day
+from sequencer.series.formats import render
+from sequencer.series.periods import day_of, days_of, has_period
 from storage_adapters.errors import InvalidInput
 from storage_adapters.events.document_changes import Close, Definition, Import
+
+#: How far back an import into a series that never resets looks for periods of earlier resets.
+_LOOK_BACK = timedelta(days=3660)
+
+
+def other_spellings(name: str) -> list[str]:
+    """Names that differ from this one in case or in Unicode form alone."""
+    forms = (name, name.lower(), name.upper(), name.title())
+    spellings = (normalize(form, each) for each in forms for form in ("NFC", "NFD"))
+    return [spelling for spelling in dict.fromkeys(spellings) if spelling != name]
+
+
+def _today(counter: Counter) -> date:
+    return day_of(counter.definition, None, counter.draft.time_ms)
+
+
+def _require_begun(counter: Counter) -> None:
+    if counter.day > _today(counter):
+        raise DocumentRefused(
+            f"period {counter.name} of series {counter.key!r} does not begin until {counter.day}; "
+            "if it is meant, pass --force (force=True)"
+        )
 
 
 class DefineSeries(SeriesOperation, frozen=True):
@@ -29,10 +55,13 @@ class DefineSeries(SeriesOperation, frozen=True):
 class ClosePeriod(SeriesOperation, frozen=True):
     name: ClassVar[str] = "documents.close_period"
     period: str
+    force: bool = False
 
     async def run(self, draft: Draft) -> None:
         counter = await self.counter(draft, period=self.period)
         if not counter.period.closed:
+            if not self.force:
+                _require_begun(counter)
             draft.change(Close(self.series, counter.name))
 
 
@@ -41,6 +70,7 @@ class ImportCounter(SeriesOperation, frozen=True):
     last: int
     reason: str
     period: str | None = None
+    force: bool = False
 
     async def run(self, draft: Draft) -> ImportedCounter:
         check_integer("last counter", self.last, 0, MAX_NUMBER - 1)
@@ -52,13 +82,11 @@ class ImportCounter(SeriesOperation, frozen=True):
             zone = draft.settings.timezone
             series = replace(series, definition=Definition("", timezone=zone))
         counter = await Counter.open(draft, self.series, series, period=self.period)
-        # Recorded even behind the counter, since a released number below it could come back.
-        if self.last > max(counter.period.imported, counter.carried):
-            # The import begins the period, which must not thereby fall below its first value.
-            last = self.last if counter.period.last else max(self.last, counter.last)
-            today = day_of(counter.definition, None, draft.time_ms)
-            day = latest_day(counter.definition, counter.day, today)
-            draft.change(Import(self.series, counter.name, last, day, self.reason))
+        if not self.force:
+            _require_begun(counter)
+        if defined and self.last > counter.last:
+            counter.require_fits(render(counter.definition, counter.day, self.last + 1))
+        await self._record(draft, counter)
         return ImportedCounter(
             tenant=draft.workspace,
             series=self.series,
@@ -68,14 +96,31 @@ class ImportCounter(SeriesOperation, frozen=True):
             defined=defined,
         )
 
+    async def _record(self, draft: Draft, counter: Counter) -> None:
+        start, end = days_of(counter.definition, counter.name)
+        day = max(start, min(end, _today(counter)))
+        # Recorded even behind the counter, since a released number below it could come back.
+        if self.last > counter.period.imported:
+            draft.change(Import(self.series, counter.name, self.last, day, self.reason))
+            if not counter.period.last and self.last < counter.last:
+                # The import begins the period, which must not thereby start lower.
+                reason = "below the period's first counter"
+                draft.change(Import(self.series, counter.name, counter.last, day, reason))
+        if counter.series.carry:  # The series may go back to an earlier reset.
+            names = periods_sharing(counter.definition, max(start, day - _LOOK_BACK), day)
+            for name, period in (await read_periods(draft, self.series, names)).items():
+                other_reset = not has_period(counter.definition, name)
+                if other_reset and period.last and self.last > period.imported:
+                    draft.change(Import(self.series, name, self.last, day, self.reason))
+
     async def _require_meant(self, draft: Draft) -> None:
         """A misspelt series would take the counter, and leave the real one to start from 1."""
         near = close_match(self.series, draft.settings.series, cutoff=0.85)
-        for spelling in (self.series.lower(), self.series.upper(), self.series.title()):
-            if spelling != self.series and await draft.read(series_key(draft.workspace, spelling)):
+        for spelling in other_spellings(self.series):
+            if await draft.read(series_key(draft.workspace, spelling)):
                 near = spelling
         if near:
-            raise UnknownSeries(f"series {self.series!r} is not defined; did you mean {near!r}?")
+            raise UnknownSeries(f"series {self.series!a} is not defined; did you mean {near!a}?")
         if self.period not in (None, "all"):
             raise InvalidInput(
                 f"series {self.series!r} of tenant {draft.workspace!r} is not defined, so it has "

@@ -1,13 +1,14 @@
 """The commands that only look. They leave no event."""
 
 from collections.abc import Iterable
+from datetime import timedelta
 from itertools import islice
 from typing import Any, ClassVar
 
 from msgspec.structs import replace
 
 from projections.documents import number_key, object_key, period_key, value_key
-from sequencer.documents.counters import Counter, define, read_series
+from sequencer.documents.counters import Counter, define, read_periods, read_series
 from sequencer.documents.issuing import (
     MAX_PAYLOAD_BYTES,
     DocumentOperation,
@@ -21,9 +22,10 @@ from sequencer.inputs import check_text
 from sequencer.processor.draft import Draft
 from sequencer.series.definitions import MAX_VALUE_LENGTH, simple_definition
 from sequencer.series.formats import render
-from sequencer.series.periods import is_period_name
+from sequencer.series.periods import is_period_name, periods_around, periods_between
 from storage_adapters.events.document_changes import ObjectRef
 
+_LOOK_BACK = timedelta(days=731)
 _PAGE_NUMBERS = 200
 # The most that a number takes as JSON, apart from its payload and unusual characters.
 _NUMBER_BYTES = 2000
@@ -53,8 +55,29 @@ class CurrentSequence(SeriesQuery, frozen=True):
             plain = simple_definition(self.series, None, None, None)
             series = await define(draft, self.series, plain, "simple")
         counter = await Counter.open(draft, self.series, series, at=series.latest_day.isoformat())
-        last = await counter.number(counter.last)
-        return last.value if last else render(counter.definition, counter.day, counter.last)
+        day, period = series.latest_day, counter.period
+        if period.last == period.imported >= counter.definition.first:
+            number = await counter.number(period.last)
+            return number.value if number else render(counter.definition, day, period.last)
+        value = await self._newest(counter, periods_around(day))
+        # The latest day's numbers may all have been released.
+        value = value or await self._newest(counter, periods_between(day - _LOOK_BACK, day))
+        if value is None and counter.name != "all":
+            # A counter that was imported before the series had a definition.
+            for whole in (await read_periods(draft, self.series, ["all"])).values():
+                if whole.imported >= counter.definition.first:
+                    return render(counter.definition, day, whole.imported)
+        return value
+
+    async def _newest(self, counter: Counter, names: list[str]) -> str | None:
+        periods = await read_periods(counter.draft, self.series, names)
+        lasts = [await replace(counter, name=n, period=p).last_number() for n, p in periods.items()]
+        newest = max(
+            filter(None, lasts),
+            key=lambda number: (number.day, number.issued_ms, number.period == counter.name),
+            default=None,
+        )
+        return newest.value if newest else None
 
 
 class Find(SeriesQuery, frozen=True):

@@ -1,15 +1,19 @@
 """Accounts for every counter of a period, from the log alone."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 from msgspec import Struct
 
 from sequencer.documents.ranges import Ranges, Run
+from sequencer.series.periods import calendar_periods, has_period
 from storage_adapters.events.document_changes import (
     Close,
     Commit,
     Define,
+    Definition,
     DocumentChange,
     Import,
     Issue,
@@ -77,11 +81,13 @@ class _Tally:
         else:
             self.released[counter] = number
 
-    def report(self, tenant: str, series: str, period: str, *, gapless: bool) -> PeriodReport:
+    def report(
+        self, tenant: str, series: str, period: str, *, reuses: Callable[[NumberChange], bool]
+    ) -> PeriodReport:
         void: list[ExplainedRun] = []
         reusable: list[ExplainedRun] = []
         for counter, number in sorted(self.released.items()):
-            waits = number.reusable and gapless and not self.closed and counter > self.last_imported
+            waits = number.reusable and counter > self.last_imported and reuses(number)
             runs, reason = reusable if waits else void, number.reason or ""
             first = runs.pop()[0] if runs and runs[-1][1:] == (counter - 1, reason) else counter
             runs.append((first, counter, reason))
@@ -104,16 +110,29 @@ class _Tally:
 class Report:
     def __init__(self) -> None:
         self._tallies: defaultdict[tuple[str, str, str], _Tally] = defaultdict(_Tally)
-        self._gapless: dict[tuple[str, str], bool] = {}
+        self._definitions: dict[tuple[str, str], Definition] = {}
 
     def add(self, tenant: str, change: DocumentChange) -> None:
         if isinstance(change, Define):
-            self._gapless[tenant, change.series] = change.definition.gaps == "strict_gapless"
+            self._definitions[tenant, change.series] = change.definition
         else:
             self._tallies[tenant, change.series, change.period].add(change)
 
     def periods(self) -> list[PeriodReport]:
         return [
-            tally.report(*key, gapless=self._gapless.get(key[:2], True))
+            tally.report(*key, reuses=partial(self._reuses, key[0]))
             for key, tally in sorted(self._tallies.items())
         ]
+
+    def _reuses(self, tenant: str, number: NumberChange) -> bool:
+        """Whether the definition in force can issue this released number again."""
+        around = calendar_periods(number.day)
+        wider = around[: around.index(number.period)] if number.period in around else ["all"]
+        for period in (*wider, number.period):
+            tally = self._tallies.get((tenant, number.series, period))
+            if tally and tally.closed:
+                return False
+        definition = self._definitions.get((tenant, number.series))
+        return definition is None or (
+            definition.gaps == "strict_gapless" and has_period(definition, number.period)
+        )

@@ -15,7 +15,7 @@ from projections.notes import RESUMED_AT
 from projections.numbers import ANY_NUMBER, BUILT_IN, MAX_NUMBER, NUMBERS, WLOG_OFFSET
 from projections.receipts import LAST_ORIGIN
 from projections.wlog import WLOG
-from sequencer.documents.counters import carried_into
+from sequencer.documents.reset_changes import inherited, predecessors
 from sequencer.recovery.appender import operator_event
 from sequencer.recovery.replay import at_least
 from sequencer.recovery.scratch import Scratch
@@ -90,8 +90,12 @@ class Restorer:
                 workspace, series_name = split_key(key)
                 place = period_key(workspace, series_name, name)
                 period: Period = self._logged.get(place) or NO_PERIOD
-                carried = carried_into(series, definition, name, period)
-                last = max(period.last or definition.first - 1, carried)
+                others = {
+                    other: self._logged.get(period_key(workspace, series_name, other)) or NO_PERIOD
+                    for other in predecessors(series, definition, name)
+                }
+                start = max(definition.first - 1, inherited(series, definition, name, others))
+                last = period.last or start
                 self._logged.put(place, replace(period, last=last))
                 self._logged.spill_if_large(len(place))
 

@@ -61,6 +61,10 @@ def _lacking(definition: Definition, used: set[str]) -> str | None:
     return None
 
 
+def prints_fiscal_year(definition: Definition) -> bool:
+    return not _FISCAL.isdisjoint(_TOKEN.findall(definition.format))
+
+
 def _is_counter(token: str) -> bool:
     return set(token) == {"0"}
 

@@ -11,7 +11,7 @@ from sequencer.times import from_ms
 from storage_adapters.errors import InvalidInput
 from storage_adapters.events.document_changes import Definition
 
-_YEARS = range(1900, 3000)
+YEARS = range(1900, 3000)
 _EXAMPLES = {
     "yearly": "2026",
     "fiscal_yearly": "FY2026",
@@ -42,8 +42,8 @@ def parse_at(text: str) -> date:
         ) from None
     if isinstance(at, datetime) and at.utcoffset() is None:
         raise InvalidInput("`at` is a naive datetime; give it a time zone, or pass a date")
-    if at.year not in _YEARS:
-        raise InvalidInput(f"`at` must lie in the years {_YEARS[0]} to {_YEARS[-1]}")
+    if at.year not in YEARS:
+        raise InvalidInput(f"`at` must lie in the years {YEARS[0]} to {YEARS[-1]}")
     return at
 
 
@@ -75,21 +75,48 @@ def period_of(definition: Definition, day: date) -> str:
             return day.isoformat()[: len(_EXAMPLES[reset])]
 
 
+def calendar_periods(day: date) -> list[str]:
+    """The periods that hold this day under any definition, widest first."""
+    text = day.isoformat()
+    return ["all", text[:4], text[:7], text]
+
+
 def periods_around(day: date) -> list[str]:
     """The name of every period that can hold this day, under any reset."""
-    text = day.isoformat()
-    return ["all", f"FY{day.year - 1}", f"FY{day.year}", text[:4], text[:7], text]
+    return [*calendar_periods(day), f"FY{day.year - 1}", f"FY{day.year}"]
 
 
-def latest_day(definition: Definition, day: date, today: date) -> date:
-    """The last day of `day`'s period that is not after today, or `day` if it is still to come."""
-    period = period_of(definition, day)
-    later_days = bisect_left(
-        range(1, (today - day).days + 1),
-        True,
-        key=lambda days: period_of(definition, day + timedelta(days)) != period,
+def periods_between(start: date, end: date) -> list[str]:
+    """The name of every period that can hold one of these days, under any reset."""
+    days = (start + timedelta(n) for n in range((end - start).days + 1))
+    return list(dict.fromkeys(name for day in days for name in periods_around(day)))
+
+
+def days_of(definition: Definition, name: str) -> tuple[date, date]:
+    """The first and the last day of one of the definition's periods."""
+    if name == "all":
+        return date.min, date.max
+    start = earliest_start(name)
+    if definition.reset == "fiscal_yearly":
+        start = start.replace(month=definition.fiscal_year_start_month or 1)
+    length = bisect_left(
+        range(367), True, key=lambda days: period_of(definition, start + timedelta(days)) != name
     )
-    return day + timedelta(later_days)
+    return start, start + timedelta(length - 1)
+
+
+def earliest_start(name: str) -> date:
+    """The first day that a period of this name holds under any definition."""
+    if name == "all":
+        return date.min
+    return date(*[*map(int, name.removeprefix("FY").split("-")), 1, 1][:3])
+
+
+def has_period(definition: Definition, name: str) -> bool:
+    """Whether the definition's reset has a period of this name."""
+    if name.startswith("FY"):
+        return definition.reset == "fiscal_yearly"
+    return period_of(definition, earliest_start(name)) == name
 
 
 def is_period_name(text: str) -> bool:
@@ -105,7 +132,7 @@ def first_day(definition: Definition, period: str) -> date:
             return date.min
         raise InvalidInput(f"the series never resets, so it has no period {period!r}; leave it out")
     with suppress(ValueError):
-        if (day := _parse(definition, period)) and day.year in _YEARS:
+        if (day := _parse(definition, period)) and day.year in YEARS:
             return day
     raise InvalidInput(
         f"{period!r} is no period of a {reset} series; write it like {_EXAMPLES[reset]}"

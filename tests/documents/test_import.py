@@ -119,3 +119,55 @@ async def test_an_import_covers_its_whole_period_when_the_reset_changes(docs, pe
     await docs.define("acme", "order", format="{YY}{MM}-{0}", reset="monthly")
     assert (await docs.issue("acme", "order", at=day)).counter == 501
     assert (await docs.issue("acme", "order", at=day + timedelta(20))).counter == 1
+
+
+@pytest.mark.parametrize("dry_run", [True, False])
+@pytest.mark.parametrize(
+    ("row", "cause"),
+    [
+        ("Cafe\u0301,order,41,", "decomposed Unicode"),
+        ("Noe\u0308l,order,41,", "decomposed Unicode"),
+        ("ACME,invoice,41,", "but 'acme' has it"),
+        ("Café,fiscal,41,FY2031", "does not begin until 2031-04-01"),
+    ],
+)
+async def test_a_doubtful_row_needs_force(docs, log, save, row, cause, dry_run):
+    fiscal = {"reset": "fiscal_yearly", "fiscal_year_start_month": 4}
+    await docs.define("Café", "fiscal", format="{FY}-{0}", **fiscal)
+    await docs.next_sequence("order", org="Café")
+    file = save(f"tenant,series,last,period\n{row}\n")
+    before = len(log.entries[0])
+    with pytest.raises(sequencer.DocumentRefused, match=f"line 2: .*{cause}.*--force"):
+        await docs.import_file(file, dry_run=dry_run)
+    tenant, series, _, period = row.split(",")
+    with pytest.raises(sequencer.DocumentRefused, match=cause):
+        await docs.import_counter(tenant, series, 41, period=period or None, reason="moved in")
+    assert len(log.entries[0]) == before
+    [imported] = await docs.import_file(file, dry_run=dry_run, force=True)
+    assert (imported.tenant, imported.after) == (tenant, 41)
+
+
+async def test_a_series_in_another_unicode_form_is_refused(docs):
+    await docs.define("acme", "reçu", format="{000}")
+    with pytest.raises(sequencer.UnknownSeries, match="did you mean"):
+        await docs.import_counter("acme", "rec\u0327u", 5, reason="moved in")
+
+
+@pytest.mark.parametrize("dry_run", [True, False])
+async def test_a_counter_that_leaves_no_number_short_enough_is_refused(docs, save, dry_run):
+    await docs.define("acme", "short", format="A{000}", max_length=4)
+    with pytest.raises(sequencer.DocumentRefused, match=r"line 2: .*maximum is 4"):
+        await docs.import_file(
+            save("tenant,series,last\nacme,short,999\n"), dry_run=dry_run, force=True
+        )
+    await docs.import_counter("acme", "short", 998, reason="moved in")
+    assert await docs.peek("acme", "short") == "A999"
+
+
+async def test_closing_a_period_that_has_not_begun_needs_force(docs):
+    with pytest.raises(sequencer.DocumentRefused, match="does not begin until 2027-01-01"):
+        await docs.close_period("acme", "invoice", 2027)
+    assert await docs.peek("acme", "invoice", at=date(2027, 1, 1)) == "2027-0001"
+    await docs.close_period("acme", "invoice", 2027, force=True)
+    with pytest.raises(sequencer.DocumentRefused, match="is closed"):
+        await docs.peek("acme", "invoice", at=date(2027, 1, 1))

@@ -184,6 +184,8 @@ async def test_the_simple_way_needs_no_definition_and_carries_on_over_new_year(d
     style = {"prefix": "PO", "pad_width": 8, "include_year": False}
     assert await docs.next_sequence("purchase", **style) == "PO-00000001"
     assert await docs.get_current_sequence("purchase") == "PO-00000001"
+    assert await docs.next_sequence("purchase") == "PO-00000002"
+    assert await docs.next_sequence("purchase", prefix="P") == "P-2027-000003"
 
 
 async def test_the_simple_way_never_replaces_a_definition(docs):

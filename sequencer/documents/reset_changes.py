@@ -1,0 +1,77 @@
+"""What periods of different resets mean to each other, where they share days.
+
+Each period has its own counter. The others only decide where it starts, and which days are closed.
+"""
+
+from collections.abc import Mapping
+from datetime import date
+
+from projections.documents import Period, Series
+from sequencer.series.formats import prints_fiscal_year
+from sequencer.series.periods import days_of, earliest_start, fiscal_year, periods_between
+from storage_adapters.events.document_changes import Definition
+
+
+def periods_sharing(definition: Definition, start: date, end: date) -> list[str]:
+    """The periods of any reset that may hold one of these days."""
+    names = periods_between(start, end)
+    if definition.fiscal_year_start_month is None or definition.reset == "fiscal_yearly":
+        return names  # An earlier fiscal year may have started in any month.
+    years = range(fiscal_year(definition, start), fiscal_year(definition, end) + 1)
+    return [name for name in names if not name.startswith("FY") or int(name[2:]) in years]
+
+
+def predecessors(series: Series, definition: Definition, name: str) -> list[str]:
+    """The periods whose state `inherited` needs."""
+    if series.carry is None or name == "all":
+        return []
+    start, end = days_of(definition, name)
+    return periods_sharing(definition, start, min(end, series.carry[1]))
+
+
+def inherited(
+    series: Series, definition: Definition, name: str, others: Mapping[str, Period]
+) -> int:
+    """The highest counter of the periods that were in use on or after a new period's first day."""
+    if name == "all":
+        return series.highest
+    start, end = days_of(definition, name)
+    if name.startswith("FY"):
+        # Two fiscal years share days only if the first month has changed. Without a document to
+        # show that, the other one matters just where its imported numbers could print like ours.
+        others = {
+            other: period
+            for other, period in others.items()
+            if not other.startswith("FY")
+            or start <= period.latest_committed_day <= end
+            or (period.imported and not prints_fiscal_year(definition))
+        }
+    issued = [period.last for period in others.values() if period.latest_committed_day >= start]
+    imported = [
+        period.imported
+        for other, period in others.items()
+        if period.imported and not _import_ended_before(start, other, others)
+    ]
+    return max(issued + imported, default=0)
+
+
+def _import_ended_before(day: date, name: str, periods: Mapping[str, Period]) -> bool:
+    """A period does not store the day of its import, so this looks for evidence.
+
+    An import raises every period whose days it covers. If a period that started later, and by
+    `day`, is still lower, the import had ended by then.
+    """
+    started = _latest_start(name, periods[name])
+    return any(
+        0 < period.last < periods[name].imported and started <= _latest_start(other, period) <= day
+        for other, period in periods.items()
+    )
+
+
+def _latest_start(name: str, period: Period) -> date:
+    """A fiscal year's name does not tell its first month, but its documents set a bound."""
+    start = earliest_start(name)
+    if not name.startswith("FY"):
+        return start
+    used = period.latest_committed_day
+    return used.replace(day=1) if used >= start else start.replace(month=12)
