@@ -13,9 +13,13 @@ from projections.records import RECORDS
 from sequencer.api.commands import Commands
 from sequencer.api.transport import Transport
 from sequencer.app.app import App, registry_of
+from sequencer.app.handlers import RunHandler
+from sequencer.app.messages import RECLAIM
 from sequencer.app.registry import Registry
 from sequencer.app.transaction import check_record_id
-from sequencer.documents.reclaiming import reclaim, reclaim_periodically
+from sequencer.documents.issuing import IssueNumber, NextSequence
+from sequencer.documents.reclaiming import FirstReclaim, reclaim, reclaim_periodically
+from sequencer.documents.reservations import ReserveNumber
 from sequencer.documents.results import Reclaimed
 from sequencer.engine.chain import read_events
 from sequencer.engine.flusher import stop
@@ -33,16 +37,27 @@ from storage_adapters.events.event import Event
 from storage_adapters.ports import Access
 from storage_adapters.urls import open_storage
 
+_MAY_TAKE_A_DOCUMENT_NUMBER = frozenset({IssueNumber, NextSequence, ReserveNumber, RunHandler})
+
 
 class EmbeddedTransport(Transport):
-    def __init__(self, processor: Processor, registry: Registry) -> None:
+    def __init__(
+        self, processor: Processor, registry: Registry, first_reclaim: FirstReclaim | None = None
+    ) -> None:
         self.processor = processor
         self._registry = registry
+        self._first_reclaim = first_reclaim
         #: What `close` ends.
         self.resources = AsyncExitStack()
 
-    def send(self, command: Command, operation: Operation | None) -> asyncio.Future[Answer]:
-        return self.processor.submit(command, operation or self._registry.operation_for(command))
+    def send(self, command: Command, operation: Operation | None) -> Awaitable[Answer]:
+        if command.name == RECLAIM:
+            return self._reclaim_partition_of(command.workspace)
+        operation = operation or self._registry.operation_for(command)
+        first = self._first_reclaim
+        if first and type(operation) in _MAY_TAKE_A_DOCUMENT_NUMBER and first.is_due(command):
+            return first.submit_after(command, operation)
+        return self.processor.submit(command, operation)
 
     async def events(self, workspace: str | None, *, strict: bool) -> AsyncGenerator[Event, None]:
         if workspace is not None:
@@ -58,6 +73,10 @@ class EmbeddedTransport(Transport):
 
     async def reclaim(self) -> Reclaimed:
         return await reclaim(self.processor, range(self.processor.log.partitions))
+
+    async def _reclaim_partition_of(self, workspace: str) -> Answer:
+        tally = await reclaim(self.processor, [self.processor.partition_of(workspace)])
+        return Answer(msgspec.json.encode(tally))
 
 
 class Connection(Commands):
@@ -188,13 +207,16 @@ async def _open(
         storage = open_storage(log, store, settings.options(access))
         processor = Processor(*await stack.enter_async_context(storage), environment)
         stack.push_async_callback(processor.close)
+        first_reclaim = None
         if settings.reclaim_interval_seconds and not environment.read_only:
+            first_reclaim = FirstReclaim(processor)
+            stack.push_async_callback(first_reclaim.close)
             reclaiming = reclaim_periodically(processor, lambda: range(processor.log.partitions))
             stack.push_async_callback(stop, asyncio.create_task(reclaiming))
         deployment = Deployment(processor.log, processor.store, settings)
         await stack.enter_async_context(
             verifying(deployment, lambda: range(deployment.log.partitions))
         )
-        transport = EmbeddedTransport(processor, registry)
+        transport = EmbeddedTransport(processor, registry, first_reclaim)
         transport.resources = stack.pop_all()
         return Connection(transport)

@@ -87,7 +87,10 @@ def blocking_context(
             yield value
         except BaseException as error:
             # A KeyboardInterrupt or SystemExit thrown into a task would end the whole loop.
-            cause = error if isinstance(error, Exception) else RuntimeError(repr(error))
+            cause = error
+            if not isinstance(error, Exception):
+                cause = RuntimeError(repr(error))
+                cause.__cause__ = error  # A reservation block must see that it was interrupted.
             leave(type(cause), cause, cause.__traceback__)
             raise
         leave(None, None, None)
