@@ -32,7 +32,11 @@ class DaemonExecutor(Executor):
         future.add_done_callback(self._unfinished.discard)
         if len(self._threads) < min(self._size, len(self._unfinished)):
             thread = threading.Thread(target=self._work, name=self._name, daemon=True)
-            thread.start()
+            try:
+                thread.start()
+            except RuntimeError:  # From Python 3.12, no thread starts in `atexit`.
+                _run(future, partial(fn, *args, **kwargs))
+                return future
             self._threads.append(thread)
         self._jobs.put((future, partial(fn, *args, **kwargs)))
         return future

@@ -27,7 +27,7 @@ from storage_adapters.ports import PAGE_BYTES, Access, Options
 from storage_adapters.sqlite.connection import Connection, code_of, is_locked
 from storage_adapters.sqlite.files import Files
 from storage_adapters.sqlite.forks import Slot
-from storage_adapters.sqlite.thread import JobThread
+from storage_adapters.threads import DaemonExecutor
 
 T = TypeVar("T")
 Work = Callable[[sqlite3.Connection], T]
@@ -98,7 +98,7 @@ class Database:
         self._log_inode: int | None = None  # A file that holds a log is never exchanged.
         self._closed = False
         self._usual_write_seconds = _BRIEF_SECONDS
-        self._thread = JobThread()
+        self._thread = DaemonExecutor(1, "sequencer-sqlite")
 
     async def open(self, *, create: bool) -> Self:
         if create and not self.path.parent.is_dir():
@@ -135,9 +135,9 @@ class Database:
         if not self._closed and self._slot.pid == os.getpid():
             self._closed = True
             closing = self._hand_over(self._disconnect_when_idle)
-            self._thread.stop()
+            self._thread.shutdown(wait=False)
             await asyncio.shield(closing)
-            self._thread.join()
+            self._thread.shutdown()
 
     async def _in_thread(self, work: Work[T], *, write: bool) -> T:
         if self._closed:
@@ -147,7 +147,7 @@ class Database:
         return await self._hand_over(partial(self._run, work, write))
 
     def _hand_over(self, job: Callable[[], T]) -> asyncio.Future[T]:
-        return asyncio.wrap_future(self._thread.submit(job))
+        return asyncio.get_running_loop().run_in_executor(self._thread, job)
 
     def _run(self, work: Work[T], write: bool) -> T:
         # SQLite's own busy handler sleeps for longer and longer, which starves the waiter.
