@@ -1,6 +1,5 @@
 """Series, their periods and numbers, and the indexes by value, object, reservation and expiry."""
 
-from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 from datetime import date
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 from msgspec import Struct
 from msgspec.structs import replace
 
+from projections.free_counters import NONE_FREE, FreeCounters
 from projections.layout import Space, Values
 from storage_adapters.events.document_changes import (
     AnyNumberChange,
@@ -42,7 +42,7 @@ class Period(Struct, frozen=True, omit_defaults=True, gc=False):
     #: The runs of counters that were given out here, as opposed to imported.
     spans: tuple[tuple[int, int], ...] = ()
     #: The counters to issue again, lowest first.
-    free: tuple[int, ...] = ()
+    free: FreeCounters = NONE_FREE
     #: The last imported counter. It and those below may be in use elsewhere, and are never reused.
     imported: int = 0
     latest_committed_day: date = date.min
@@ -122,7 +122,7 @@ def apply(
         changes[key] = replace(period, closed=True)
     elif isinstance(change, Import):
         imported = max(period.imported, change.last)
-        free = period.free[bisect_right(period.free, imported) :]
+        free = period.free.above(imported)
         last = max(period.last, imported)
         changes[key] = replace(period, last=last, imported=imported, free=free)
     else:
@@ -153,10 +153,10 @@ def _with_number(period: Period, change: NumberChange) -> Period:
             spans = (*spans[:-1], (spans[-1][0], counter))
         else:
             spans = (*spans, (counter, counter))
-    if free or change.reusable:
-        low, high = bisect_left(free, counter), bisect_right(free, counter)
-        if change.reusable or low < high:
-            free = free[:low] + ((counter,) if change.reusable else ()) + free[high:]
+    if change.reusable:
+        free = free.with_counter(counter)
+    elif free:
+        free = free.without(counter)
     day = period.latest_committed_day
     if change.day > day and isinstance(change, (Issue, Commit)):
         day = change.day

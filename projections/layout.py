@@ -5,6 +5,7 @@ from typing import Any
 
 import msgspec
 
+from projections.free_counters import FreeCounters
 from storage_adapters.errors import StoreDamaged
 from storage_adapters.events.event import UNDECODABLE
 
@@ -13,8 +14,13 @@ Values = dict[str, Any]
 
 HOT_LETTERS: set[str] = set()
 
-_encode = msgspec.json.Encoder().encode
+# `FreeCounters` is the one stored type that msgspec does not know.
+_encode = msgspec.json.Encoder(enc_hook=list).encode
 _spaces: dict[str, "Space"] = {}
+
+
+def _free_counters(_: type, stored: Any) -> FreeCounters:
+    return FreeCounters.of(msgspec.convert(stored, list[int]))
 
 
 class Space:
@@ -30,7 +36,9 @@ class Space:
         if hot:
             HOT_LETTERS.add(letter)
         self.decode: Callable[[bytes], Any] = (
-            bytes if value_type is bytes else msgspec.json.Decoder(value_type).decode
+            bytes
+            if value_type is bytes
+            else msgspec.json.Decoder(value_type, dec_hook=_free_counters).decode
         )
 
     def key(self, workspace: str, rest: object = "") -> str:
