@@ -6,8 +6,11 @@ from storage_adapters.events.event import Event
 from storage_adapters.events.notes import Restore, Resume
 from storage_adapters.ports import STORE_FORMAT
 
+_PARTITION = Space("a", int)
 #: One value per partition: the PLog offset below which a WLog may have acknowledged holes.
-RESUMED_AT = Space("a", int).key("")
+RESUMED_AT = _PARTITION.key("")
+#: One value per partition, once it is above 1: the events' format, for a resume that has lost them.
+HIGHEST_FORMAT = _PARTITION.key("", "format")
 
 
 def apply(event: Event, changes: Values) -> None:

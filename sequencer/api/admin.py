@@ -6,35 +6,39 @@ import os
 from collections.abc import AsyncIterator, Iterable
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
-from typing import Unpack
+from typing import IO, Unpack
 
 from msgspec.structs import replace
 
 from projections.numbers import MAX_NUMBER
+from sequencer.app.app import App, registry_of
 from sequencer.engine.chain import Chain
 from sequencer.errors import Closed
 from sequencer.inputs import Identifier, check_integer, check_text
 from sequencer.processor.settings import ConnectOptions, Settings
 from sequencer.recovery import copying, rebuild, replay, resume, sealing, verify
 from sequencer.recovery.deployment import Deployment, Progress, chosen_partitions, no_progress
-from sequencer.recovery.export_file import ExportFile, write_export
+from sequencer.recovery.export_file import ExportFile, write_export, write_lines
 from sequencer.recovery.findings import Verification
+from sequencer.recovery.first_values import first_values
 from sequencer.recovery.heads import PartitionStatus, status_of
 from sequencer.recovery.log_view import LogView
 from sequencer.recovery.sources import LogSource
-from sequencer.recovery.unfinished import REMEDY, is_unfinished
-from storage_adapters.errors import InvalidInput, LogMismatch
+from sequencer.recovery.unfinished import require_finished
+from storage_adapters.errors import InvalidInput
 from storage_adapters.ports import Access, PLog
 from storage_adapters.urls import open_log, open_storage, redact, same_place
 
 _MAX_PAGE = 100_000
-_ONTO_ITSELF = "the target's log and store must not be the source's; give other URLs or a new name"
 
 logger = logging.getLogger("sequencer")
 
 
 class Admin:
-    """What `connect_admin` gives. Without `partition`, a command covers all partitions."""
+    """What `connect_admin` gives. Without `partition`, a command covers all partitions.
+
+    Every call may raise `InvalidInput`, `LogNotFound`, `NewerFormat`, `Unavailable` and `Closed`.
+    """
 
     def __init__(self, log: str, store: str | None, settings: Settings, progress: Progress) -> None:
         self._log_url, self._store_url = log, store
@@ -48,6 +52,7 @@ class Admin:
         self._closed = False
 
     async def status(self, partition: int | None = None) -> list[PartitionStatus]:
+        """Return each partition's state, head, checkpoint, lag and head digest."""
         deployment = await self._for_reading()
         return [
             await status_of(deployment, each)
@@ -60,11 +65,14 @@ class Admin:
         *,
         first: int = 1,
         last: int | None = None,
-        heads: Iterable[str] = (),
+        heads: Iterable[str | None] = (),
         skip: int = 0,
         limit: int = 100,
     ) -> Verification:
-        """`heads` are head digests kept from `status`. `skip` and `limit` page the findings."""
+        """Check the log and the store, and return the findings: damage does not raise.
+
+        `heads` are head digests kept from `status`. `skip` and `limit` page the findings.
+        """
         first = check_integer("first offset", first, 1, MAX_NUMBER)
         last = None if last is None else check_integer("last offset", last, first, MAX_NUMBER)
         skip = check_integer("number of findings to skip", skip, 0, MAX_NUMBER)
@@ -83,7 +91,10 @@ class Admin:
         dry_run: bool = False,
         limit: int = 100,
     ) -> list[replay.Replayed]:
-        """Apply the log again from an offset. At most `limit` differences are listed."""
+        """Apply the log again from an offset, and return up to `limit` differences a partition.
+
+        Raises `LogDamaged`, `LogMismatch` for a store that is not the log's, and `Busy`.
+        """
         first = check_integer("offset", from_offset, 1, MAX_NUMBER)
         limit = check_integer("limit", limit, 0, _MAX_PAGE)
         async with self._open(Access.READ if dry_run else Access.WRITE) as deployment:
@@ -93,7 +104,10 @@ class Admin:
             ]
 
     async def rebuild(self, partition: int | None = None) -> list[rebuild.Rebuilt]:
-        """Make the store anew from the log. Refused if the store knows more than the log."""
+        """Make the store anew from the log, and return how far each partition came.
+
+        Raises `LogDamaged` or `LogMismatch`, and changes nothing, if the store may know more.
+        """
         async with self._open(Access.WRITE) as deployment:
             return await rebuild.rebuild(deployment, chosen_partitions(deployment.log, partition))
 
@@ -103,21 +117,29 @@ class Admin:
         partition: int | None = None,
         *,
         margin: int | None = None,
-        heads: Iterable[str] = (),
+        heads: Iterable[str | None] = (),
+        app: App | None = None,
         dry_run: bool = False,
     ) -> list[resume.Resumed]:
-        """Acknowledge damage to the log. Every counter goes on `margin` above what is known."""
+        """Acknowledge damage to the log, and return a report for each partition that had any.
+
+        Every counter goes on `margin` above what is known, or above its first value in `app`.
+        Raises `InvalidInput` if a margin is needed, `Busy` beside a writer, and `LogSealed`.
+        """
         if margin is not None:
             margin = check_integer("margin", margin, 0, resume.MAX_MARGIN)
         reason = check_text("reason", reason, longest=400, shortest=3)
-        options = resume.ResumeOptions(reason=reason, margin=margin, heads=heads, dry_run=dry_run)
+        firsts = first_values(registry_of(app).kinds) if margin else {}
+        options = resume.ResumeOptions(
+            reason=reason, margin=margin, heads=heads, firsts=firsts, dry_run=dry_run
+        )
         async with self._open(Access.READ if dry_run else Access.WRITE) as deployment:
             return await resume.resume(
                 deployment, chosen_partitions(deployment.log, partition), options
             )
 
     async def skip(self, partition: int, position: int, reason: str) -> None:
-        """Record that the foreign record at a Kafka offset is to be passed over."""
+        """Pass over the foreign record at a Kafka offset. Any other raises `InvalidInput`."""
         position = check_integer("position", position, 0, MAX_NUMBER)
         log = await open_log(self._log_url, self._settings.options(Access.WRITE))
         try:
@@ -135,13 +157,17 @@ class Admin:
         partitions: int | None = None,
         seal: bool = False,
     ) -> copying.Copied:
-        """Copy the log, and fill the target's store. A second call goes on from the first."""
+        """Copy the log, fill the target's store, and return the counts. A second call goes on.
+
+        Raises `LogMismatch` for a target with other data, `LogDamaged` for a damaged source, and
+        `LogSealed` for one that has moved elsewhere.
+        """
         name = self._settings.name if to_name is None else to_name
         stores = (to_store or to_log, self._store_url or self._log_url)
         if name == self._settings.name and (
             same_place(to_log, self._log_url) or same_place(*stores)
         ):
-            raise InvalidInput(_ONTO_ITSELF)
+            raise InvalidInput(copying.ONTO_ITSELF)
         source = await self._source()
         log, successor = source.log, f"{redact(to_log)}, named {name}"
         sealed = [await sealing.is_sealed_for(log, p, successor) for p in range(log.partitions)]
@@ -150,10 +176,7 @@ class Admin:
         async with target._open(Access.WRITE if any(sealed) else Access.CREATE) as deployment:
             copier = copying.Copier(LogSource(log, self._progress), deployment)
             await copier.begin()
-            await copier.mark(unfinished=True)
-            if is_unfinished((await source.store.read(0, [])).checkpoint):
-                await copier.mark(unfinished=False)  # Two spellings of one server.
-                raise InvalidInput(_ONTO_ITSELF)
+            await copier.mark(source)
             await copier.transfer()
             if not (seal or any(sealed)):
                 return await copier.finish(sealed=False)
@@ -163,17 +186,28 @@ class Admin:
             await copier.transfer()
             return await copier.finish(sealed=True)
 
-    async def export_log(self, path: str | os.PathLike[str]) -> int:
-        """Write the log to a new JSON Lines file, and return the number of events."""
+    async def export_log(self, path: str | os.PathLike[str] | IO[bytes]) -> int:
+        """Write the log as JSON Lines to a new file or a stream, and return the number of events.
+
+        A name that ends in `.gz` is compressed. Raises `InvalidInput` if the file exists,
+        `StorageError` if it cannot be written, and `LogDamaged` or `LogMismatch`.
+        """
         log = (await self._source()).log
         if successor := await sealing.successor_of(log, 0):
             logger.warning("the log is sealed; the export lacks what %s has issued", successor)
-        return await write_export(LogSource(log, self._progress), Path(path))
+        source = LogSource(log, self._progress)
+        if isinstance(path, str | os.PathLike):
+            return await write_export(source, Path(path))
+        return await write_lines(source, path)
 
     async def import_log(
         self, path: str | os.PathLike[str], *, partitions: int | None = None
     ) -> copying.Copied:
-        """Create this deployment from an export, which is checked to its end first."""
+        """Create this deployment from an export, compressed or not, and return the counts.
+
+        Numbers issued after the export can repeat until `resume`. A spoilt file raises
+        `InvalidInput` and creates nothing. `LogMismatch`: the log or the store holds other events.
+        """
         self._require_open()
         source = ExportFile(Path(path), self._progress)
         usual = self._settings.partitions or source.partitions
@@ -184,21 +218,25 @@ class Admin:
         async with target._open(Access.CREATE) as deployment:
             copier = copying.Copier(source, deployment, restoring=True)
             await copier.begin()
-            await copier.mark(unfinished=True)
+            await copier.mark()
             await copier.transfer()
-            return await copier.finish(sealed=False)
+            report = await copier.finish(sealed=False)
+        logger.warning(
+            "if the exported log issued anything after this export, those numbers can repeat "
+            "here: run `sequencer resume --margin N` before any writer starts"
+        )
+        return report
 
     def log(self, partition: int | None = None, *, workspace: Identifier | None = None) -> LogView:
-        """Queries of one partition: the one named, the workspace's, or the only one."""
+        """Return the queries of one partition: the one named, the workspace's, or the only one."""
         return LogView(self._log_for_reading, partition, workspace, self._progress)
 
     async def _source(self) -> Deployment:
         """This deployment, unless its store knows that the log is not whole."""
         deployment = await self._for_reading()
         for partition in range(deployment.log.partitions):
+            await require_finished(deployment, partition)
             checkpoint = (await deployment.store.read(partition, [])).checkpoint
-            if is_unfinished(checkpoint):
-                raise LogMismatch(REMEDY)
             whose = f"the store at {deployment.store.address}"
             await Chain(deployment.log, partition).require(checkpoint, whose)
         return deployment
@@ -250,7 +288,7 @@ async def connect_admin(
     progress: Progress = no_progress,
     **settings: Unpack[ConnectOptions],
 ) -> AsyncIterator[Admin]:
-    """Inspect and mend a deployment. The URLs and the settings are those of `connect`.
+    """Yield an `Admin`. The URLs and settings are `connect`'s, or `InvalidInput` is raised.
 
     `progress` is called with a task's name, the events done, and their total or 0.
     """

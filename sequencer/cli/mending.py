@@ -5,7 +5,14 @@ from typing import Annotated
 import typer
 from msgspec.structs import astuple
 
-from sequencer.cli.common import AsJson, Heads, Invocation, OnePartition, with_common_options
+from sequencer.cli.common import (
+    AsJson,
+    Heads,
+    Invocation,
+    OnePartition,
+    load_app,
+    with_common_options,
+)
 from sequencer.cli.output import say, say_json, say_table
 from sequencer.recovery.replay import Difference
 from sequencer.recovery.resume import Resumed
@@ -63,13 +70,17 @@ async def resume(
         int | None, typer.Option(help="Skip this many numbers above every known counter.")
     ] = None,
     head: Heads = None,
+    app: Annotated[
+        str | None,
+        typer.Option(metavar="MODULE:APP", help="Count the margin from its first values too."),
+    ] = None,
     dry_run: DryRun = False,
     as_json: AsJson = False,
 ) -> None:
     """Go on after damage to the log, above everything known. Stop the writers first."""
     async with invocation.admin() as admin:
         reports = await admin.resume(
-            reason, partition, margin=margin, heads=head or (), dry_run=dry_run
+            reason, partition, margin=margin, heads=head or (), app=load_app(app), dry_run=dry_run
         )
     if as_json:
         say_json(reports)

@@ -1,5 +1,10 @@
 """`sequencer copy`, `export` and `import`."""
 
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
@@ -9,7 +14,8 @@ from sequencer.cli.common import AsJson, Invocation, with_common_options
 from sequencer.cli.output import say, say_json
 from sequencer.recovery.copying import Copied
 
-File = Annotated[Path, typer.Argument(help="A JSON Lines file.")]
+NewFile = Annotated[str, typer.Argument(help="A .gz name is compressed; - is standard output.")]
+File = Annotated[str, typer.Argument(help="An export, compressed or not; - is standard input.")]
 Partitions = Annotated[
     int | None, typer.Option(help="Spread the workspaces over this many partitions.")
 ]
@@ -38,10 +44,12 @@ async def copy(
 
 
 @with_common_options
-async def export_log(invocation: Invocation, file: File, as_json: AsJson = False) -> None:
+async def export_log(invocation: Invocation, file: NewFile, as_json: AsJson = False) -> None:
     """Back up the log to a new file."""
     async with invocation.admin() as admin:
-        events = await admin.export_log(file)
+        events = await admin.export_log(sys.stdout.buffer if file == "-" else file)
+    if file == "-":
+        return
     if as_json:
         say_json({"events": events})
     else:
@@ -53,9 +61,23 @@ async def import_log(
     invocation: Invocation, file: File, partitions: Partitions = None, as_json: AsJson = False
 ) -> None:
     """Create the log and the store from an export."""
-    async with invocation.admin() as admin:
-        report = await admin.import_log(file, partitions=partitions)
+    with _as_regular_file(file) as path:
+        async with invocation.admin() as admin:
+            report = await admin.import_log(path, partitions=partitions)
     _describe(report, as_json=as_json)
+
+
+@contextmanager
+def _as_regular_file(name: str) -> Iterator[Path]:
+    """An import reads its file more than once, which a pipe does not allow."""
+    if name != "-" and not Path(name).is_fifo():
+        yield Path(name)
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "input")
+        with sys.stdin.buffer if name == "-" else open(name, "rb") as pipe, path.open("wb") as file:
+            shutil.copyfileobj(pipe, file)
+        yield path
 
 
 def _describe(report: Copied, *, as_json: bool) -> None:

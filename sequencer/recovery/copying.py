@@ -1,6 +1,7 @@
 """Fills a target log from a source, either byte for byte or spread over other partitions."""
 
 import logging
+import secrets
 from contextlib import aclosing
 
 from msgspec import Struct
@@ -12,20 +13,24 @@ from sequencer.recovery.deployment import Deployment
 from sequencer.recovery.heads import holds
 from sequencer.recovery.rebuild import catch_up
 from sequencer.recovery.sources import EventSource
-from sequencer.recovery.unfinished import UnmarkedStore, set_unfinished, unmarked
+from sequencer.recovery.unfinished import UnmarkedStore, is_unfinished, set_unfinished, unmarked
 from sequencer.recovery.verify import verify
 from sequencer.routing import partition_of
-from storage_adapters.errors import LogDamaged, LogMismatch
+from storage_adapters.copy_marks import UNFINISHED, read_copy_mark, set_copy_mark
+from storage_adapters.errors import InvalidInput, LogDamaged, LogMismatch
 from storage_adapters.events.event import Entry, Event
 from storage_adapters.events.notes import Resume
 from storage_adapters.ports import START
 
+ONTO_ITSELF = "the target's log and store must not be the source's; give other URLs or a new name"
 _MAX_WAITING_BYTES = 32 * 1024 * 1024
 
 logger = logging.getLogger("sequencer")
 
 
 class Copied(Struct, frozen=True, kw_only=True):
+    """What a `copy` or an `import_log` has done."""
+
     #: The events that this run wrote, and those that the target now holds and were verified.
     written: int
     events: int
@@ -57,6 +62,7 @@ class Copier:
                     f"the store at {store.address} has seen events that the log at {log.address} "
                     "does not hold; check the URLs and the name"
                 )
+            await log.require_durable(partition, head)
             self._appenders.append(Appender(log, partition, head, await chain.last_format()))
             if self._spread:
                 await self._trace(chain, partition)
@@ -65,10 +71,25 @@ class Copier:
         if self._reached:
             await self._require_prefix()
 
-    async def mark(self, *, unfinished: bool) -> None:
-        """While it is marked as unfinished, the target takes no command."""
-        for partition in range(len(self._appenders)):
-            await set_unfinished(self._target.store, partition, unfinished=unfinished)
+    async def mark(self, source: Deployment | None = None) -> None:
+        """Keep writers off the target, unless its log or its store turns out to be `source`'s.
+
+        URLs cannot tell, since a server has many names. A mark that shows on both sides can.
+        """
+        log, store = self._target.log, self._target.store
+        if source and await read_copy_mark(log, 0) != UNFINISHED:
+            await set_copy_mark(log, 0, probe := f"probe {secrets.token_hex(8)}")
+            # On Kafka a writer's records bury the probe, so it must still be there afterwards.
+            if (
+                await read_copy_mark(source.log, 0) == probe
+                or await read_copy_mark(log, 0) != probe
+            ):
+                raise InvalidInput(ONTO_ITSELF)
+        await set_unfinished(store, 0, unfinished=True)
+        if source and is_unfinished((await source.store.read(0, [])).checkpoint):
+            await set_unfinished(store, 0, unfinished=False)
+            raise InvalidInput(ONTO_ITSELF)
+        await self._set_marks(unfinished=True)
 
     async def transfer(self) -> None:
         """Write what the source has beyond the target. May be repeated."""
@@ -84,9 +105,13 @@ class Copier:
 
     async def finish(self, *, sealed: bool) -> Copied:
         """Call once the target has every event."""
-        if self._restoring:
-            await self._replace_store()
-        await self.mark(unfinished=False)
+        store_is_ahead = self._restoring and await self._replace_store()
+        await self._set_marks(unfinished=False)
+        if store_is_ahead:
+            raise LogMismatch(
+                f"the log is restored, but the store at {self._target.store.address} has seen "
+                "events that the backup lacks. Keep that store, and go on with `sequencer resume`"
+            )
         await self._fill_and_verify(self._target)
         logger.info("%d events copied to %s", self._written, self._target.log.address)
         events = sum(appender.end.offset - 1 for appender in self._appenders)
@@ -96,6 +121,7 @@ class Copier:
 
     async def verify_so_far(self) -> None:
         """Do the work of `finish` so far, and leave the target marked."""
+        await self._set_marks(unfinished=True)  # The store may have been emptied meanwhile.
         await self._fill_and_verify(replace(self._target, store=UnmarkedStore(self._target.store)))
 
     async def _fill_and_verify(self, target: Deployment) -> None:
@@ -103,15 +129,21 @@ class Copier:
             await catch_up(target, partition)
             await Chain(target.log, partition).require(appender.end, "the copy")
             first = self._verified.get(partition, 1)
-            if not (await verify(target, [partition], first=first, page=range(0))).clean:
+            report = await verify(target, [partition], first=first, page=range(0), in_copy=True)
+            if not report.clean:
                 raise LogDamaged(
                     f"the copy at {target.log.address} has findings; run `sequencer verify` on it "
                     "and on its source"
                 )
             self._verified[partition] = max(1, appender.end.offset - 1)
 
-    async def _replace_store(self) -> None:
-        """Its positions are those of the old log. Where it knows more, it is kept for a resume."""
+    async def _set_marks(self, *, unfinished: bool) -> None:
+        for partition in range(len(self._appenders)):
+            await set_copy_mark(self._target.log, partition, UNFINISHED if unfinished else "")
+            await set_unfinished(self._target.store, partition, unfinished=unfinished)
+
+    async def _replace_store(self) -> bool:
+        """Its positions are those of the old log. True if it knows more, and is kept to resume."""
         log, store = self._target.log, self._target.store
         ahead = False
         for partition in range(log.partitions):
@@ -119,13 +151,8 @@ class Copier:
             if await holds(Chain(log, partition), checkpoint):
                 await store.clear(partition)
             else:
-                await set_unfinished(store, partition, unfinished=False)
                 ahead = True
-        if ahead:
-            raise LogMismatch(
-                f"the log is restored, but the store at {store.address} has seen events that the "
-                "backup lacks. Keep that store, and go on with `sequencer resume`"
-            )
+        return ahead
 
     def _targets(self, partition: int, event: Event) -> range | tuple[int, ...]:
         count = len(self._appenders)

@@ -1,11 +1,13 @@
 """A log as JSON Lines: a header, a line for each event, and an end marker."""
 
+import gzip
 import io
 import json
 import os
 import tempfile
+import zlib
 from collections.abc import AsyncGenerator, Generator, Iterator
-from contextlib import aclosing, closing
+from contextlib import aclosing, closing, nullcontext
 from pathlib import Path
 from typing import IO, Annotated
 
@@ -23,6 +25,7 @@ from storage_adapters.ports import MAX_APPEND_BYTES, START, Checkpoint
 EXPORT_FORMAT = 1
 _MAX_LINE_CHARACTERS = 2 * MAX_APPEND_BYTES
 _BATCH_EVENTS = 100
+_GZIP = b"\x1f\x8b"
 
 
 class _Header(Struct, tag="header"):
@@ -57,7 +60,9 @@ async def write_export(source: EventSource, path: Path) -> int:
         with tempfile.TemporaryDirectory(prefix=".export-", dir=path.parent) as folder:
             draft = Path(folder, "partial")
             with draft.open("wb") as file:
-                events = await _write_lines(source, file)
+                packing = path.suffix.lower() == ".gz"
+                with gzip.GzipFile("", "wb", 6, file) if packing else nullcontext(file) as lines:
+                    events = await write_lines(source, lines)
                 file.flush()
                 os.fsync(file.fileno())
             draft.rename(path)
@@ -78,7 +83,7 @@ def _sync_folder(folder: Path) -> None:
             os.close(descriptor)
 
 
-async def _write_lines(source: EventSource, file: IO[bytes]) -> int:
+async def write_lines(source: EventSource, file: IO[bytes] | gzip.GzipFile) -> int:
     encode_lines = msgspec.json.Encoder().encode_lines
     counts = [0] * source.partitions
     file.write(encode_lines([_Header(EXPORT_FORMAT, source.partitions)]))
@@ -175,7 +180,8 @@ class ExportFile:
     def _lines(self) -> Generator[str, None, None]:
         self._line = 0
         try:
-            with self._path.open("rb") as raw:
+            with self._path.open("rb") as stored:
+                raw = gzip.GzipFile(fileobj=stored) if stored.peek(2)[:2] == _GZIP else stored
                 encoding = json.detect_encoding(raw.peek(4)[:4])
                 with io.TextIOWrapper(raw, encoding) as file:
                     while text := file.readline(_MAX_LINE_CHARACTERS):
@@ -184,8 +190,10 @@ class ExportFile:
                             yield text
         except UnicodeError:
             raise InvalidInput(
-                f"{self._path} is not UTF-8 or UTF-16 text; unpack it, or use the original export"
+                f"{self._path} is not UTF-8, UTF-16 or gzip; unpack it, or use the original export"
             ) from None
+        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+            raise InvalidInput(f"{self._path} is cut short or damaged: {error}") from None
         except OSError as error:
             raise InvalidInput(f"{self._path} cannot be read: {error.strerror}") from None
 

@@ -23,6 +23,8 @@ logger = logging.getLogger("sequencer")
 
 
 class Finding(Struct, frozen=True, kw_only=True):
+    """One stretch of damage that `verify` has found. `str()` makes a line of it."""
+
     #: "explained" is damage that a resume has acknowledged.
     severity: Severity
     kind: str
@@ -45,6 +47,8 @@ class Finding(Struct, frozen=True, kw_only=True):
 
 
 class Verification(Struct, kw_only=True):
+    """What `verify` has found."""
+
     #: How many events were read.
     events: int = 0
     #: How many findings there are of each severity, on all pages.
@@ -58,6 +62,7 @@ class Verification(Struct, kw_only=True):
 
     @property
     def clean(self) -> bool:
+        """True if there is no finding, or only explained ones."""
         return not (self.critical or self.warning)
 
 

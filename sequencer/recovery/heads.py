@@ -9,8 +9,8 @@ from msgspec import Struct
 
 from sequencer.engine.chain import Chain
 from sequencer.recovery.deployment import Deployment, chosen_partitions
-from sequencer.recovery.unfinished import is_unfinished, unmarked
-from storage_adapters.errors import InvalidInput, LogDamaged, LogMismatch
+from sequencer.recovery.unfinished import is_being_copied_to, unmarked
+from storage_adapters.errors import InvalidInput, LogDamaged, LogMismatch, Unavailable
 from storage_adapters.events.notes import Resume, Seal
 from storage_adapters.ports import Checkpoint, PLog
 
@@ -20,19 +20,24 @@ State = Literal["ok", "sealed", "copying", "resuming", "mismatch", "unreadable"]
 
 
 class PartitionStatus(Struct, frozen=True, kw_only=True):
+    """Where one partition's log and store stand."""
+
     partition: int
     state: State
     #: The last offset in the log, and the last that the store reflects.
     head: int | None
     checkpoint: int
     lag: int | None
-    #: `PARTITION:OFFSET:DIGEST`, to keep elsewhere and give to `verify`.
+    #: `PARTITION:OFFSET:DIGEST`, to keep elsewhere and give to `verify`. None if there is no
+    #: event, or the last one is not durable yet.
     head_digest: str | None
 
 
-def parse_heads(log: PLog, heads: Iterable[str]) -> dict[int, list[Checkpoint]]:
+def parse_heads(log: PLog, heads: Iterable[str | None]) -> dict[int, list[Checkpoint]]:
     kept: dict[int, list[Checkpoint]] = {partition: [] for partition in range(log.partitions)}
-    for head in [heads] if isinstance(heads, str) else heads:
+    for head in heads if isinstance(heads, Iterable) and not isinstance(heads, str) else [heads]:
+        if head in (None, "null"):  # An empty partition's, in Python and from `status --json`.
+            continue
         match = _HEAD.fullmatch(str(head).strip().lower())
         if not match or not int(match[2]):
             raise InvalidInput(
@@ -52,28 +57,30 @@ async def holds(chain: Chain, point: Checkpoint) -> bool:
 
 async def status_of(deployment: Deployment, partition: int) -> PartitionStatus:
     # The store first: then a live writer cannot make it look ahead of the log.
-    stored = (await deployment.store.read(partition, [])).checkpoint
-    checkpoint = unmarked(stored)
-    head = None
+    checkpoint = unmarked((await deployment.store.read(partition, [])).checkpoint)
+    head = head_digest = None
     state: State = "unreadable"
     with suppress(LogDamaged, LogMismatch):
         head = await deployment.log.head(partition)
-        state = await _state(Chain(deployment.log, partition), stored)
+        state = await _state(deployment, partition, checkpoint)
+        # A head that a failover may still take back is no evidence. The rest is worth telling.
+        with suppress(Unavailable):
+            await deployment.log.require_durable(partition, head)
+            head_digest = f"{partition}:{head.offset - 1}:{head.digest}" if head.digest else None
     return PartitionStatus(
         partition=partition,
         state=state,
         head=head.offset - 1 if head else None,
         checkpoint=checkpoint.offset - 1,
         lag=head.offset - checkpoint.offset if head else None,
-        head_digest=f"{partition}:{head.offset - 1}:{head.digest}"
-        if head and head.digest
-        else None,
+        head_digest=head_digest,
     )
 
 
-async def _state(chain: Chain, checkpoint: Checkpoint) -> State:
-    if is_unfinished(checkpoint):
+async def _state(deployment: Deployment, partition: int, checkpoint: Checkpoint) -> State:
+    if await is_being_copied_to(deployment, partition):
         return "copying"
+    chain = Chain(deployment.log, partition)
     note = await chain.last_note()
     if not isinstance(note, Seal | Resume | None):
         return "resuming"

@@ -18,13 +18,15 @@ from sequencer.routing import partition_of
 from sequencer.times import from_ms
 from storage_adapters.errors import InvalidInput
 from storage_adapters.events.event import Entry
-from storage_adapters.ports import PLog
+from storage_adapters.ports import Checkpoint, PLog
 
 _FOLLOW_SECONDS = 0.2
 _MAX_OFFSET = MAX_NUMBER - 1
 
 
 class LogStatistics(Struct, kw_only=True):
+    """What `LogView.statistics` has counted."""
+
     partition: int
     events: int = 0
     size_bytes: int = 0
@@ -37,7 +39,11 @@ class LogStatistics(Struct, kw_only=True):
 
 
 class LogView:
-    """With a workspace, every query sees that workspace's events alone."""
+    """What `Admin.log` gives. With a workspace, every query sees that workspace's events alone.
+
+    Queries raise `InvalidInput` for a wrong offset or partition, `LogDamaged` for an altered event,
+    and `Unavailable` while the log is out of reach or an event is not durable yet.
+    """
 
     def __init__(
         self,
@@ -52,18 +58,23 @@ class LogView:
         self._progress = progress
 
     async def get(self, offset: int) -> LoggedEvent | None:
+        """Return the event at this offset, or None."""
         return await self._first_in(_offset(offset), offset)
 
     async def first(self) -> LoggedEvent | None:
+        """Return the oldest event, or None."""
         return await self.next_after(0)
 
     async def last(self) -> LoggedEvent | None:
+        """Return the newest event, or None."""
         return await self.previous_before(_MAX_OFFSET)
 
     async def next_after(self, offset: int) -> LoggedEvent | None:
+        """Return the nearest event above this offset, or None."""
         return await self.get(_offset(offset) + 1) or await self._first_in(offset + 2, None)
 
     async def previous_before(self, offset: int) -> LoggedEvent | None:
+        """Return the nearest event below this offset, or None."""
         log, partition = await self._open()
         high, width = min(_offset(offset), (await log.head(partition)).offset) - 1, 1
         while high >= 1:
@@ -79,7 +90,7 @@ class LogView:
     async def range(
         self, first: int = 1, last: int | None = None
     ) -> AsyncGenerator[LoggedEvent, None]:
-        """The events from `first` up to and including `last`."""
+        """Yield the events from `first` up to and including `last`."""
         _, partition = await self._open()
         async with aclosing(self._pages(first, last)) as pages:
             async for page in pages:
@@ -87,7 +98,7 @@ class LogView:
                     yield logged_event(partition, entry)
 
     async def follow(self, first: int | None = None) -> AsyncGenerator[LoggedEvent, None]:
-        """The events from `first`, or else from now on, as they come. Never ends."""
+        """Yield the events from `first`, or else from now on, as they come. Never ends."""
         log, partition = await self._open()
         first = (await log.head(partition)).offset if first is None else first
         while True:
@@ -100,7 +111,7 @@ class LogView:
             await asyncio.sleep(_FOLLOW_SECONDS)
 
     async def count(self, first: int = 1, last: int | None = None) -> int:
-        """How many events are really there, so it takes as long as reading them."""
+        """Return how many events are really there, which takes as long as reading them."""
         count = 0
         async for page in self._pages(first, last):
             count += len(page)
@@ -108,6 +119,7 @@ class LogView:
         return count
 
     async def statistics(self, first: int = 1, last: int | None = None) -> LogStatistics:
+        """Return the count, size, times and commands of the events from `first` to `last`."""
         found = LogStatistics(partition=(await self._open())[1])
         commands: Counter[str] = Counter()
         async with aclosing(self._pages(first, last)) as pages:
@@ -156,6 +168,7 @@ class LogView:
                         if name in entry.data and decode_intact(entry).workspace == workspace
                     ]
                 if page:
+                    await log.require_durable(partition, Checkpoint.after(page[-1]))
                     yield page
 
 

@@ -14,6 +14,7 @@ from sequencer.engine.state import Stale, State
 from sequencer.errors import Busy
 from sequencer.recovery.deployment import Deployment
 from sequencer.recovery.heads import holds
+from sequencer.recovery.unfinished import require_finished
 from storage_adapters.errors import LogDamaged, LogMismatch, StoreDamaged
 from storage_adapters.ports import START, Checkpoint
 
@@ -24,6 +25,8 @@ logger = logging.getLogger("sequencer")
 
 
 class Rebuilt(Struct, frozen=True):
+    """What `rebuild` has done in one partition."""
+
     partition: int
     #: The last offset that the store now reflects.
     checkpoint: int
@@ -48,6 +51,7 @@ class ChainWithProgress(Chain):
 
 async def rebuild(deployment: Deployment, partitions: range) -> list[Rebuilt]:
     for partition in partitions:
+        await require_finished(deployment, partition)
         await _require_dispensable(deployment, partition)
     return [await refill(deployment, partition) for partition in partitions]
 
@@ -92,12 +96,14 @@ async def catch_up(deployment: Deployment, partition: int) -> int:
         deployment.settings, max_unflushed_events=100_000, max_unflushed_values=100_000
     )
     state = State(deployment.store, partition, settings, lambda: None)
-    actualizer = Actualizer(state, ChainWithProgress(deployment, partition, "replaying"))
+    chain = ChainWithProgress(deployment, partition, "replaying")
+    actualizer = Actualizer(state, chain)
     end = (await deployment.log.head(partition)).offset
     for _ in range(_ATTEMPTS):
         with suppress(Stale):  # A live writer is doing the same work, and is ahead.
             await actualizer.actualize()
             await state.flush()
-        if (reached := (await deployment.store.read(partition, [])).checkpoint.offset) >= end:
-            return reached - 1
+        if (reached := (await deployment.store.read(partition, [])).checkpoint).offset >= end:
+            await chain.require(reached, f"the store at {deployment.store.address}")
+            return reached.offset - 1
     raise Busy(f"another process keeps changing the store of partition {partition}; try again")

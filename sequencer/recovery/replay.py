@@ -15,6 +15,7 @@ from sequencer.recovery.comparison import Mismatch, mismatches, readable
 from sequencer.recovery.deployment import Deployment
 from sequencer.recovery.rebuild import catch_up
 from sequencer.recovery.scratch import Scratch
+from sequencer.recovery.unfinished import require_finished
 from sequencer.recovery.walk import Walk
 from storage_adapters.errors import LogDamaged
 
@@ -25,6 +26,8 @@ logger = logging.getLogger("sequencer")
 
 
 class Difference(Struct, frozen=True):
+    """A value of the store that `replay` found to differ from the log."""
+
     key: str
     #: The values as JSON, cut short if long. None is an absent value.
     stored: str | None
@@ -34,6 +37,8 @@ class Difference(Struct, frozen=True):
 
 
 class Replayed(Struct, kw_only=True):
+    """What `replay` has done in one partition."""
+
     partition: int
     #: The offsets applied. They start at the checkpoint if that lies before the offset asked for.
     first: int
@@ -46,6 +51,7 @@ class Replayed(Struct, kw_only=True):
 async def replay(
     deployment: Deployment, partition: int, first: int, *, dry_run: bool, limit: int
 ) -> Replayed:
+    await require_finished(deployment, partition)
     with Scratch() as state:
         walk = Walk(deployment, partition, state)
         checkpoint = (await deployment.store.read(partition, [])).checkpoint
@@ -87,8 +93,9 @@ async def _mend(walk: Walk, keys: list[str], *, dry_run: bool) -> list[Differenc
         stored = await store.read(walk.partition, keys)
         at = stored.checkpoint
         await _advance(walk, at.offset)
-        if walk.offset != at.offset:
+        if not walk.is_at(at):
             break
+        await walk.deployment.log.require_durable(walk.partition, at)
         found = mismatches(walk, keys, stored)
         changes: Values = {each.key: _never_lower(each) for each in found}
         differences = [_describe(each, changes[each.key]) for each in found]

@@ -4,6 +4,19 @@
 2. Append fillers and what is known. While the log ends in these, it takes no command.
 3. Append the event that acknowledges the damage.
 4. Rebuild the store. Until then it is what it was, so a second run can start over.
+
+The log is no longer the whole truth, so the plan takes the most that any witness has seen: the
+intact events (`logged`), and the store with the events after its checkpoint on top (`known`). All
+of that goes into the log as events, so that the log alone is enough again. Three questions decide:
+
+- Has the store seen all that is lost (`covered`)? Only if every hole lies below its checkpoint and
+  the log still holds that checkpoint. A store lags, so it never proves where a lost tail ended.
+  Otherwise nobody knows how far the counters went, and the operator's margin stands in.
+- Whose record or binding stands where both have one (`log_wins`)? The store's, which is newer,
+  unless the log has gone on without it: along another history, or past an earlier resume. Counters
+  take the maximum either way.
+- Is a released document number still free (`exact`)? Only if the store has seen everything.
+  Otherwise a lost event may have issued it again, so every open period gets a floor.
 """
 
 import logging
@@ -13,6 +26,7 @@ from contextlib import aclosing, suppress
 import msgspec
 from msgspec import Raw, Struct
 
+from projections.notes import HIGHEST_FORMAT
 from projections.receipts import LAST_ORIGIN
 from sequencer.documents.ranges import Ranges, Run
 from sequencer.engine.chain import Chain, decode_intact
@@ -20,12 +34,14 @@ from sequencer.errors import Busy
 from sequencer.recovery.appender import Appender, operator_event
 from sequencer.recovery.comparison import readable
 from sequencer.recovery.deployment import Deployment
+from sequencer.recovery.first_values import raise_to_first_values
 from sequencer.recovery.heads import holds, parse_heads
 from sequencer.recovery.rebuild import refill
 from sequencer.recovery.restoring import Restorer
 from sequencer.recovery.scratch import Scratch
-from sequencer.recovery.unfinished import REMEDY, is_unfinished
+from sequencer.recovery.unfinished import is_unfinished
 from sequencer.recovery.walk import Walk
+from storage_adapters.copy_marks import UNFINISHED, UNFINISHED_REMEDY, read_copy_mark, set_copy_mark
 from storage_adapters.errors import InvalidInput, LogDamaged, LogMismatch, LogSealed
 from storage_adapters.events.event import UNDECODABLE, Entry, Event, decode_event
 from storage_adapters.events.notes import Filler, Restore, Resume, Seal
@@ -38,6 +54,8 @@ logger = logging.getLogger("sequencer")
 
 
 class Resumed(Struct, kw_only=True):
+    """What `resume` has done in one partition, or would do."""
+
     partition: int
     #: The first and last PLog offset of each stretch that is given up, the margin included.
     lost: list[Run]
@@ -56,7 +74,9 @@ class ResumeOptions(Struct, frozen=True, kw_only=True):
 
     reason: str
     margin: int | None
-    heads: Iterable[str]
+    heads: Iterable[str | None]
+    #: The first value of each sequence that the App declares.
+    firsts: dict[str, int]
     dry_run: bool
 
 
@@ -86,16 +106,18 @@ class _PartitionResume:
         deployment, partition, walk = self._deployment, self._partition, self._walk
         checkpoint = (await deployment.store.read(partition, [])).checkpoint
         if is_unfinished(checkpoint):
-            raise LogMismatch(REMEDY)
+            raise LogMismatch(UNFINISHED_REMEDY)
         head = await deployment.log.head(partition)
+        await deployment.log.require_durable(partition, head)
         await self._survey(head)
+        # A copy whose store was emptied too has been given up, and lacks a tail of unknown length.
+        abandoned = await read_copy_mark(deployment.log, partition) == UNFINISHED
         outdated = await self._compare_points(head, checkpoint, kept)
-        if not (self._lost.runs or self._superseded or self._damaged or self._margin):
+        if not (self._lost.runs or self._superseded or self._damaged or self._margin or abandoned):
             if outdated and not self._options.dry_run:
                 await refill(deployment, partition)  # An earlier run ended after step 3.
             return None
-        # A store lags behind its log, so it never proves where a lost tail ended.
-        covered = not (self._superseded or walk.fillers) and all(
+        covered = not (self._superseded or walk.fillers or abandoned) and all(
             last < checkpoint.offset for _, last in self._lost.runs
         )
         self._require_allowed(covered)
@@ -104,10 +126,11 @@ class _PartitionResume:
         if reach > head.offset:
             self._lost.add(head.offset, reach - 1)
         report = Resumed(partition=partition, lost=self._lost.runs, needs_margin=not covered)
-        # Only a store that has seen it all knows that a released number is still free.
         exact = covered and not (self._margin or outdated)
         events = self._events(report, reach - head.offset, log_wins=log_wins, exact=exact)
         await self._write(head, events, report)
+        if abandoned and not self._options.dry_run:
+            await set_copy_mark(deployment.log, partition, "")
         return report
 
     async def _survey(self, head: Checkpoint) -> None:
@@ -188,6 +211,8 @@ class _PartitionResume:
         self, report: Resumed, fillers: int, *, log_wins: bool, exact: bool
     ) -> Iterator[Event]:
         reason = self._options.reason
+        if self._options.firsts:
+            raise_to_first_values(self._walk.state, self._known, self._options.firsts)
         restorer = Restorer(self._walk.state, self._known, self._margin)
         for _ in range(fillers):
             yield operator_event(Filler())
@@ -206,9 +231,10 @@ class _PartitionResume:
 
     async def _write(self, head: Checkpoint, events: Iterator[Event], report: Resumed) -> None:
         deployment, partition, state = self._deployment, self._partition, self._walk.state
-        appender = Appender(
-            deployment.log, partition, head, await Chain(deployment.log, partition).last_format()
-        )
+        # What a lost event of a later format has left in the store must not reach older readers.
+        formats = [side.get(HIGHEST_FORMAT) or 0 for side in (state, self._known)]
+        format = max(await self._walk.chain.last_format(), *formats)
+        appender = Appender(deployment.log, partition, head, format)
         report.next_offset = head.offset
         for event in events:
             if not self._options.dry_run:

@@ -31,6 +31,8 @@ async def successor_of(log: PLog, partition: int) -> str | None:
         if not (entry and isinstance(note := note_of(entry), Seal)):
             break
         successor = note.successor
+    if successor:  # A seal that a failover takes back would leave two logs that issue.
+        await log.require_durable(partition, head)
     return successor
 
 

@@ -46,13 +46,16 @@ class LogSource:
             end = (await self._log.head(partition)).offset
             async with aclosing(chain.pages(self._read[partition])) as pages:
                 async for page in pages:
+                    await self._log.require_durable(partition, page.end)
                     batch: list[tuple[Entry, Event]] = []
                     stored = {entry.offset: entry for entry in page.entries}
                     for event in page.events:
                         if isinstance(event.note, Seal):
                             continue
                         while self._given[partition].offset < event.offset:
-                            filler = operator_event(Filler(), writer="", time_ms=event.time_ms)
+                            filler = operator_event(
+                                Filler(), format=event.format, writer="", time_ms=event.time_ms
+                            )
                             batch.append(self._link(partition, filler, None))
                             if len(batch) >= PAGE_ITEMS:
                                 yield partition, batch

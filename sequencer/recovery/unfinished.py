@@ -1,17 +1,20 @@
 """Keeps writers off a log that a copy has only partly filled, where they would repeat numbers.
 
-The log must keep its source's digests, so the mark is in the store: a checkpoint that no log holds.
+The events must keep their source's digests, so the copy leaves two marks beside them. The log's
+mark outlasts the loss of the store. The store's is a checkpoint that no log holds, which also
+stops writers that are running already, and those of version 0.1.
 """
 
 from collections.abc import AsyncGenerator, Sequence
-from contextlib import aclosing
+from contextlib import aclosing, suppress
 
 from msgspec.structs import replace
 
 from sequencer.errors import Busy
+from sequencer.recovery.deployment import Deployment
+from storage_adapters.copy_marks import UNFINISHED, UNFINISHED_REMEDY, read_copy_mark
+from storage_adapters.errors import LogMismatch, StoreDamaged
 from storage_adapters.ports import Checkpoint, Flush, Snapshot, Store
-
-REMEDY = "a `sequencer copy` or `sequencer import` to this log has not ended; run it again"
 
 # As long as the part of a digest that errors show.
 _MARK = "(unfinished)"
@@ -20,6 +23,18 @@ _ATTEMPTS = 100
 
 def is_unfinished(checkpoint: Checkpoint) -> bool:
     return checkpoint.digest.startswith(_MARK)
+
+
+async def is_being_copied_to(deployment: Deployment, partition: int) -> bool:
+    with suppress(StoreDamaged):  # `rebuild` is there to mend that.
+        if is_unfinished((await deployment.store.read(partition, [])).checkpoint):
+            return True
+    return await read_copy_mark(deployment.log, partition) == UNFINISHED
+
+
+async def require_finished(deployment: Deployment, partition: int) -> None:
+    if await is_being_copied_to(deployment, partition):
+        raise LogMismatch(UNFINISHED_REMEDY)
 
 
 def unmarked(checkpoint: Checkpoint) -> Checkpoint:

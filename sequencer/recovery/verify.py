@@ -21,8 +21,9 @@ from sequencer.recovery.findings import (
 )
 from sequencer.recovery.heads import holds, parse_heads
 from sequencer.recovery.scratch import Scratch
-from sequencer.recovery.unfinished import REMEDY, is_unfinished
+from sequencer.recovery.unfinished import is_being_copied_to
 from sequencer.recovery.walk import Walk
+from storage_adapters.copy_marks import UNFINISHED_REMEDY
 from storage_adapters.errors import LogDamaged, LogMismatch, SequencerError, StoreDamaged
 from storage_adapters.events.notes import Filler, Restore
 from storage_adapters.ports import Checkpoint, Snapshot
@@ -40,14 +41,16 @@ async def verify(
     *,
     first: int = 1,
     last: int | None = None,
-    heads: Iterable[str] = (),
+    heads: Iterable[str | None] = (),
     page: range = range(100),
+    in_copy: bool = False,
 ) -> Verification:
+    """`in_copy` is for a copy that checks its own target, and knows that it has not ended."""
     kept = parse_heads(deployment.log, heads)
     findings = Findings(deployment.settings, page)
     for partition in partitions:
         with Scratch() as state:
-            check = _Check(Walk(deployment, partition, state, first), findings)
+            check = _Check(Walk(deployment, partition, state, first), findings, in_copy)
             await check.run(last, kept[partition])
         await findings.settle()
         if (first, last) == (1, None):
@@ -82,7 +85,8 @@ async def _periodically(deployment: Deployment, partitions: Callable[[], Iterabl
 
 
 class _Check:
-    def __init__(self, walk: Walk, findings: Findings) -> None:
+    def __init__(self, walk: Walk, findings: Findings, in_copy: bool) -> None:
+        self._in_copy = in_copy
         self._walk = walk
         self._findings = findings
         self._store, self._partition = walk.deployment.store, walk.partition
@@ -140,8 +144,10 @@ class _Check:
     async def _check_store(self, *, compare: bool) -> None:
         try:
             start = await self._store.read(self._partition, [])
-            if is_unfinished(start.checkpoint):
-                await self._report("unfinished_copy", 0, REMEDY)
+            if not self._in_copy and await is_being_copied_to(
+                self._walk.deployment, self._partition
+            ):
+                await self._report("unfinished_copy", 0, UNFINISHED_REMEDY)
             elif await self._check_point(start.checkpoint, "the store") and compare:
                 await self._advance(start.checkpoint.offset)
                 await self._compare(start)
@@ -168,7 +174,11 @@ class _Check:
     ) -> None:
         walk, at = self._walk, stored.checkpoint.offset
         await self._advance(at)
-        if stored.generation != start.generation or walk.offset != at or walk.broken:
+        if (
+            stored.generation != start.generation
+            or not walk.is_at(stored.checkpoint)
+            or walk.broken
+        ):
             raise _StoreReplaced
         for mismatch in mismatches(walk, keys, stored):
             if extra == (mismatch.expected is None):  # Each in one of the two passes only.

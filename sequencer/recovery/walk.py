@@ -12,6 +12,7 @@ from sequencer.recovery.scratch import Scratch
 from storage_adapters.errors import LogDamaged, LogMismatch
 from storage_adapters.events.event import Event
 from storage_adapters.events.notes import Filler, Note, Resume
+from storage_adapters.ports import Checkpoint
 
 
 class Walk:
@@ -34,8 +35,13 @@ class Walk:
         self.fillers: tuple[int, int] | None = None
         self._first = first
         self._previous: str | None = "" if first == 1 else None
+        self._digest = ""
         self._end = 0
         self._resumes: dict[int, Resume] | None = None
+
+    def is_at(self, checkpoint: Checkpoint) -> bool:
+        """The digest counts too: a store of another history can stand at the same offset."""
+        return (self.offset, self._digest) == (checkpoint.offset, checkpoint.digest)
 
     async def resumes(self) -> dict[int, Resume]:
         """Looked for only when something needs explaining."""
@@ -59,6 +65,7 @@ class Walk:
                 for found in await self._fold(events):
                     yield found
                 self.offset, self._previous = entries[-1].offset + 1, link_after(entries, events)
+                self._digest = entries[-1].digest
                 self.events += len(entries)
                 self.state.spill_if_large(sum(len(entry.data) for entry in entries))
                 task = f"reading partition {self.partition}"

@@ -1,7 +1,9 @@
 """The runbook's commands, as an operator types them."""
 
 import asyncio
+import gzip
 import json
+import subprocess
 import sys
 
 import pytest
@@ -95,6 +97,23 @@ class TestOnSqlite:
         assert "needs" not in run("resume", "--reason", "old backup", "--margin", 10).stdout
         assert "1 explained" in run("verify").stdout
         assert run("next", "acme", "ticket").stdout == "21\n"
+
+    def test_an_export_is_piped_into_an_import(self, deployment, tmp_path):
+        asyncio.run(harm.fill(deployment))
+
+        def run(*arguments, **more):
+            command = [sys.executable, "-m", "sequencer", "--name", deployment.name, *arguments]
+            return subprocess.run(command, capture_output=True, check=True, **more)
+
+        packed = gzip.compress(run("export", "-", "--log", deployment.log).stdout)
+        imported = run("import", "-", "--log", f"sqlite:///{tmp_path}/in.db", input=packed)
+        assert b"10 events written" in imported.stdout
+        assert b"can repeat" in imported.stderr
+
+    def test_a_margin_counts_from_the_apps_first_value(self, run, deployment):
+        asyncio.run(harm.fill(deployment))
+        run("resume", "--reason", "old backup", "--margin", 50, "--app", "tests.shop:app")
+        assert run("next", "acme", "order").stdout == "1050\n"
 
     def test_a_deleted_store_is_rebuilt(self, cli, deployment, tmp_path):
         flags = ["--log", deployment.log, "--store", "sqlite:///store.db"]

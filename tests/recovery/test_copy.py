@@ -1,4 +1,5 @@
 import asyncio
+import bz2
 import dataclasses
 import gzip
 
@@ -111,11 +112,12 @@ async def test_an_interrupted_copy_goes_on(embedded, other, partitions, monkeypa
     await harm.trade(embedded, WORKSPACES)
     append, appends = SqliteLog.append, []
 
-    async def fail_once(*arguments):
-        appends.append(None)
-        if len(appends) == 12:
-            raise sequencer.StorageFull("cut off")
-        return await append(*arguments)
+    async def fail_once(log, partition, *arguments):
+        if partition < partitions:  # The others hold the copy's marks.
+            appends.append(None)
+            if len(appends) == 12:
+                raise sequencer.StorageFull("cut off")
+        return await append(log, partition, *arguments)
 
     monkeypatch.setattr(appender, "MAX_APPEND_BYTES", 1)
     monkeypatch.setattr(SqliteLog, "append", fail_once)
@@ -147,6 +149,43 @@ async def test_a_target_that_lacks_the_last_events_issues_nothing(other, deploym
                 await command
     assert (await copy(other, deployment, seal=True)).written == 1
     assert await tickets(deployment) == 12
+
+
+async def interrupt_copy(source, target, monkeypatch):
+    """Leave the first nine events in the target, each from an append of its own."""
+
+    async def crash(self):
+        raise sequencer.Unavailable("cut off")
+
+    await fill(source)
+    with monkeypatch.context() as patch, pytest.raises(sequencer.Unavailable):
+        patch.setattr(appender, "MAX_APPEND_BYTES", 1)
+        patch.setattr(copying.Copier, "_flush", crash)
+        await copy(source, target, seal=True)
+
+
+async def test_a_copy_that_is_given_up_is_resumed_with_a_margin(embedded, other, monkeypatch):
+    await interrupt_copy(embedded, other, monkeypatch)
+    await harm.lose_store(other)
+    async with admin_of(other) as admin:
+        with pytest.raises(sequencer.InvalidInput, match="--margin"):
+            await admin.resume("the source is gone")
+        await admin.resume("the source is gone", margin=5)
+    assert await tickets(other) == 15
+
+
+@pytest.mark.parametrize("shared", ["log", "store"])
+async def test_a_copy_knows_its_source_under_another_name(deployment, other, monkeypatch, shared):
+    await fill(deployment)
+    if shared == "store":
+        await harm.lose_store(deployment)
+    monkeypatch.setattr(admin_module, "same_place", lambda *urls: False)
+    target = dataclasses.replace(other, **{shared: getattr(deployment, shared)})
+    with pytest.raises(sequencer.InvalidInput, match="must not be the source's"):
+        await copy(deployment, target, seal=True)
+    await harm.lose_store(deployment)
+    assert await tickets(deployment) == 11
+    assert await is_clean(deployment)
 
 
 async def test_a_target_issues_nothing_before_its_source_is_sealed(embedded, other):
@@ -206,15 +245,10 @@ async def test_of_two_copies_that_seal_at_once_one_issues(embedded, other):
     assert {(await status(each))[0].state for each in targets} == {"ok", "copying"}
 
 
-async def test_nothing_is_sealed_for_memory_or_for_another_spelling_of_the_source(
-    embedded, monkeypatch
-):
+async def test_nothing_is_sealed_for_memory(embedded):
     await fill(embedded)
     with pytest.raises(sequencer.InvalidInput, match="keeps nothing"):
         await copy(embedded, dataclasses.replace(embedded, log="memory://", store=None), seal=True)
-    monkeypatch.setattr(admin_module, "same_place", lambda *urls: False)
-    with pytest.raises(sequencer.InvalidInput, match="must not be the source's"):
-        await copy(embedded, embedded, seal=True)
     assert await tickets(embedded) == 11
 
 
@@ -255,6 +289,18 @@ async def test_an_export_comes_back_byte_for_byte(other, deployment, tmp_path):
     assert await export(deployment, tmp_path / "second") == (tmp_path / "first").read_text("utf-8")
 
 
+async def test_an_import_tells_compression_by_the_content_and_warns(
+    embedded, other, tmp_path, caplog
+):
+    await fill(embedded)
+    async with admin_of(embedded) as admin:
+        await admin.export_log(packed := tmp_path / "export.GZ")
+    assert gzip.decompress(packed.read_bytes()).decode() == await export(embedded, tmp_path / "a")
+    async with admin_of(other) as admin:
+        assert (await admin.import_log(packed.rename(tmp_path / "export.jsonl"))).events == 10
+    assert "can repeat" in caplog.text
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le"])
 async def test_an_export_may_be_saved_again_on_windows(embedded, other, tmp_path, encoding):
     await fill(embedded, workspace="müller")
@@ -278,7 +324,10 @@ async def test_an_export_may_be_saved_again_on_windows(embedded, other, tmp_path
         (lambda lines: [], "is empty"),
         (lambda lines: lines[1:], "not the header"),
         (lambda lines: [b'{"export_format":2}'], "upgrade"),
-        (lambda lines: [gzip.compress(b"".join(lines))], "unpack it"),
+        (lambda lines: [bz2.compress(b"".join(lines))], "unpack it"),
+        (lambda lines: [gzip.compress(b"".join(lines))[:-4]], "cut short or damaged"),
+        (lambda lines: [gzip.compress(b"".join(lines))[:-8], bytes(8)], "cut short or damaged"),
+        (lambda lines: [gzip.compress(b"")[:10], b"\xff" * 99], "cut short or damaged"),
     ],
 )
 async def test_a_spoilt_export_creates_nothing(embedded, other, tmp_path, spoil, message):

@@ -5,6 +5,7 @@ from itertools import count
 import pytest
 
 import sequencer
+from sequencer import Sequence
 from sequencer.recovery import appender
 from storage_adapters.sqlite.log import SqliteLog
 from storage_adapters.sqlite.store import SqliteStore
@@ -144,6 +145,19 @@ async def test_a_margin_covers_a_period_that_began_in_the_lost_events(embedded):
         assert (await seq.documents.issue("acme", "invoice")).value.endswith("-0015")
         assert (await seq.documents.issue("acme", "invoice", at=old)).value == "2020-0016"
     assert await is_clean(embedded)
+
+
+async def test_a_margin_counts_from_a_first_value_that_the_lost_events_jumped_to(embedded):
+    app = sequencer.App({"shop": {"ticket": 1000, "seat": 500}, "kiosk": {"ticket": 20}})
+    await fill(embedded)
+    await resume(embedded, margin=50, app=app)
+    async with embedded.connect(app=app) as seq:
+        assert await seq.next("acme", "ticket", kind="shop") == 1050
+        assert await seq.next("acme", "seat") == 550
+    assert await is_clean(embedded)
+    apart = sequencer.App({"shop": {"ticket": 9000}, "kiosk": {"ticket": Sequence(1, 8999)}})
+    with pytest.raises(sequencer.InvalidInput, match="would exhaust"):
+        await resume(embedded, margin=50, app=apart)
 
 
 async def test_a_lost_log_is_imported_beside_the_store_that_outlived_it(deployment, tmp_path):
