@@ -9,7 +9,7 @@ from simulation.world import Fault, World
 from storage_adapters.errors import LogMismatch
 from storage_adapters.events.event import Entry
 from storage_adapters.kafka.log import KafkaLog
-from storage_adapters.kafka.tape import Fetched
+from storage_adapters.kafka.raw_partition import Fetched
 from storage_adapters.memory import MemoryLog
 from storage_adapters.ports import Checkpoint
 
@@ -61,7 +61,7 @@ class FaultyLog(MemoryLog):
         return head
 
 
-class FaultyTape:
+class FaultyPartition:
     """A Kafka partition: it takes every record, be it a loser or a repeat."""
 
     where = "the simulated topic"
@@ -101,6 +101,6 @@ class FaultyTape:
         return len(self._values) - 1
 
 
-def kafka_log(tapes: Sequence[FaultyTape]) -> KafkaLog:
-    """One process's view of the tapes."""
-    return KafkaLog("kafka://simulated", tapes, lambda: asyncio.sleep(0))
+def kafka_log(partitions: Sequence[FaultyPartition]) -> KafkaLog:
+    """One process's view of the topic."""
+    return KafkaLog("kafka://simulated", partitions, lambda: asyncio.sleep(0))

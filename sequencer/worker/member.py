@@ -1,25 +1,19 @@
-"""The worker as a member of its consumer group: a lane for each partition that it is given."""
+"""The worker as a member of its consumer group: a `PartitionWorker` for each partition."""
 
 import asyncio
 import logging
-from collections.abc import Collection
 from functools import partial
-from typing import Any
 
-from aiokafka import ConsumerRebalanceListener, TopicPartition
 from prometheus_client import Gauge
 
 from sequencer.engine.flusher import stop
-from sequencer.worker.consumers import poll
-from sequencer.worker.desk import Desk
-from sequencer.worker.lane import Lane
+from sequencer.worker.dispatcher import Dispatcher
+from sequencer.worker.partition_worker import PartitionWorker
 from storage_adapters.errors import LogMismatch, Unavailable
-from storage_adapters.kafka.broker_tape import BrokerTape
-from storage_adapters.kafka.failures import DRIVER_ERRORS
-from storage_adapters.kafka.topic import Topic
+from storage_adapters.kafka.client.consumer import Consumer
+from storage_adapters.kafka.client.partition import BrokerPartition
 
 _COMMIT_INTERVAL_SECONDS = 0.25
-_COMMIT_SECONDS = 2.0
 _WATCH_INTERVAL_SECONDS = 2.0
 # The whole group waits for a handover. What is unanswered by then goes to the next owner.
 _HANDOVER_SECONDS = 1.0
@@ -30,22 +24,22 @@ _WAITING = Gauge("sequencer_worker_waiting_commands", "Commands fetched, not yet
 logger = logging.getLogger("sequencer")
 
 
-class Member(ConsumerRebalanceListener):  # type: ignore[misc]
-    def __init__(self, consumer: Any, topic: Topic, desk: Desk, stopping: asyncio.Event) -> None:
+class Member:
+    def __init__(self, consumer: Consumer, dispatcher: Dispatcher, stopping: asyncio.Event) -> None:
         #: The latest assignment, also while the group rebalances.
         self.partitions: list[int] = []
         self._consumer = consumer
-        self._topic = topic
-        self._desk = desk
+        self._topic = consumer.topic
+        self._dispatcher = dispatcher
         self._stopping = stopping
         self._joined = self._cut_off = False
         self._failure: BaseException | None = None
-        self._lanes: dict[Any, Lane] = {}
-        self._committed: dict[Any, int] = {}
-        name = desk.processor.environment.settings.name
-        _PARTITIONS.labels(name).set_function(lambda: len(self._lanes))
+        self._workers: dict[int, PartitionWorker] = {}
+        self._committed: dict[int, int] = {}
+        name = dispatcher.processor.environment.settings.name
+        _PARTITIONS.labels(name).set_function(lambda: len(self._workers))
         _WAITING.labels(name).set_function(
-            lambda: sum(len(lane.waiting) for lane in self._lanes.values())
+            lambda: sum(len(worker.waiting) for worker in self._workers.values())
         )
 
     def obstacles(self) -> list[str]:
@@ -55,17 +49,17 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
         if not self._joined:
             return ["the worker is joining its group"]
         found = [
-            f"partition {lane.number} {obstacle}"
-            for lane in self._lanes.values()
-            if (obstacle := lane.obstacle)
+            f"partition {worker.number} {obstacle}"
+            for worker in self._workers.values()
+            if (obstacle := worker.obstacle)
         ]
-        if self._cut_off or any(outbox.error for outbox in self._desk.outboxes):
+        if self._cut_off or any(producer.error for producer in self._dispatcher.producers):
             found.append("the worker cannot reach Kafka")
         return found
 
     async def serve(self) -> None:
         """Until `stopping` is set, or something fails that waiting will not mend."""
-        self._consumer.subscribe([self._topic.name], listener=self)
+        self._consumer.join(self._on_assigned, self._on_revoked)
         chores = (self._fetch(), self._keep_committing(), self._watch_topic())
         tasks = [asyncio.create_task(chore, name="sequencer-member") for chore in chores]
         for task in tasks:
@@ -80,13 +74,12 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
         if self._failure:
             raise self._failure
 
-    async def on_partitions_revoked(self, revoked: Collection[Any]) -> None:
+    async def _on_revoked(self) -> None:
         self._joined = False
         await self._hand_over(_HANDOVER_SECONDS)
 
-    def on_partitions_assigned(self, assigned: Collection[Any]) -> None:
-        processor = self._desk.processor
-        numbers = sorted(place.partition for place in assigned)
+    def _on_assigned(self, numbers: list[int]) -> None:
+        processor = self._dispatcher.processor
         if numbers and numbers[-1] >= processor.log.partitions:
             self._fail(LogMismatch(f"{self._topic.where} was given more partitions than the log"))
         if self._stopping.is_set():
@@ -95,28 +88,28 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
         processor.keep_only(numbers)
         self.partitions = numbers
         for number in numbers:
-            place = TopicPartition(self._topic.name, number)
-            resume = partial(self._resume, place)
-            self._lanes[place] = Lane(number, self._desk, resume, self._note_end)
+            resume = partial(self._resume, number)
+            self._workers[number] = PartitionWorker(
+                number, self._dispatcher, resume, self._note_end
+            )
         self._joined = True
         logger.info("the worker has partitions %s", numbers, extra={"partitions": numbers})
 
     async def _fetch(self) -> None:
         while True:
-            for place, records in (await poll(self._consumer, self._topic)).items():
-                lane = self._lanes[place]
-                lane.add(records)
-                if lane.full:
-                    self._consumer.pause(place)
-            await asyncio.sleep(0)  # A poll that finds records does not yield.
+            for number, records in (await self._consumer.poll()).items():
+                worker = self._workers[number]
+                worker.add(records)
+                if worker.full:
+                    self._consumer.pause(number)
 
     async def _watch_topic(self) -> None:
         """The consumer is silent about an outage, and follows a topic that was made anew."""
-        tape = BrokerTape(self._topic, 0)
+        probe = BrokerPartition(self._topic, 0)
         while True:
             await asyncio.sleep(_WATCH_INTERVAL_SECONDS)
             try:
-                await tape.end()
+                await probe.end()
                 self._cut_off = False
             except Unavailable as error:
                 if not self._cut_off:
@@ -128,14 +121,14 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
                     "log is not affected: start the worker again"
                 ) from error
 
-    def _resume(self, place: Any) -> None:
+    def _resume(self, number: int) -> None:
         if self._joined:
-            self._consumer.resume(place)
+            self._consumer.resume(number)
 
     async def _hand_over(self, seconds: float) -> None:
-        await asyncio.gather(*(lane.finish(seconds) for lane in self._lanes.values()))
+        await asyncio.gather(*(worker.finish(seconds) for worker in self._workers.values()))
         await self._commit()
-        self._lanes, self._committed = {}, {}
+        self._workers, self._committed = {}, {}
 
     async def _keep_committing(self) -> None:
         while True:
@@ -145,18 +138,12 @@ class Member(ConsumerRebalanceListener):  # type: ignore[misc]
     async def _commit(self) -> None:
         committed = self._committed
         offsets = {
-            place: lane.done
-            for place, lane in self._lanes.items()
-            if lane.done is not None and lane.done != committed.get(place)
+            number: worker.done
+            for number, worker in self._workers.items()
+            if worker.done is not None and worker.done != committed.get(number)
         }
-        if not offsets:
-            return
-        try:
-            async with asyncio.timeout(_COMMIT_SECONDS):
-                await self._consumer.commit(offsets)
+        if offsets and await self._consumer.commit(offsets):  # Or else some replies are repeated.
             committed.update(offsets)
-        except DRIVER_ERRORS as error:  # Costs only some repeated replies.
-            logger.info("offsets were not committed: %r", error)
 
     def _note_end(self, task: asyncio.Task[None]) -> None:
         if not task.cancelled() and (error := task.exception()):

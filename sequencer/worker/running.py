@@ -13,20 +13,13 @@ from sequencer.processor.processor import Processor
 from sequencer.processor.settings import Settings
 from sequencer.recovery.deployment import Deployment
 from sequencer.recovery.verify import verifying
-from sequencer.worker.consumers import open_consumer
-from sequencer.worker.desk import Desk
+from sequencer.worker.dispatcher import Dispatcher
 from sequencer.worker.health import serve_health
 from sequencer.worker.member import Member
-from sequencer.worker.topics import Topics, brokers_of
+from sequencer.worker.topics import Topics
+from storage_adapters.kafka.client.consumer import open_consumer
 from storage_adapters.ports import Access
 from storage_adapters.urls import open_storage
-
-# A member learns of a rebalance from its next heartbeat.
-_HEARTBEAT_MS = 500
-_REBALANCE_MS = 20_000
-# A group's leader that has asked a broker which lags sees no topic, and shares out no partitions
-# until it asks again: by default after five minutes.
-_METADATA_MS = 3_000
 
 logger = logging.getLogger("sequencer")
 
@@ -43,7 +36,7 @@ async def run_worker(
     rest = dict(given)
     log_url, store_url = rest.pop("log"), rest.pop("store", None)
     settings = Settings.parse(rest)
-    topics = Topics(brokers_of(log_url), settings.name, settings.storage_timeout_seconds)
+    topics = Topics(log_url, settings)
     registry = registry_of(app)
     member: Member | None = None
 
@@ -55,26 +48,17 @@ async def run_worker(
         if health_address:
             await enter(serve_health(*health_address, obstacles))
         log, store = await enter(open_storage(log_url, store_url, settings.options(Access.CREATE)))
-        await enter(topics.closing())
+        stack.push_async_callback(topics.close)
         await topics.prepare(log.partitions)
         session_ms = int(session_timeout_seconds * 1000)
-        joining = open_consumer(
-            topics.brokers,
-            topics.commands,
-            group_id=f"{settings.name}.workers",
-            isolation_level="read_committed",
-            session_timeout_ms=session_ms,
-            heartbeat_interval_ms=min(_HEARTBEAT_MS, session_ms // 3),
-            rebalance_timeout_ms=_REBALANCE_MS,
-            metadata_max_age_ms=_METADATA_MS,
-        )
-        consumer = await enter(joining)
+        group = f"{settings.name}.workers"
+        consumer = await enter(open_consumer(topics.commands, group, session_ms))
         # Closed before the consumer, so that the next owner finds the store flushed.
         processor = Processor(log, store, registry.environment(settings), patient=True)
         stack.push_async_callback(processor.close)
-        desk = Desk(processor, registry, topics)
-        stack.push_async_callback(desk.close)
-        member = Member(consumer, topics.commands, desk, stopping)
+        dispatcher = Dispatcher(processor, registry, topics)
+        stack.push_async_callback(dispatcher.close)
+        member = Member(consumer, dispatcher, stopping)
         deployment = Deployment(log, store, settings)
         await enter(verifying(deployment, partial(_start_verify, deployment, member)))
         await member.serve()

@@ -1,11 +1,11 @@
-"""The PLog on Kafka's terms, over tapes of any kind."""
+"""The PLog on Kafka's terms, over real or simulated partitions."""
 
 from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 
 from storage_adapters.errors import InvalidInput
 from storage_adapters.events.event import Entry
-from storage_adapters.kafka.partition import Partition
-from storage_adapters.kafka.tape import Tape
+from storage_adapters.kafka.partition import PartitionLog
+from storage_adapters.kafka.raw_partition import RawPartition
 from storage_adapters.ports import Checkpoint, PLog
 from storage_adapters.rules import require_consecutive
 
@@ -14,11 +14,11 @@ _MAX_REASON_CHARACTERS = 1000
 
 class KafkaLog(PLog):
     def __init__(
-        self, address: str, tapes: Sequence[Tape], release: Callable[[], Awaitable[None]]
+        self, address: str, raws: Sequence[RawPartition], release: Callable[[], Awaitable[None]]
     ) -> None:
         self.address = address
-        self.partitions = len(tapes)
-        self._shares = [Partition(tape, index, len(tapes)) for index, tape in enumerate(tapes)]
+        self.partitions = len(raws)
+        self._logs = [PartitionLog(raw, index, len(raws)) for index, raw in enumerate(raws)]
         self._release = release
 
     async def append(
@@ -30,15 +30,15 @@ class KafkaLog(PLog):
         overwrite: bool = False,
     ) -> Checkpoint | None:
         require_consecutive(after, entries)
-        return await self._share(partition).append(after, list(entries))
+        return await self._log(partition).append(after, list(entries))
 
     def read(
         self, partition: int, first: int, last: int | None = None, *, position: int | None = None
     ) -> AsyncGenerator[list[Entry], None]:
-        return self._share(partition).read(first, last, position)
+        return self._log(partition).read(first, last, position)
 
     async def head(self, partition: int) -> Checkpoint:
-        return await self._share(partition).head()
+        return await self._log(partition).head()
 
     async def skip(self, partition: int, position: int, reason: str) -> None:
         """Record that readers are to pass over the foreign record at Kafka offset `position`."""
@@ -46,26 +46,26 @@ class KafkaLog(PLog):
             raise InvalidInput(
                 f"a skip needs a reason: one line of up to {_MAX_REASON_CHARACTERS} characters"
             )
-        await self._share(partition).skip(position, reason)
+        await self._log(partition).skip(position, reason)
 
     async def copy_mark(self, partition: int) -> str:
-        return await self._share(partition).copy_mark()
+        return await self._log(partition).copy_mark()
 
     async def set_copy_mark(self, partition: int, mark: str) -> None:
-        await self._share(partition).set_copy_mark(mark)
+        await self._log(partition).set_copy_mark(mark)
 
     async def check_partitions(self) -> None:
         """Refuse a topic that has grown: its new, empty partitions would count from 1."""
-        for share in self._shares:
-            if await share.confirms_partitions():
+        for log in self._logs:
+            if await log.confirms_partitions():
                 return
 
     async def close(self) -> None:
         await self._release()
 
-    def _share(self, partition: int) -> Partition:
+    def _log(self, partition: int) -> PartitionLog:
         if not 0 <= partition < self.partitions:
             raise InvalidInput(
                 f"there is no partition {partition}: the log has 0 to {self.partitions - 1}"
             )
-        return self._shares[partition]
+        return self._logs[partition]

@@ -1,13 +1,11 @@
 """Opens the topic `NAME.plog`: creates it if allowed, and refuses one that would lose events."""
 
-from collections.abc import Iterator, Mapping
-
 from storage_adapters.errors import StorageError
-from storage_adapters.kafka import admin
-from storage_adapters.kafka.broker_tape import BrokerTape
+from storage_adapters.kafka.client import admin
+from storage_adapters.kafka.client.cluster import parse_url
+from storage_adapters.kafka.client.partition import BrokerPartition
+from storage_adapters.kafka.client.topic import Topic
 from storage_adapters.kafka.log import KafkaLog
-from storage_adapters.kafka.settings import parse_url
-from storage_adapters.kafka.topic import Topic
 from storage_adapters.ports import Access, Options
 from storage_adapters.rules import logger, settle_partitions
 
@@ -27,28 +25,32 @@ _NEW_TOPIC = _KEEP_EVERYTHING | {
 
 
 async def open_log(url: str, options: Options) -> KafkaLog:
-    settings = parse_url(url)
-    topic = Topic(settings, f"{options.name}.plog", options.timeout_seconds)
+    cluster = parse_url(url)
+    topic = Topic(cluster, f"{options.name}.plog", options.timeout_seconds)
     try:
         if not await admin.exists(topic):
-            partitions = settle_partitions(settings.address, options, None, DEFAULT_PARTITIONS)
+            partitions = settle_partitions(cluster.address, options, None, DEFAULT_PARTITIONS)
             await admin.create(topic, partitions, _NEW_TOPIC)
-        placements = (await topic.persist(topic.locate)).partitions
+        placements = (await topic.retry(topic.locate)).partitions
         replicas = min(placement.replicas for placement in placements.values())
-        _judge_settings(topic.where, await admin.read_config(topic), replicas, options.access)
-        tapes = [BrokerTape(topic, partition) for partition in range(len(placements))]
-        log = KafkaLog(settings.address, tapes, topic.close)
+        await _judge_settings(topic, replicas, options.access)
+        raws = [BrokerPartition(topic, partition) for partition in range(len(placements))]
+        log = KafkaLog(cluster.address, raws, topic.close)
         await log.check_partitions()
-        settle_partitions(settings.address, options, log.partitions, DEFAULT_PARTITIONS)
+        settle_partitions(cluster.address, options, log.partitions, DEFAULT_PARTITIONS)
         return log
     except BaseException:
         await topic.close()
         raise
 
 
-def _judge_settings(where: str, config: Mapping[str, str], replicas: int, access: Access) -> None:
-    if faults := list(_faults(config, replicas)):
-        message = f"{where} could lose events: {'; '.join(faults)} (with kafka-configs.sh --alter)"
+async def _judge_settings(topic: Topic, replicas: int, access: Access) -> None:
+    minimums = {
+        "max.message.bytes": _RECORD_BYTES,
+        "min.insync.replicas": admin.IN_SYNC if replicas >= admin.REPLICAS else 1,
+    }
+    if faults := await admin.config_faults(topic, _KEEP_EVERYTHING, minimums):
+        message = f"{topic.where} could lose events: {faults}"
         if access is not Access.READ:  # Reading is how the events are rescued.
             raise StorageError(message)
         logger.warning(message)
@@ -56,20 +58,7 @@ def _judge_settings(where: str, config: Mapping[str, str], replicas: int, access
         logger.warning(
             "%s has a replication factor of %d: a broker's crash can lose acknowledged events; "
             "use %d in production",
-            where,
+            topic.where,
             replicas,
             admin.REPLICAS,
         )
-
-
-def _faults(config: Mapping[str, str], replicas: int) -> Iterator[str]:
-    for key, wanted in _KEEP_EVERYTHING.items():
-        if config.get(key, wanted) != wanted:
-            yield f"{key} is {config[key]}, set it to {wanted}"
-    minimums = {
-        "max.message.bytes": _RECORD_BYTES,
-        "min.insync.replicas": admin.IN_SYNC if replicas >= admin.REPLICAS else 1,
-    }
-    for key, least in minimums.items():
-        if int(config.get(key, least)) < least:
-            yield f"{key} is {config[key]}, set it to {least} or more"

@@ -1,4 +1,4 @@
-"""One partition's log: a conditional append on top of a tape, which can only add to its end."""
+"""One partition's log: a conditional append on top of Kafka's unconditional one."""
 
 from collections import deque
 from collections.abc import AsyncGenerator
@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from storage_adapters.errors import InvalidInput, LogDamaged, OutcomeUnknown, SequencerError
 from storage_adapters.events.event import Entry
-from storage_adapters.kafka.courtesy import Courtesy
+from storage_adapters.kafka.backoff import Backoff
+from storage_adapters.kafka.raw_partition import RawPartition
 from storage_adapters.kafka.reader import Reader
 from storage_adapters.kafka.records import Append, Skip, encode_append, encode_skip
-from storage_adapters.kafka.tape import Tape
 from storage_adapters.ports import PAGE_BYTES, PAGE_ITEMS, START, Checkpoint
 from storage_adapters.rules import logger
 
@@ -31,26 +31,26 @@ class _Tip(NamedTuple):
     epoch: int | None
 
 
-class Partition:
-    def __init__(self, tape: Tape, partition: int, partitions: int) -> None:
-        self._tape = tape
+class PartitionLog:
+    def __init__(self, raw: RawPartition, partition: int, partitions: int) -> None:
+        self._raw = raw
         self._partitions = partitions
-        self._reader = Reader(tape, partition, partitions)
-        self._courtesy = Courtesy()
+        self._reader = Reader(raw, partition, partitions)
+        self._backoff = Backoff()
         self._tip = _Tip(START, 0, None)
         self._points: deque[Checkpoint] = deque(maxlen=_REMEMBERED_POINTS)
         self._mark = ""
 
     async def append(self, after: Checkpoint, entries: list[Entry]) -> Checkpoint | None:
         value = encode_append(self._partitions, after, entries)
-        await self._courtesy.give_way()
+        await self._backoff.give_way()
         if self._mark:
             await self.set_copy_mark(self._mark)
         tip = self._tip
-        if tip.head != after or tip.epoch != self._tape.epoch:
+        if tip.head != after or tip.epoch != self._raw.epoch:
             # A record may name only a point that was read as counted: readers start from it.
-            end = await self._tape.end()
-            tip = _Tip(after, end, self._tape.epoch)
+            end = await self._raw.end()
+            tip = _Tip(after, end, self._raw.epoch)
             if found := await self._successor(after, entries, end):
                 return _outcome(found, entries)
         try:
@@ -61,8 +61,8 @@ class Partition:
 
     async def head(self) -> Checkpoint:
         tip = self._tip
-        end = await self._tape.end()
-        if (tip.end, tip.epoch) == (end, self._tape.epoch):
+        end = await self._raw.end()
+        if (tip.end, tip.epoch) == (end, self._raw.epoch):
             return tip.head
         head = tip.head
         if head == START or end - tip.end > _NEAR_RECORDS:
@@ -96,31 +96,31 @@ class Partition:
             yield page
 
     async def skip(self, position: int, reason: str) -> None:
-        end = await self._tape.end()
+        end = await self._raw.end()
         found = await self._reader.record_at(position, end)
         if found != [None]:
             what = "a valid record" if found else "no record"
             raise InvalidInput(
-                f"{self._tape.where} holds {what} at Kafka offset {position}; only a foreign "
+                f"{self._raw.where} holds {what} at Kafka offset {position}; only a foreign "
                 "record can be skipped, at the offset that the error names"
             )
         # If the record stands where events were, a later one that follows them raises here.
         point = await self._latest_point(START, position)
         async for _ in self._reader.counted(point, end, pass_foreign=True):
             pass
-        await self._tape.send(encode_skip(self._partitions, position, reason))
-        logger.warning("skipped Kafka offset %d of %s: %r", position, self._tape.where, reason)
+        await self._raw.send(encode_skip(self._partitions, position, reason))
+        logger.warning("skipped Kafka offset %d of %s: %r", position, self._raw.where, reason)
 
     async def copy_mark(self) -> str:
-        end, mark = await self._tape.end(), ""
-        first = max(await self._tape.start(), end - _MARK_RECORDS)
+        end, mark = await self._raw.end(), ""
+        first = max(await self._raw.start(), end - _MARK_RECORDS)
         async for _, record in self._reader.records(first, end):
             if isinstance(record, Skip) and record.position == _MARK_POSITION:
                 mark = record.reason
         return mark
 
     async def set_copy_mark(self, mark: str) -> None:
-        position = await self._tape.send(encode_skip(self._partitions, _MARK_POSITION, mark))
+        position = await self._raw.send(encode_skip(self._partitions, _MARK_POSITION, mark))
         self._mark = mark
         if position == self._tip.end:  # The next append then needs no reading back.
             self._tip = self._tip._replace(end=position + 1)
@@ -128,13 +128,13 @@ class Partition:
     async def confirms_partitions(self) -> bool:
         """Whether a record states the partition count. A different one raises `LogMismatch`."""
         with suppress(LogDamaged):  # That stops this partition alone, when it is read.
-            end = await self._tape.end()
+            end = await self._raw.end()
             return end > 0 and bool(await self._reader.latest_points(end))
         return False
 
     async def _send(self, value: bytes, tip: _Tip, entries: list[Entry]) -> Checkpoint | None:
-        position = await self._tape.send(value)
-        if (position, self._tape.epoch) == (tip.end, tip.epoch):
+        position = await self._raw.send(value)
+        if (position, self._raw.epoch) == (tip.end, tip.epoch):
             head = Checkpoint(entries[-1].offset + 1, entries[-1].digest, position)
             self._remember(_Tip(head, position + 1, tip.epoch))
             return head
@@ -145,9 +145,9 @@ class Partition:
         except SequencerError as error:
             raise OutcomeUnknown(f"an append was sent, but not read back: {error}") from error
         if found is None:
-            raise OutcomeUnknown(f"an append that {self._tape.where} acknowledged is not there")
+            raise OutcomeUnknown(f"an append that {self._raw.where} acknowledged is not there")
         outcome = _outcome(found, entries)
-        self._courtesy.note_contest(won=outcome is not None)
+        self._backoff.note_contest(won=outcome is not None)
         return outcome
 
     async def _successor(self, after: Checkpoint, entries: list[Entry], end: int) -> Entry | None:
@@ -165,7 +165,7 @@ class Partition:
     async def _records_from(
         self, first: int, position: int | None
     ) -> AsyncGenerator[list[Entry], None]:
-        end = await self._tape.end()
+        end = await self._raw.end()
         if position is not None:
             for point in self._points:
                 if point.position == position and point.offset == first + 1:
@@ -193,7 +193,7 @@ class Partition:
 
     async def _follow(self, point: Checkpoint, end: int) -> AsyncGenerator[list[Entry], None]:
         """Read on from a point that is known to count, and move the tip along."""
-        epoch, head = self._tape.epoch, point
+        epoch, head = self._raw.epoch, point
         async with aclosing(self._reader.counted(point, end)) as records:
             async for entries in records:
                 head = Checkpoint.after(entries[-1])

@@ -6,6 +6,7 @@ from typing import TypeGuard
 
 from storage_adapters.errors import LogDamaged, LogMismatch
 from storage_adapters.events.event import Entry
+from storage_adapters.kafka.raw_partition import RawPartition
 from storage_adapters.kafka.records import (
     Append,
     Record,
@@ -14,7 +15,6 @@ from storage_adapters.kafka.records import (
     decode_record,
     require_partitions,
 )
-from storage_adapters.kafka.tape import Tape
 from storage_adapters.ports import START, Checkpoint
 
 # Fetches grow, so that a look-up moves few bytes and a replay makes few round trips.
@@ -25,22 +25,22 @@ _LOOK_BACK_RECORDS = (4, 64, 1024)
 
 
 class Reader:
-    def __init__(self, tape: Tape, partition: int, partitions: int) -> None:
-        self._tape = tape
+    def __init__(self, raw: RawPartition, partition: int, partitions: int) -> None:
+        self._raw = raw
         self._partition = partition
         self._partitions = partitions
 
     async def records(self, position: int, end: int) -> AsyncGenerator[tuple[int, Record], None]:
         max_bytes = _FIRST_FETCH_BYTES
         while position < end:
-            values, position = await self._tape.fetch(position, max_bytes)
+            values, position = await self._raw.fetch(position, max_bytes)
             max_bytes = min(4 * max_bytes, _MAX_FETCH_BYTES)
             for at, value in values:
                 if at >= end:
                     return
-                record = decode_record(value, self._tape.where)
+                record = decode_record(value, self._raw.where)
                 if record:
-                    require_partitions(record.partitions, self._partitions, self._tape.where)
+                    require_partitions(record.partitions, self._partitions, self._raw.where)
                 yield at, record
 
     async def counted(
@@ -61,16 +61,14 @@ class Reader:
                 if record is None:
                     if not pass_foreign and position not in skipped:
                         skipped = await self._markers_up_to_that_of(position)
-                elif isinstance(record, Append) and counts(
-                    record, position, head, self._tape.where
-                ):
+                elif isinstance(record, Append) and counts(record, position, head, self._raw.where):
                     entries = record.entries(position)
                     head = Checkpoint.after(entries[-1])
                     yield entries
 
     async def latest_points(self, end: int) -> list[Checkpoint]:
         """The points that the last records name, highest first."""
-        start = await self._tape.start()
+        start = await self._raw.start()
         for count in _LOOK_BACK_RECORDS:
             records = self.records(max(start, end - count), end)
             points = {record.after async for _, record in records if isinstance(record, Append)}
@@ -80,7 +78,7 @@ class Reader:
 
     async def bisect(self, offset: int, low: Checkpoint, high: int, end: int) -> Checkpoint:
         """A point shortly before event `offset`, which lies from `low` to position `high`."""
-        best, position = low, max(low.position, await self._tape.start())
+        best, position = low, max(low.position, await self._raw.start())
         while position < high:
             middle = (position + high) // 2
             point = await self._point_from(middle, end)
@@ -104,7 +102,7 @@ class Reader:
 
     def missing(self, point: Checkpoint) -> LogMismatch:
         return LogMismatch(
-            f"{self._tape.where} does not hold event {point.offset - 1} (digest "
+            f"{self._raw.where} does not hold event {point.offset - 1} (digest "
             f"{point.digest[:12]}) at Kafka offset {point.position}, where it was seen: the topic "
             "was recreated or has lost records; restore it, or check the URL and the name"
         )
@@ -119,14 +117,14 @@ class Reader:
 
     async def _markers_up_to_that_of(self, foreign: int) -> set[int]:
         skipped = set()
-        async with aclosing(self.records(foreign + 1, await self._tape.end())) as records:
+        async with aclosing(self.records(foreign + 1, await self._raw.end())) as records:
             async for _, record in records:
                 if isinstance(record, Skip):
                     skipped.add(record.position)
                     if record.position == foreign:
                         return skipped
         raise LogDamaged(
-            f"the record at Kafka offset {foreign} of {self._tape.where} is foreign or cannot be "
+            f"the record at Kafka offset {foreign} of {self._raw.where} is foreign or cannot be "
             "decoded; stop whatever wrote it, then run `sequencer skip --partition "
             f"{self._partition} --position {foreign} --reason TEXT`"
         )

@@ -16,10 +16,11 @@ from storage_adapters.errors import (
     OutcomeUnknown,
     StorageError,
 )
-from storage_adapters.kafka import admin, open_log
-from storage_adapters.kafka.broker_tape import BrokerTape
-from storage_adapters.kafka.settings import parse_url
-from storage_adapters.kafka.topic import Topic
+from storage_adapters.kafka import open_log
+from storage_adapters.kafka.client import admin
+from storage_adapters.kafka.client.cluster import parse_url
+from storage_adapters.kafka.client.partition import BrokerPartition
+from storage_adapters.kafka.client.topic import Topic
 from storage_adapters.ports import START, Access, Options
 from tests.chains import chain, read_all
 
@@ -161,7 +162,7 @@ async def test_a_transaction_marker_at_the_end_is_passed_over(opened, operator):
     async with AIOKafkaProducer(**settings) as producer, producer.transaction():
         await producer.send_and_wait(operator.topic, b"junk", partition=0)
         await log.skip(0, 1, "a stray transaction")
-    while await BrokerTape(operator.view, 0).end() < 4:
+    while await BrokerPartition(operator.view, 0).end() < 4:
         await asyncio.sleep(0.01)
     assert await (await opened()).head(0) == head
     assert (await grow(log, 1)).position == 4

@@ -5,9 +5,10 @@ import logging
 import pytest
 
 from storage_adapters.errors import OutcomeUnknown, StorageError, Unavailable
-from storage_adapters.kafka import admin, open_log
-from storage_adapters.kafka.settings import parse_url
-from storage_adapters.kafka.topic import Topic
+from storage_adapters.kafka import open_log
+from storage_adapters.kafka.client import admin
+from storage_adapters.kafka.client.cluster import parse_url
+from storage_adapters.kafka.client.topic import Topic
 from storage_adapters.ports import START, Options
 from testbed.kafka import KafkaCluster
 from tests.chains import chain, read_all
@@ -88,7 +89,7 @@ async def test_three_replicas_with_one_in_sync_are_refused(cluster, opened, topi
 
 
 async def leader_of(cluster, topic):
-    _, port = (await topic.persist(topic.locate)).partitions[0].leader
+    _, port = (await topic.retry(topic.locate)).partitions[0].leader
     return next(broker for broker in cluster.brokers if broker.ports["PLAINTEXT"] == port)
 
 

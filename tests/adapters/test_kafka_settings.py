@@ -6,15 +6,15 @@ import pytest
 
 from storage_adapters.errors import InvalidInput, Unavailable
 from storage_adapters.kafka import open_log
-from storage_adapters.kafka.settings import parse_url
+from storage_adapters.kafka.client.cluster import parse_url
 from storage_adapters.ports import Options
 
 
 def test_a_url_gives_hosts_and_a_login():
-    settings = parse_url("kafka://me:p%40%3F:+@a.b:1,[::1]:2,c/?tls=true&sasl_mechanism=plain")
+    settings = parse_url("kafka://me:p%40%3F:+/@@a.b:1, [::1]:2,c/?tls=true&sasl_mechanism=plain")
     assert settings.address == "kafka://a.b:1,[::1]:2,c:9092"
     assert settings.security["security_protocol"] == "SASL_SSL"
-    assert settings.security["sasl_plain_password"] == "p@?:+"
+    assert settings.security["sasl_plain_password"] == "p@?:+/@"
     assert "p@?" not in repr(settings)
 
 
@@ -22,11 +22,11 @@ def test_a_url_gives_hosts_and_a_login():
     ("rest", "cause"),
     [
         ("", "has the form"),
-        ("me:hunter2@h:70000", "has the form"),
+        ("me:hunter2@h:70000", "from 1 to 65535"),
         ("me:hunter2@h:1/topic", "has the form"),
-        ("me:hunter2", "has the form"),
-        ("me:12?hunter2=@h:1", "percent-encode"),
-        ("h:1?password=hunter2", "no option 'password'"),
+        ("me:hunter2", "bad host"),
+        ("me:12?hunter2=@h:1", "%3F"),
+        ("h:1?password=hunter2", "option that is unknown"),
         ("h:1?tls=maybe", "true or false"),
         ("h:1?tls=true&tls=false", "once"),
         ("h:1?ca_file=ca.pem", "needs tls=true"),

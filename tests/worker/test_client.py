@@ -4,11 +4,11 @@ import sys
 
 import pytest
 from aiokafka.errors import KafkaConnectionError
+from aiokafka.protocol.produce import ProduceRequest
 
 import sequencer
 from sequencer.errors import HandlerFailed
-from sequencer.worker import outbox
-from storage_adapters.kafka.connections import Connection
+from storage_adapters.kafka.client.connections import BrokerConnection
 from testbed.worker import environment
 from tests.test_docs import blocks, run
 from tests.worker.fleet import at_least, until
@@ -98,15 +98,15 @@ async def test_the_key_of_a_failed_command_can_be_used_again(seq, shop):
 
 
 def after_first_send(monkeypatch, fault):
-    ask, faults = Connection.ask, [fault]
+    ask, faults = BrokerConnection.ask, [fault]
 
     async def ask_then_fail(self, *requests):
         answers = await ask(self, *requests)
-        if isinstance(requests[0], outbox.ProduceRequest) and faults:
+        if isinstance(requests[0], ProduceRequest) and faults:
             await faults.pop()()
         return answers
 
-    monkeypatch.setattr(Connection, "ask", ask_then_fail)
+    monkeypatch.setattr(BrokerConnection, "ask", ask_then_fail)
 
 
 @servers
@@ -118,7 +118,9 @@ async def test_a_command_whose_sending_is_in_doubt_is_resent_and_runs_once(
         raise error
 
     after_first_send(monkeypatch, lose_the_answer)
-    monkeypatch.setattr(seq._kafka._link, "_receive", second_time_only(seq._kafka._link._receive))
+    monkeypatch.setattr(
+        seq._kafka._requester, "_receive", second_time_only(seq._kafka._requester._receive)
+    )
     assert await seq.next(shop, "t") == 1
     assert [reply["result"] for reply in served.replies(at_least(2), workspace=shop)] == [1, 1]
 

@@ -10,7 +10,7 @@ class Fetched(NamedTuple):
     following: int
 
 
-class Tape(Protocol):
+class RawPartition(Protocol):
     """Records at rising positions (Kafka offsets).
 
     Every call has a deadline, and raises `LogMismatch` if the topic was replaced or resized.

@@ -1,4 +1,4 @@
-"""The tape on a real broker."""
+"""One partition on a real broker."""
 
 from functools import partial
 from typing import Any
@@ -6,18 +6,17 @@ from typing import Any
 from aiokafka import errors as kafka
 from aiokafka.protocol.fetch import FetchRequest
 from aiokafka.protocol.offset import OffsetRequest
-from aiokafka.protocol.produce import ProduceRequest
-from aiokafka.record.default_records import DefaultRecordBatchBuilder
 from aiokafka.record.memory_records import MemoryRecords
 
 from storage_adapters.errors import LogDamaged, LogMismatch, OutcomeUnknown, SequencerError
-from storage_adapters.kafka.failures import DRIVER_ERRORS, raise_for, translate
-from storage_adapters.kafka.metadata import Host
-from storage_adapters.kafka.tape import Fetched
-from storage_adapters.kafka.topic import Topic
+from storage_adapters.kafka.client.failures import DRIVER_ERRORS, raise_for, translate
+from storage_adapters.kafka.client.metadata import Address
+from storage_adapters.kafka.client.producer import Batch, produce_request
+from storage_adapters.kafka.client.topic import Topic
+from storage_adapters.kafka.raw_partition import Fetched
 
 # Kafka's own codes.
-_ALL_REPLICAS = _LATEST = _NO_ID = -1
+_LATEST = _NO_ID = -1
 _EARLIEST = -2
 _READ_UNCOMMITTED = 0
 #: A broker gives these before it writes. Others, "not the leader" too, can come after.
@@ -30,7 +29,7 @@ _REFUSALS = (
 )
 
 
-class BrokerTape:
+class BrokerPartition:
     def __init__(self, topic: Topic, partition: int) -> None:
         self.where = f"partition {partition} of {topic.where}"
         self._topic = topic
@@ -38,12 +37,13 @@ class BrokerTape:
 
     @property
     def epoch(self) -> int:
-        layout = self._topic.layout
-        return layout.partitions[self._partition].epoch if layout else 0
+        metadata = self._topic.metadata
+        return metadata.partitions[self._partition].epoch if metadata else 0
 
     async def send(self, value: bytes) -> int:
-        timeout_ms = int(self._topic.timeout_seconds * 1000)
-        request = ProduceRequest(None, _ALL_REPLICAS, timeout_ms, self._about(_batch(value)))
+        batch = Batch()
+        batch.add(None, value)
+        request = produce_request(self._topic, {self._partition: batch})
         sent = False
 
         async def attempt() -> Any:
@@ -56,7 +56,7 @@ class BrokerTape:
                     raise translate(error, self.where) from error  # So that it is not repeated.
 
         try:
-            answer = await self._topic.persist(attempt)
+            answer = await self._topic.retry(attempt)
         except SequencerError as error:
             if sent:
                 raise OutcomeUnknown(f"an append was sent, but not confirmed: {error}") from error
@@ -70,14 +70,14 @@ class BrokerTape:
         raise OutcomeUnknown(f"an append to {self.where} was sent, but not confirmed: {failure}")
 
     async def fetch(self, position: int, max_bytes: int) -> Fetched:
-        return await self._topic.persist(partial(self._fetch, position, max_bytes))
+        return await self._topic.retry(partial(self._fetch, position, max_bytes))
 
     async def start(self) -> int:
-        return await self._topic.persist(partial(self._offset, _EARLIEST))
+        return await self._topic.retry(partial(self._offset, _EARLIEST))
 
     async def end(self) -> int:
         # Not a fetch's high watermark: that can lag just after an election, when this waits.
-        return await self._topic.persist(partial(self._offset, _LATEST))
+        return await self._topic.retry(partial(self._offset, _LATEST))
 
     async def _offset(self, which: int) -> int:
         answer = await self._ask(OffsetRequest(_NO_ID, _READ_UNCOMMITTED, self._about(which)))
@@ -132,22 +132,8 @@ class BrokerTape:
         async with self._topic.connect(await self._leader()) as connection:
             return await self._topic.ask(connection, request)
 
-    async def _leader(self) -> Host | None:
+    async def _leader(self) -> Address | None:
         return (await self._topic.locate()).partitions[self._partition].leader
 
     def _about(self, *fields: object) -> list[Any]:
         return [(self._topic.name, [(self._partition, *fields)])]
-
-
-def _batch(value: bytes) -> bytes:
-    builder = DefaultRecordBatchBuilder(
-        magic=2,
-        compression_type=0,
-        is_transactional=0,
-        producer_id=_NO_ID,
-        producer_epoch=_NO_ID,
-        base_sequence=_NO_ID,
-        batch_size=len(value),
-    )
-    builder.append(0, timestamp=None, key=None, value=value, headers=[])
-    return bytes(builder.build())

@@ -11,19 +11,19 @@ from sequencer.app.dispatch import STORAGE_FAILURES
 from sequencer.documents.reclaiming import reclaim, reclaim_periodically
 from sequencer.engine.flusher import stop
 from sequencer.processor.command import Answer
-from sequencer.worker.desk import Desk, Ticket
-from sequencer.worker.outbox import Parcel
+from sequencer.worker.dispatcher import Delivery, Dispatcher
+from storage_adapters.kafka.client.producer import Batch
 
 T = TypeVar("T")
 
-_BATCH_COMMANDS = 512
+_ROUND_COMMANDS = 512
 _MAX_WAITING_BYTES = 4 * 1024 * 1024
 
 logger = logging.getLogger("sequencer")
 
 
-class Lane:
-    """One batch is in the processor at a time, while the replies to the one before go out.
+class PartitionWorker:
+    """One round of commands is in the processor at a time, while the last one's replies go out.
 
     An event records its command's offset, and a lower one then counts as handled. So a command
     must never run unless all before it have had their turn.
@@ -32,7 +32,7 @@ class Lane:
     def __init__(
         self,
         number: int,
-        desk: Desk,
+        dispatcher: Dispatcher,
         on_room: Callable[[], None],
         on_end: Callable[[asyncio.Task[None]], None],
     ) -> None:
@@ -41,9 +41,9 @@ class Lane:
         self.done: int | None = None
         self.waiting: deque[Any] = deque()
         self._waiting_bytes = 0
-        self._desk = desk
-        self._processor = desk.processor
-        self._settings = desk.processor.environment.settings
+        self._dispatcher = dispatcher
+        self._processor = dispatcher.processor
+        self._settings = dispatcher.processor.environment.settings
         self._on_room, self._on_end = on_room, on_end
         self._clock = asyncio.get_running_loop().time
         self._wake = asyncio.Event()
@@ -81,7 +81,7 @@ class Lane:
         self._wake.set()
 
     async def finish(self, seconds: float) -> None:
-        """Give the batch in hand some time to be answered, and drop the rest."""
+        """Give the round in hand some time to be answered, and drop the rest."""
         self._finishing = True
         self._wake.set()
         try:
@@ -96,29 +96,31 @@ class Lane:
                 await stop(task)
 
     def _start(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
-        task = asyncio.create_task(work, name="sequencer-lane")
+        task = asyncio.create_task(work, name="sequencer-partition-worker")
         task.add_done_callback(self._on_end)
         return task
 
     async def _serve(self) -> None:
-        await self._persist(lambda: self._processor.read(self.number, []))
+        await self._retry(lambda: self._processor.read(self.number, []))
         self._caught_up = True
         while not self._finishing:
             if self.waiting:
-                await self._serve_batch()
+                await self._serve_round()
             else:
                 self._wake.clear()
                 await self._wake.wait()
         if self._confirming:
             await self._confirming
 
-    async def _serve_batch(self) -> None:
+    async def _serve_round(self) -> None:
         records = self._take()
-        out: set[Parcel] = set()
+        out: set[Batch] = set()
         # 1. Forward what belongs elsewhere. After a crash it is forwarded again, with the same ID.
-        tickets = deque(filter(None, (self._desk.admit(record, out) for record in records)))
+        deliveries = deque(
+            filter(None, (self._dispatcher.admit(record, out) for record in records))
+        )
         # 2. Run the rest and send the replies. After a crash, the receipts give the same replies.
-        await self._persist(lambda: self._run(tickets, out))
+        await self._retry(lambda: self._run(deliveries, out))
         # 3. Once all of that is out, let the offset be committed.
         if self._confirming:
             await self._confirming
@@ -126,37 +128,37 @@ class Lane:
 
     def _take(self) -> list[Any]:
         was_full = self.full
-        records = [self.waiting.popleft() for _ in range(min(len(self.waiting), _BATCH_COMMANDS))]
+        records = [self.waiting.popleft() for _ in range(min(len(self.waiting), _ROUND_COMMANDS))]
         self._waiting_bytes -= sum(map(_weight, records))
         if was_full and not self.full:
             self._on_room()
         return records
 
-    async def _run(self, tickets: deque[Ticket], out: set[Parcel]) -> None:
-        """Answer and remove the tickets. A storage failure hits one and all that follow it."""
+    async def _run(self, deliveries: deque[Delivery], out: set[Batch]) -> None:
+        """Answer and remove the deliveries. A storage failure hits one and all that follow it."""
         submit = self._processor.partition(self.number).submit
         self._futures = {
-            ticket.record.offset: submit(ticket.command, ticket.operation)
-            for ticket in tickets
-            if ticket.command and ticket.operation
+            delivery.record.offset: submit(delivery.command, delivery.operation)
+            for delivery in deliveries
+            if delivery.command and delivery.operation
         }
         try:
-            while tickets:
+            while deliveries:
                 self._waiting_since = self._clock()
-                self._desk.answer(tickets[0], await self._outcome(tickets[0]), out)
-                tickets.popleft()
+                self._dispatcher.answer(deliveries[0], await self._outcome(deliveries[0]), out)
+                deliveries.popleft()
         finally:
             self._waiting_since = None
             self._withdraw()
 
-    async def _outcome(self, ticket: Ticket) -> Answer | Exception:
-        if ticket.error:
-            return ticket.error
+    async def _outcome(self, delivery: Delivery) -> Answer | Exception:
+        if delivery.error:
+            return delivery.error
         try:
-            if ticket.operation:
-                return await self._futures[ticket.record.offset]
+            if delivery.operation:
+                return await self._futures[delivery.record.offset]
             # Repeated here, since the commands behind it are running and must not be sent again.
-            tally = await self._persist(lambda: reclaim(self._processor, [self.number]))
+            tally = await self._retry(lambda: reclaim(self._processor, [self.number]))
             return Answer(messages.encode(tally))
         except STORAGE_FAILURES:
             raise
@@ -170,14 +172,14 @@ class Lane:
                 future.exception()
         self._futures = {}
 
-    async def _confirm(self, parcels: set[Parcel], offset: int) -> None:
-        for parcel in parcels:
-            await parcel.settled.wait()
-            if parcel.error:
-                raise parcel.error
+    async def _confirm(self, batches: set[Batch], offset: int) -> None:
+        for batch in batches:
+            await batch.settled.wait()
+            if batch.error:
+                raise batch.error
         self.done = offset
 
-    async def _persist(self, attempt: Callable[[], Awaitable[T]]) -> T:
+    async def _retry(self, attempt: Callable[[], Awaitable[T]]) -> T:
         while True:
             try:
                 result = await attempt()

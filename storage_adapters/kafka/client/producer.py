@@ -6,17 +6,17 @@ aiokafka's producer can wait for ever, creates missing topics, and makes a futur
 import asyncio
 import logging
 from collections import defaultdict, deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 from aiokafka.protocol.produce import ProduceRequest
 from aiokafka.record.default_records import DefaultRecordBatchBuilder
 
-from sequencer.engine.flusher import stop
 from storage_adapters.errors import SequencerError, Unavailable
-from storage_adapters.kafka.failures import raise_for
-from storage_adapters.kafka.metadata import Host
-from storage_adapters.kafka.topic import Topic
+from storage_adapters.kafka.client.failures import raise_for
+from storage_adapters.kafka.client.metadata import Address
+from storage_adapters.kafka.client.topic import Topic
 
 _BATCH_BYTES = 512 * 1024
 _RETRY_SECONDS = 0.1
@@ -27,7 +27,7 @@ Headers = Sequence[tuple[str, bytes]]
 logger = logging.getLogger("sequencer")
 
 
-class Parcel:
+class Batch:
     """Records for one partition, which arrive together or not at all."""
 
     def __init__(self) -> None:
@@ -38,7 +38,7 @@ class Parcel:
         self._count = 0
         self._builder = DefaultRecordBatchBuilder(2, 0, 0, _NO_ID, _NO_ID, _NO_ID, _BATCH_BYTES)
 
-    def add(self, key: bytes | None, value: bytes | None, headers: Headers) -> bool:
+    def add(self, key: bytes | None, value: bytes | None, headers: Headers = ()) -> bool:
         """Whether the record was taken. The first always is."""
         if self.tries or not self._builder.append(self._count, None, key, value, list(headers)):
             return False
@@ -50,29 +50,37 @@ class Parcel:
         return bytes(self._builder.build())
 
 
-class Outbox:
+def produce_request(topic: Topic, batches: Mapping[int, Batch]) -> Any:
+    """A request that is answered once all in-sync replicas have each partition's batch."""
+    data = [(partition, batch.data) for partition, batch in batches.items()]
+    timeout_ms = int(topic.timeout_seconds * 1000)
+    return ProduceRequest(None, _ALL_REPLICAS, timeout_ms, [(topic.name, data)])
+
+
+class Producer:
     def __init__(self, topic: Topic, *, patient: bool) -> None:
         """If `patient`, it tries until the brokers are back. Its users limit what waits here."""
         #: Why sending failed, until it succeeds.
         self.error: SequencerError | None = None
         self._topic = topic
         self._patient = patient
-        self._queues: defaultdict[int, deque[Parcel]] = defaultdict(deque)
+        self._queues: defaultdict[int, deque[Batch]] = defaultdict(deque)
         self._wake = asyncio.Event()
-        self._task = asyncio.create_task(self._run(), name="sequencer-outbox")
+        self._task = asyncio.create_task(self._run(), name="sequencer-producer")
 
     def send(
         self, partition: int, key: bytes | None, value: bytes | None, headers: Headers = ()
-    ) -> Parcel:
+    ) -> Batch:
         queue = self._queues[partition]
         if not (queue and queue[-1].add(key, value, headers)):
-            queue.append(Parcel())
+            queue.append(Batch())
             queue[-1].add(key, value, headers)
             self._wake.set()
         return queue[-1]
 
     async def close(self) -> None:
-        await stop(self._task)
+        while self._task.cancel():  # The driver may swallow a cancellation.
+            await asyncio.wait([self._task], timeout=_RETRY_SECONDS)
 
     async def _run(self) -> None:
         while True:
@@ -80,7 +88,7 @@ class Outbox:
                 self._wake.clear()
                 await self._wake.wait()
             try:
-                await self._topic.persist(self._send_first_parcels)
+                await self._topic.retry(self._send_first_batches)
                 self.error = None
             except SequencerError as error:
                 if not (self._patient and isinstance(error, Unavailable)):
@@ -90,7 +98,7 @@ class Outbox:
                 self.error = error
                 await asyncio.sleep(_RETRY_SECONDS)
 
-    async def _send_first_parcels(self) -> None:
+    async def _send_first_batches(self) -> None:
         placements = (await self._topic.locate()).partitions
         shares = defaultdict(list)
         for partition in self._queues:
@@ -103,16 +111,12 @@ class Outbox:
             if outcome:
                 raise outcome
 
-    async def _send_to(self, leader: Host | None, partitions: list[int]) -> None:
+    async def _send_to(self, leader: Address | None, partitions: list[int]) -> None:
         async with self._topic.connect(leader) as connection:
-            batches = []
-            for partition in partitions:
-                parcel = self._queues[partition][0]
-                parcel.tries += 1
-                batches.append((partition, parcel.data))
-            timeout_ms = int(self._topic.timeout_seconds * 1000)
-            request = ProduceRequest(None, _ALL_REPLICAS, timeout_ms, [(self._topic.name, batches)])
-            [answer] = await connection.ask(request)
+            batches = {partition: self._queues[partition][0] for partition in partitions}
+            for batch in batches.values():
+                batch.tries += 1
+            [answer] = await connection.ask(produce_request(self._topic, batches))
         refusal = 0
         for partition, code, *_ in answer.topics[0][1]:
             refusal = refusal or code
@@ -124,7 +128,7 @@ class Outbox:
 
     def _give_up(self, error: SequencerError) -> None:
         for queue in self._queues.values():
-            for parcel in queue:
-                parcel.error = error
-                parcel.settled.set()
+            for batch in queue:
+                batch.error = error
+                batch.settled.set()
         self._queues.clear()

@@ -16,10 +16,10 @@ from sequencer.processor.command import Answer, Command
 from sequencer.processor.draft import Draft
 from sequencer.processor.operations import Operation
 from sequencer.processor.processor import Processor
-from sequencer.worker.outbox import Outbox, Parcel
 from sequencer.worker.topics import Topics
 from storage_adapters.errors import SequencerError
 from storage_adapters.events.event import Origin
+from storage_adapters.kafka.client.producer import Batch, Producer
 
 _FIRST_SEEN = "sequencer-first-seen-ms"
 _DEAD_KEY_BYTES = 4096
@@ -31,8 +31,8 @@ _MESSAGES = Counter(
 logger = logging.getLogger("sequencer")
 
 
-class Ticket(Struct):
-    """A message in its lane. With neither a request nor an error, it asks for a reclaim."""
+class Delivery(Struct):
+    """A message in its own partition. With no operation and no error, it asks for a reclaim."""
 
     record: Any
     sender: CommandMessage | Sender
@@ -67,27 +67,27 @@ class _ForwardedChange(_Forwarded, frozen=True):
     logs_changes_alone = True
 
 
-class Desk:
-    """Shared by a worker's lanes. Each method that sends adds its parcels to `out`."""
+class Dispatcher:
+    """Shared by a worker's partitions. Each method that sends adds its batches to `out`."""
 
     def __init__(self, processor: Processor, registry: Registry, topics: Topics) -> None:
         self.processor = processor
         self._registry = registry
-        self._forwards = Outbox(topics.commands, patient=True)
-        self._replies = Outbox(topics.replies, patient=True)
-        self._dead_letters = Outbox(topics.dead_letters, patient=True)
-        self.outboxes = (self._forwards, self._replies, self._dead_letters)
+        self._forwards = Producer(topics.commands, patient=True)
+        self._replies = Producer(topics.replies, patient=True)
+        self._dead_letters = Producer(topics.dead_letters, patient=True)
+        self.producers = (self._forwards, self._replies, self._dead_letters)
         self._answered, self._failed, self._forwarded = (
             _MESSAGES.labels(processor.environment.settings.name, outcome)
             for outcome in ("ok", "error", "forwarded")
         )
 
-    def admit(self, record: Any, out: set[Parcel]) -> Ticket | None:
+    def admit(self, record: Any, out: set[Batch]) -> Delivery | None:
         """None if the message belongs to another partition, and is on its way there."""
         try:
             message, command = messages.read_command(record.value)
         except Exception as error:
-            return Ticket(record, messages.read_sender(record.value), error=error)
+            return Delivery(record, messages.read_sender(record.value), error=error)
         # By the workspace and never by the key, so that a forward is not forwarded again.
         home = self.processor.partition_of(command.workspace)
         if home != record.partition:
@@ -97,15 +97,15 @@ class Desk:
             self._forwarded.inc()
             return None
         if command.name == messages.RECLAIM:
-            return Ticket(record, message)
+            return Delivery(record, message)
         command.origin = Origin(record.offset, record.timestamp)
         try:
-            return Ticket(record, message, command, self._operation_for(command, record))
+            return Delivery(record, message, command, self._operation_for(command, record))
         except Exception as error:
-            return Ticket(record, message, error=error)
+            return Delivery(record, message, error=error)
 
-    def answer(self, ticket: Ticket, outcome: Answer | Exception, out: set[Parcel]) -> None:
-        sender, partition = ticket.sender, ticket.record.partition
+    def answer(self, delivery: Delivery, outcome: Answer | Exception, out: set[Batch]) -> None:
+        sender, partition = delivery.sender, delivery.record.partition
         key = None if sender.workspace is None else str(sender.workspace).encode()
         if isinstance(outcome, Answer):
             self._answered.inc()
@@ -114,13 +114,13 @@ class Desk:
         self._failed.inc()
         failure = messages.failure_of(outcome)
         if not isinstance(outcome, AlreadyHandled):
-            out.add(self._bury(ticket.record, failure))
+            out.add(self._send_dead_letter(delivery.record, failure))
             cause = outcome.__cause__ if isinstance(outcome, SequencerError) else outcome
             logger.log(
                 logging.WARNING if cause else logging.INFO,
                 "command %r at offset %d of partition %d failed: %s",
                 sender.id,
-                ticket.record.offset,
+                delivery.record.offset,
                 partition,
                 failure.message,
                 exc_info=cause,
@@ -130,8 +130,8 @@ class Desk:
         out.add(self._replies.send(partition, key, messages.encode_reply(sender, failure)))
 
     async def close(self) -> None:
-        for outbox in self.outboxes:
-            await outbox.close()
+        for producer in self.producers:
+            await producer.close()
 
     def _operation_for(self, command: Command, record: Any) -> Operation:
         operation = guarded_operation(self._registry, command)
@@ -140,7 +140,7 @@ class Desk:
             return kind(operation, seen_ms)
         return operation
 
-    def _bury(self, record: Any, failure: messages.Failure) -> Parcel:
+    def _send_dead_letter(self, record: Any, failure: messages.Failure) -> Batch:
         facts = {
             "format": messages.MESSAGE_FORMAT,
             "error": failure,

@@ -21,7 +21,7 @@ from aiokafka.protocol.types import (
     TaggedFields,
 )
 
-Host = tuple[str, int]
+Address = tuple[str, int]
 
 _TEXT = CompactString("utf-8")
 _UUID = Schema(("high", Int64), ("low", Int64))
@@ -62,36 +62,38 @@ _RESPONSE = Schema(
 )
 
 
-class Placement(NamedTuple):
-    leader: Host | None
+class PartitionMetadata(NamedTuple):
+    leader: Address | None
     epoch: int
     replicas: int
 
 
-class Layout(NamedTuple):
+class TopicMetadata(NamedTuple):
     """What one broker knows of a topic."""
 
     error_code: int
     topic_id: tuple[int, int]
-    partitions: dict[int, Placement]
-    brokers: list[Host]
-    controller: Host | None
+    partitions: dict[int, PartitionMetadata]
+    brokers: list[Address]
+    controller: Address | None
 
 
 @lru_cache(maxsize=16)  # One comes with every append, and is nearly always like the last.
-def _decode(answer: bytes) -> Layout:
+def _decode(answer: bytes) -> TopicMetadata:
     _, brokers, _, controller, topics = _RESPONSE.decode(BytesIO(answer))
     hosts = {node: (host, port) for node, host, port, *_ in brokers}
     [(error_code, _, topic_id, _, partitions, *_)] = topics
     placements = {
-        index: Placement(hosts.get(leader), epoch, len(replicas))
+        index: PartitionMetadata(hosts.get(leader), epoch, len(replicas))
         for _, index, leader, epoch, replicas, *_ in partitions
     }
-    return Layout(error_code, topic_id, placements, list(hosts.values()), hosts.get(controller))
+    return TopicMetadata(
+        error_code, topic_id, placements, list(hosts.values()), hosts.get(controller)
+    )
 
 
-class LayoutRequest:
-    """Asks for a `Layout` without creating the topic. Shaped as aiokafka's connection expects."""
+class MetadataRequest:
+    """Asks for a `TopicMetadata` without creating the topic. Shaped as aiokafka's connection expects."""
 
     _KEY, _VERSION = 3, 10
     RESPONSE_TYPE = SimpleNamespace(decode=lambda answer: _decode(answer.read()))
@@ -99,7 +101,7 @@ class LayoutRequest:
     def __init__(self, topic: str) -> None:
         self._body: bytes = _REQUEST.encode(([((0, 0), topic, {})], False, False, False, {}))
 
-    def prepare(self, versions: dict[int, tuple[int, int]]) -> "LayoutRequest":
+    def prepare(self, versions: dict[int, tuple[int, int]]) -> "MetadataRequest":
         lowest, highest = versions[self._KEY]
         if not lowest <= self._VERSION <= highest:
             raise IncompatibleBrokerVersion("the broker does not report topic IDs")

@@ -5,20 +5,19 @@ import re
 import ssl
 from dataclasses import dataclass, field
 from typing import Any
-from urllib.parse import unquote
 
 from storage_adapters.errors import InvalidInput
+from storage_adapters.server_url import parse_server_url
 
 _FORM = "kafka://[user:password@]host:port[,host:port][?options]"
-_NAME = r"[\w-]{1,63}(?:\.[\w-]{1,63})*\.?"
-_HOST = re.compile(rf"(?:\[([0-9a-fA-F:.]+)\]|({_NAME}))(?::([0-9]{{1,5}}))?", re.ASCII)
+_HOST = re.compile(r"[0-9a-fA-F.]*:[0-9a-fA-F:.]+|[\w-]{1,63}(\.[\w-]{1,63})*\.?", re.ASCII)
 _FILES = ("ca_file", "cert_file", "key_file")
 _OPTIONS = ("tls", *_FILES, "sasl_mechanism")
 _MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
 
 
 @dataclass(frozen=True)
-class Settings:
+class Cluster:
     hosts: list[tuple[str, int]]
     #: Keyword arguments for any aiokafka connection or client.
     security: dict[str, Any] = field(repr=False)
@@ -32,40 +31,21 @@ class Settings:
         return "kafka://" + ",".join(self.bootstrap_servers)
 
 
-def parse_url(url: str) -> Settings:
+def parse_url(url: str) -> Cluster:
     authority, _, query = url.removeprefix("kafka://").partition("?")
     login, _, servers = authority.rpartition("@")
-    hosts = [_host(server) for server in servers.removesuffix("/").split(",")]
-    options = _options(query)
-    context, sasl = _tls(options), _sasl(login, options)
-    protocol = ("SASL_" if sasl else "") + ("SSL" if context else "PLAINTEXT")
-    return Settings(hosts, {"security_protocol": protocol, "ssl_context": context, **sasl})
-
-
-def _malformed() -> InvalidInput:
-    # Quotes nothing: in a malformed URL, any part may belong to the password.
-    return InvalidInput(f"a Kafka URL has the form {_FORM}; percent-encode the password")
-
-
-def _host(server: str) -> tuple[str, int]:
-    match = _HOST.fullmatch(server.strip())
-    if not match or not 0 < (port := int(match[3] or 9092)) < 65536:
-        raise _malformed()
-    return match[1] or match[2], port
-
-
-def _options(query: str) -> dict[str, str]:
-    options: dict[str, str] = {}
-    for pair in filter(None, query.split("&")):
-        key, _, value = pair.partition("=")
-        if key not in _OPTIONS:
-            if "@" in query or not key.isidentifier():
-                raise _malformed()
-            raise InvalidInput(f"a Kafka URL has no option {key!r}; use {', '.join(_OPTIONS)}")
-        if key in options or not value:
+    # With no path to confuse it with, a slash may stand in a password as it is.
+    login, servers = login.replace("/", "%2F"), ",".join(map(str.strip, servers.split(",")))
+    parts = parse_server_url(f"kafka://{login}@{servers}?{query.strip()}", _OPTIONS)
+    if parts.path or not all(_HOST.fullmatch(host) for host, _ in parts.hosts):
+        raise InvalidInput(f"a Kafka URL has the form {_FORM}; percent-encode the password")
+    for key, value in parts.options.items():
+        if not value or f"&{query}".count(f"&{key}=") > 1:
             raise InvalidInput(f"give the Kafka option {key} once, with a value")
-        options[key] = unquote(value)
-    return options
+    context, sasl = _tls(parts.options), _sasl(parts.options)
+    protocol = ("SASL_" if sasl else "") + ("SSL" if context else "PLAINTEXT")
+    hosts = [(host, int(port or 9092)) for host, port in parts.hosts]
+    return Cluster(hosts, {"security_protocol": protocol, "ssl_context": context, **sasl})
 
 
 def _tls(options: dict[str, str]) -> ssl.SSLContext | None:
@@ -91,10 +71,10 @@ def _tls(options: dict[str, str]) -> ssl.SSLContext | None:
     return context
 
 
-def _sasl(login: str, options: dict[str, str]) -> dict[str, str]:
-    if not login and "sasl_mechanism" not in options:
+def _sasl(options: dict[str, str]) -> dict[str, Any]:
+    user, password = options.get("user"), options.get("password")
+    if not (user or password or "sasl_mechanism" in options):
         return {}
-    user, _, password = login.partition(":")
     mechanism = options.get("sasl_mechanism", "PLAIN").upper()
     if mechanism not in _MECHANISMS:
         raise InvalidInput(f"sasl_mechanism must be one of {', '.join(_MECHANISMS)}")
@@ -103,8 +83,8 @@ def _sasl(login: str, options: dict[str, str]) -> dict[str, str]:
     logging.getLogger("aiokafka.conn").addFilter(_is_not_a_login)
     return {
         "sasl_mechanism": mechanism,
-        "sasl_plain_username": unquote(user),
-        "sasl_plain_password": unquote(password),
+        "sasl_plain_username": user,
+        "sasl_plain_password": password,
     }
 
 

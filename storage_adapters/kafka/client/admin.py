@@ -1,4 +1,4 @@
-"""Creates a topic, and reads its settings."""
+"""Creates a topic, and checks its settings."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,8 +6,8 @@ from typing import Any
 from aiokafka import errors as kafka
 from aiokafka.protocol.admin import CreateTopicsRequest, DescribeConfigsRequest
 
-from storage_adapters.kafka.failures import raise_for
-from storage_adapters.kafka.topic import Topic
+from storage_adapters.kafka.client.failures import raise_for
+from storage_adapters.kafka.client.topic import Topic
 
 REPLICAS = 3
 IN_SYNC = 2
@@ -22,7 +22,7 @@ async def exists(topic: Topic) -> bool:
         raise_for(code)
         return True
 
-    return await topic.persist(attempt)
+    return await topic.retry(attempt)
 
 
 async def create(topic: Topic, partitions: int, config: Mapping[str, str]) -> None:
@@ -43,7 +43,7 @@ async def create(topic: Topic, partitions: int, config: Mapping[str, str]) -> No
         if code != kafka.TopicAlreadyExistsError.errno:
             raise_for(code, detail)
 
-    await topic.persist(attempt)
+    await topic.retry(attempt)
 
 
 async def read_config(topic: Topic) -> dict[str, str]:
@@ -55,4 +55,15 @@ async def read_config(topic: Topic) -> dict[str, str]:
         raise_for(code, detail)
         return {key: value for key, value, *_ in entries}
 
-    return await topic.persist(attempt)
+    return await topic.retry(attempt)
+
+
+async def config_faults(
+    topic: Topic, required: Mapping[str, str], minimums: Mapping[str, int]
+) -> str:
+    """Which of the topic's settings are wrong, and how to mend them. Empty if none is."""
+    config = await read_config(topic)
+    wrong = {key: value for key, value in required.items() if config.get(key, value) != value}
+    wrong |= {key: f"{n} or more" for key, n in minimums.items() if int(config.get(key, n)) < n}
+    faults = "; ".join(f"{key} is {config[key]}, set it to {value}" for key, value in wrong.items())
+    return faults and f"{faults} (with kafka-configs.sh --alter)"

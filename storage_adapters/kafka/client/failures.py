@@ -28,7 +28,7 @@ def raise_for(code: int, detail: str | None = None) -> None:
         raise kafka.for_code(code)(*filter(None, [detail]))
 
 
-def is_passing(error: BaseException) -> bool:
+def is_retriable(error: BaseException) -> bool:
     """Whether the same request may well succeed in a moment."""
     if isinstance(error, kafka.KafkaError):
         return bool(error.retriable)
@@ -40,12 +40,12 @@ def explain(error: BaseException) -> str:
     for kind, remedy in _REMEDIES.items():
         if isinstance(error, kind):
             return f"{cause}; {remedy}"
-    if is_passing(error):
+    if is_retriable(error):
         return f"{cause}; check that Kafka runs there, and whether it wants TLS or a login"
     return cause
 
 
 def translate(error: BaseException, where: str) -> StorageError:
     """The error for a request that changed nothing."""
-    kind = Unavailable if is_passing(error) else StorageError
+    kind = Unavailable if is_retriable(error) else StorageError
     return kind(f"cannot use {where}: {explain(error)}")

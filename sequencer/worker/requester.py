@@ -7,9 +7,7 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 from copy import copy
 from itertools import count
-from typing import Any
 
-from aiokafka import TopicPartition
 from msgspec import UNSET, Raw, Struct
 
 from sequencer.app import messages
@@ -18,13 +16,12 @@ from sequencer.errors import AlreadyHandled, Busy, UsageError
 from sequencer.processor.command import Answer, Command
 from sequencer.processor.settings import Settings
 from sequencer.routing import partition_of
-from sequencer.worker.consumers import open_consumer, poll
-from sequencer.worker.outbox import Outbox, Parcel
-from sequencer.worker.topics import Topics, brokers_of, count_partitions
+from sequencer.worker.topics import Topics
 from storage_adapters.errors import LogNotFound, OutcomeUnknown, SequencerError, Unavailable
 from storage_adapters.events.event import UNDECODABLE
-from storage_adapters.kafka import admin
-from storage_adapters.kafka.broker_tape import BrokerTape
+from storage_adapters.kafka.client import admin
+from storage_adapters.kafka.client.consumer import Consumer, open_consumer
+from storage_adapters.kafka.client.producer import Batch, Producer
 from storage_adapters.ports import Access
 from storage_adapters.rules import settle_partitions
 
@@ -37,12 +34,12 @@ class _Pending(Struct):
     command: Command
     future: asyncio.Future[Answer]
     deadline: float
-    parcel: Parcel
+    batch: Batch
     #: An error reply, held back until it is known how many copies the topic got.
     failure: messages.Failure | None = None
 
 
-class Link:
+class Requester:
     """Each copy of a command has its own correlation ID, and only the last copy's reply counts.
 
     An earlier copy's failure proves nothing while a later copy can still succeed.
@@ -53,7 +50,7 @@ class Link:
         self._topics = topics
         self._settings = settings
         self._loop = asyncio.get_running_loop()
-        self._outbox = Outbox(topics.commands, patient=False)
+        self._producer = Producer(topics.commands, patient=False)
         self._token = secrets.token_hex(12)
         self._serials = count(1)
         self._pending: dict[object, _Pending] = {}
@@ -72,15 +69,14 @@ class Link:
         self._send_copy(command, future, self._loop.time() + self._settings.timeout_seconds)
         return future
 
-    async def listen(self, consumer: Any) -> None:
+    async def listen(self, consumer: Consumer) -> None:
         mine = self._token.encode()
         try:
             while True:
-                for records in (await poll(consumer, self._topics.replies)).values():
+                for records in (await consumer.poll()).values():
                     for record in records:
                         if record.value and mine in record.value:
                             self._receive(record.value)
-                await asyncio.sleep(0)  # A poll that finds records does not yield.
         except SequencerError as error:
             self._failure = error
             self._abandon_all(error)
@@ -91,14 +87,14 @@ class Link:
             await asyncio.sleep(min(_WATCH_SECONDS, self._settings.timeout_seconds / 10))
             now = self._loop.time()
             for correlation_id, pending in list(self._pending.items()):
-                parcel = pending.parcel
-                failed = parcel.settled.is_set() and (parcel.error or pending.failure)
+                batch = pending.batch
+                failed = batch.settled.is_set() and (batch.error or pending.failure)
                 if failed or pending.future.done() or now >= pending.deadline:
                     self._conclude(self._pending.pop(correlation_id))
 
     async def close(self) -> None:
         self._abandon_all("the client was closed first")
-        await self._outbox.close()
+        await self._producer.close()
 
     def _new_id(self) -> str:
         return f"{self._token}-{next(self._serials)}"
@@ -115,8 +111,8 @@ class Link:
             correlation_id,
         )
         partition = partition_of(command.workspace, self.partitions)
-        parcel = self._outbox.send(partition, command.workspace.encode(), messages.encode(message))
-        self._pending[correlation_id] = _Pending(command, future, deadline, parcel)
+        batch = self._producer.send(partition, command.workspace.encode(), messages.encode(message))
+        self._pending[correlation_id] = _Pending(command, future, deadline, batch)
 
     def _receive(self, value: bytes) -> None:
         try:
@@ -131,22 +127,22 @@ class Link:
             offsets = (n for n in (reply.plog_offset, reply.wlog_offset) if n is not UNSET)
             pending.future.set_result(Answer(bytes(reply.result), tuple(offsets)))
         pending.failure = reply.error
-        if reply.ok or pending.parcel.settled.is_set():
+        if reply.ok or pending.batch.settled.is_set():
             self._conclude(self._pending.pop(reply.correlation_id))
 
     def _conclude(self, pending: _Pending) -> None:
         """Tell the caller of a failure or of the deadline, or else send another copy."""
         if pending.future.done():
             return
-        failure, error = pending.failure, pending.parcel.error
-        only_copy = pending.parcel.settled.is_set() and pending.parcel.tries == 1 and not error
+        failure, error = pending.failure, pending.batch.error
+        only_copy = pending.batch.settled.is_set() and pending.batch.tries == 1 and not error
         # To a live caller, "already handled" means that a crash has swallowed the true error.
         if failure and only_copy and failure.code != AlreadyHandled.code:
             pending.future.set_exception(messages.error_of(failure))
         elif error and not isinstance(error, Unavailable):
             _abandon(pending, error)
         elif self._loop.time() >= pending.deadline:
-            _abandon(pending, error or self._outbox.error or self._silence())
+            _abandon(pending, error or self._producer.error or self._silence())
         else:
             self._send_copy(pending.command, pending.future, pending.deadline)
 
@@ -173,28 +169,21 @@ def _abandon(pending: _Pending, cause: object) -> None:
 
 
 @asynccontextmanager
-async def open_link(log: str, settings: Settings) -> AsyncIterator[Link]:
-    topics = Topics(brokers_of(log), settings.name, settings.storage_timeout_seconds)
+async def open_requester(log: str, settings: Settings) -> AsyncIterator[Requester]:
+    topics = Topics(log, settings)
     async with AsyncExitStack() as stack:
-        await stack.enter_async_context(topics.closing())
+        stack.push_async_callback(topics.close)
         if not await admin.exists(topics.commands):
             raise LogNotFound(
                 f"there is no {topics.commands.where}: check the name, or start `sequencer worker`"
             )
-        partitions = await count_partitions(topics.commands)
+        partitions = await topics.commands.count_partitions()
         options = settings.options(Access.READ)
-        settle_partitions(topics.brokers.address, options, partitions, partitions)
-        consumer = await stack.enter_async_context(open_consumer(topics.brokers, topics.replies))
-        # Fixed before the first command goes out, so that no reply can be missed.
-        ends = {
-            TopicPartition(topics.replies.name, n): await BrokerTape(topics.replies, n).end()
-            for n in range(await count_partitions(topics.replies))
-        }
-        consumer.assign(list(ends))
-        for place, end in ends.items():
-            consumer.seek(place, end)
-        link = Link(topics, partitions, settings)
-        stack.push_async_callback(link.close)
-        for work in (link.listen(consumer), link.watch()):
+        settle_partitions(topics.commands.cluster.address, options, partitions, partitions)
+        consumer = await stack.enter_async_context(open_consumer(topics.replies))
+        await consumer.follow_from_end()  # Before the first command, or its reply could be missed.
+        requester = Requester(topics, partitions, settings)
+        stack.push_async_callback(requester.close)
+        for work in (requester.listen(consumer), requester.watch()):
             stack.push_async_callback(stop, asyncio.create_task(work, name="sequencer-client"))
-        yield link
+        yield requester

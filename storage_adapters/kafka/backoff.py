@@ -6,7 +6,7 @@ _FIRST_PAUSE_SECONDS = 0.008
 _MAX_PAUSE_SECONDS = 0.25
 
 
-class Courtesy:
+class Backoff:
     """A writer that finds a loser before its record leaves a gap, longer each time until used."""
 
     def __init__(self) -> None:

@@ -1,0 +1,1 @@
+"""All that speaks Kafka's protocol, for the log, the workers and their clients."""

@@ -1,0 +1,79 @@
+"""A few connections to each broker, each used by one caller at a time.
+
+aiokafka's producer and consumer hide whether a record was sent, create missing topics, and read
+ahead. Its connections do none of that.
+"""
+
+import asyncio
+from typing import Any
+
+from aiokafka.conn import AIOKafkaConnection
+
+from storage_adapters.errors import SequencerError
+from storage_adapters.kafka.client.cluster import Cluster
+from storage_adapters.kafka.client.failures import translate
+from storage_adapters.kafka.client.metadata import Address
+from storage_adapters.pool import Driver, Pool
+
+# A broker serves a connection's requests one by one, so partitions that shared one would queue.
+MAX_CONNECTIONS_PER_BROKER = 8
+# Below the four minutes after which some load balancers drop a connection without a word.
+_MAX_IDLE_MS = 180_000
+
+
+class BrokerConnection(AIOKafkaConnection):  # type: ignore[misc]
+    _transport: asyncio.WriteTransport
+
+    async def open(self) -> None:
+        _, writer = await self.connect()
+        self._transport = writer.transport
+
+    async def ask(self, *requests: Any) -> list[Any]:
+        """Send all at once, for one round trip. The broker handles them in this order."""
+        pending = []
+        try:
+            for request in requests:
+                pending.append(self.send(request))
+        finally:
+            answers = await asyncio.gather(*pending, return_exceptions=True)
+        for answer in answers:
+            if isinstance(answer, BaseException):
+                raise answer
+        return answers
+
+    def abort(self) -> "asyncio.Future[None]":
+        closed: asyncio.Future[None] = self.close()
+        self._transport.abort()  # A polite close would wait for a frozen broker.
+        return closed
+
+
+class _Broker(Driver[BrokerConnection]):
+    errors = ()  # They pass through the pool, since `Topic.retry` goes by Kafka's codes.
+
+    def __init__(self, cluster: Cluster, host: Address, timeout_seconds: float) -> None:
+        self.address, self.timeout_seconds = cluster.address, timeout_seconds
+        self._cluster, self._host = cluster, host
+
+    async def connect(self) -> BrokerConnection:
+        connection = BrokerConnection(
+            *self._host,
+            client_id="plog-sequencer",
+            request_timeout_ms=self.timeout_seconds * 1000,
+            max_idle_ms=_MAX_IDLE_MS,
+            **self._cluster.security,
+        )
+        await connection.open()
+        return connection
+
+    async def disconnect(self, connection: BrokerConnection) -> None:
+        await asyncio.wait([connection.abort()], timeout=self.timeout_seconds)
+
+    def translate(self, error: Exception) -> SequencerError:
+        return translate(error, self.address)
+
+    def is_alive(self, connection: BrokerConnection) -> bool:
+        return bool(connection.connected())
+
+
+def pool_for(cluster: Cluster, host: Address, timeout_seconds: float) -> Pool[BrokerConnection]:
+    return Pool(_Broker(cluster, host, timeout_seconds), MAX_CONNECTIONS_PER_BROKER)
