@@ -61,7 +61,7 @@ class FaultyLog(MemoryLog):
         return head
 
 
-class FaultyPartition:
+class FaultyTape:
     """A Kafka partition: it takes every record, be it a loser or a repeat."""
 
     where = "the simulated topic"
@@ -91,6 +91,9 @@ class FaultyPartition:
         await asyncio.sleep(self._world.latency(Fault.LOG_SLOW))
         return end
 
+    async def require_replicated(self, position: int) -> None:
+        return  # Like a broker from 3.7 on, it shows only what is replicated.
+
     def _land(self, value: bytes) -> int:
         if self._world.fires(Fault.LEADER_CHANGE):
             self.epoch += 1
@@ -101,6 +104,6 @@ class FaultyPartition:
         return len(self._values) - 1
 
 
-def kafka_log(partitions: Sequence[FaultyPartition]) -> KafkaLog:
+def kafka_log(partitions: Sequence[FaultyTape]) -> KafkaLog:
     """One process's view of the topic."""
     return KafkaLog("kafka://simulated", partitions, lambda: asyncio.sleep(0))

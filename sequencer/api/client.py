@@ -23,7 +23,7 @@ from storage_adapters.ports import Access
 from storage_adapters.urls import open_log
 
 if TYPE_CHECKING:
-    from sequencer.worker.link import Link
+    from sequencer.worker.requester import Requester
 
 
 class Client(Commands):
@@ -55,29 +55,31 @@ class KafkaTransport(Transport):
         self._log_url = log
         self._settings = settings
         self._stack = AsyncExitStack()
-        self._link: Link | None = None
+        self._requester: Requester | None = None
 
     async def open(self) -> None:
-        from sequencer.worker.link import open_link  # Imports aiokafka.
+        from sequencer.worker.requester import open_requester  # Imports aiokafka.
 
-        if self._link:
+        if self._requester:
             raise UsageError("the client is open already")
-        self._link = await self._stack.enter_async_context(open_link(self._log_url, self._settings))
+        self._requester = await self._stack.enter_async_context(
+            open_requester(self._log_url, self._settings)
+        )
 
     async def close(self) -> None:
-        self._link = None
+        self._requester = None
         await self._stack.aclose()
 
-    def _open_link(self) -> "Link":
-        if self._link is None:
+    def _opened(self) -> "Requester":
+        if self._requester is None:
             raise Closed("the client is not open: use it inside `async with Client(...)`")
-        return self._link
+        return self._requester
 
     def send(self, command: Command, operation: Operation | None) -> asyncio.Future[Answer]:
-        return self._open_link().send(command)
+        return self._opened().send(command)
 
     async def events(self, workspace: str | None, *, strict: bool) -> AsyncGenerator[Event, None]:
-        total = self._open_link().partitions
+        total = self._opened().partitions
         partitions = range(total) if workspace is None else [partition_of(workspace, total)]
         log = await open_log(self._log_url, self._settings.options(Access.READ))
         try:
@@ -90,9 +92,9 @@ class KafkaTransport(Transport):
             await log.close()
 
     async def reclaim(self) -> Reclaimed:
-        link, total = self._open_link(), Reclaimed()
-        for workspace in _one_workspace_each(link.partitions):
-            answer = await link.send(Command(workspace, RECLAIM, b"null"))
+        requester, total = self._opened(), Reclaimed()
+        for workspace in _one_workspace_each(requester.partitions):
+            answer = await requester.send(Command(workspace, RECLAIM, b"null"))
             share = msgspec.json.decode(answer.result, type=Reclaimed)
             total.expired += share.expired
             total.committed += share.committed

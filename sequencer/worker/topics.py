@@ -54,5 +54,6 @@ async def _prepare(topic: Topic, partitions: int, required: Mapping[str, str]) -
             f"{topic.where} has {found} partitions, but the log has {partitions}; delete the "
             "topic, and a worker will create it anew"
         )
-    if faults := await admin.config_faults(topic, required, {"max.message.bytes": _MESSAGE_BYTES}):
+    config = await admin.read_config(topic)
+    if faults := admin.config_faults(config, required, {"max.message.bytes": _MESSAGE_BYTES}):
         raise StorageError(f"{topic.where}: {faults}")

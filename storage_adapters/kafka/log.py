@@ -40,6 +40,9 @@ class KafkaLog(PLog):
     async def head(self, partition: int) -> Checkpoint:
         return await self._log(partition).head()
 
+    async def require_durable(self, partition: int, checkpoint: Checkpoint) -> None:
+        await self._log(partition).require_durable(checkpoint)
+
     async def skip(self, partition: int, position: int, reason: str) -> None:
         """Record that readers are to pass over the foreign record at Kafka offset `position`."""
         if not (reason.strip() and reason.isprintable() and len(reason) <= _MAX_REASON_CHARACTERS):

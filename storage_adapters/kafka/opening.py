@@ -1,5 +1,7 @@
 """Opens the topic `NAME.plog`: creates it if allowed, and refuses one that would lose events."""
 
+from collections.abc import Mapping
+
 from storage_adapters.errors import StorageError
 from storage_adapters.kafka.client import admin
 from storage_adapters.kafka.client.cluster import parse_url
@@ -33,8 +35,10 @@ async def open_log(url: str, options: Options) -> KafkaLog:
             await admin.create(topic, partitions, _NEW_TOPIC)
         placements = (await topic.retry(topic.locate)).partitions
         replicas = min(placement.replicas for placement in placements.values())
-        await _judge_settings(topic, replicas, options.access)
-        raws = [BrokerPartition(topic, partition) for partition in range(len(placements))]
+        config = await admin.read_config(topic)
+        _judge_settings(topic.where, config, replicas, options.access)
+        in_sync = min(replicas, int(config.get("min.insync.replicas", admin.in_sync_for(replicas))))
+        raws = [BrokerPartition(topic, n, in_sync) for n in range(len(placements))]
         log = KafkaLog(cluster.address, raws, topic.close)
         await log.check_partitions()
         settle_partitions(cluster.address, options, log.partitions, DEFAULT_PARTITIONS)
@@ -44,13 +48,10 @@ async def open_log(url: str, options: Options) -> KafkaLog:
         raise
 
 
-async def _judge_settings(topic: Topic, replicas: int, access: Access) -> None:
-    minimums = {
-        "max.message.bytes": _RECORD_BYTES,
-        "min.insync.replicas": admin.IN_SYNC if replicas >= admin.REPLICAS else 1,
-    }
-    if faults := await admin.config_faults(topic, _KEEP_EVERYTHING, minimums):
-        message = f"{topic.where} could lose events: {faults}"
+def _judge_settings(where: str, config: Mapping[str, str], replicas: int, access: Access) -> None:
+    least = {"max.message.bytes": _RECORD_BYTES, "min.insync.replicas": admin.in_sync_for(replicas)}
+    if faults := admin.config_faults(config, _KEEP_EVERYTHING, least):
+        message = f"{where} could lose events: {faults}"
         if access is not Access.READ:  # Reading is how the events are rescued.
             raise StorageError(message)
         logger.warning(message)
@@ -58,7 +59,7 @@ async def _judge_settings(topic: Topic, replicas: int, access: Access) -> None:
         logger.warning(
             "%s has a replication factor of %d: a broker's crash can lose acknowledged events; "
             "use %d in production",
-            topic.where,
+            where,
             replicas,
             admin.REPLICAS,
         )

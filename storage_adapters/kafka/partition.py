@@ -52,7 +52,9 @@ class PartitionLog:
             end = await self._raw.end()
             tip = _Tip(after, end, self._raw.epoch)
             if found := await self._successor(after, entries, end):
-                return _outcome(found, entries)
+                if won := _outcome(found, entries):
+                    await self.require_durable(won)  # No broker has confirmed it.
+                return won
         try:
             return await self._send(value, tip, entries)
         except SequencerError:
@@ -70,6 +72,16 @@ class PartitionLog:
         async for entries in self._follow(head, end):
             head = Checkpoint.after(entries[-1])
         return head
+
+    async def require_durable(self, point: Checkpoint) -> None:
+        if point == START:
+            return
+        await self._raw.require_replicated(point.position)
+        tip = self._tip
+        if (tip.head, tip.epoch) != (point, self._raw.epoch) and not await self._reader.holds(
+            point, await self._raw.end()
+        ):
+            raise self._reader.missing(point)
 
     async def read(
         self, first: int, last: int | None, position: int | None

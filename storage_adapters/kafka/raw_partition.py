@@ -40,3 +40,6 @@ class RawPartition(Protocol):
 
     async def end(self) -> int:
         """The position after every acknowledged record."""
+
+    async def require_replicated(self, position: int) -> None:
+        """Return once the record at `position`, if any, is as safe as one that `send` confirmed."""

@@ -26,6 +26,7 @@ class ListPartition:
 
     def __init__(self):
         self.values, self.epoch, self.calls, self.readable = [], 0, 0, True
+        self.unreplicated = set()
 
     async def send(self, value):
         self.calls += 1
@@ -46,6 +47,10 @@ class ListPartition:
     async def end(self):
         self.calls += 1
         return len(self.values)
+
+    async def require_replicated(self, position):
+        if position in self.unreplicated:
+            raise Unavailable("too few replicas")
 
     def log(self):
         return KafkaLog("list://", [self], None)
@@ -151,6 +156,33 @@ async def test_a_failed_read_back_is_unknown_and_a_resend_settles_it(raw):
     raw.readable = True
     assert await log.append(0, heads[-1], entries) == Checkpoint(3, entries[0].digest, 2)
     assert len(raw.values) == 3
+
+
+async def test_an_append_that_is_only_read_back_wins_once_it_is_replicated(raw):
+    log, entries = raw.log(), chain(1)
+    raw.values.append(encode_append(1, START, entries))
+    raw.unreplicated.add(0)
+    head = await log.head(0)
+    for call in (log.append(0, START, entries), log.require_durable(0, head)):
+        with pytest.raises(Unavailable, match="too few replicas"):
+            await call
+    raw.unreplicated.clear()
+    assert await log.append(0, START, entries) == head
+    raw.calls = 0
+    await log.require_durable(0, head)
+    assert raw.calls == 0
+
+
+@pytest.mark.parametrize("refilled", [0, 2])
+async def test_an_event_that_was_read_and_then_lost_is_not_vouched_for(raw, refilled):
+    await grow(raw.log(), 2)
+    log = raw.log()
+    head = await log.head(0)
+    del raw.values[1:]
+    await grow(raw.log(), refilled, writer="b")
+    raw.epoch += 1
+    with pytest.raises(LogMismatch, match="does not hold event 2"):
+        await log.require_durable(0, head)
 
 
 async def test_a_tail_lost_in_an_election_is_noticed_although_the_offsets_line_up(raw):

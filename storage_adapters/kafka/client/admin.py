@@ -14,6 +14,11 @@ IN_SYNC = 2
 _TOPIC_RESOURCE = 2
 
 
+def in_sync_for(replicas: int) -> int:
+    """The least safe `min.insync.replicas`."""
+    return IN_SYNC if replicas >= REPLICAS else 1
+
+
 async def exists(topic: Topic) -> bool:
     async def attempt() -> bool:
         code = (await topic.describe()).error_code
@@ -32,8 +37,7 @@ async def create(topic: Topic, partitions: int, config: Mapping[str, str]) -> No
         async with topic.connect((await topic.describe()).controller) as connection:
             # The live brokers are not counted: one that is down for now can still get a replica.
             for replicas in range(REPLICAS, 0, -1):
-                in_sync = IN_SYNC if replicas == REPLICAS else 1
-                entries = [*config.items(), ("min.insync.replicas", str(in_sync))]
+                entries = [*config.items(), ("min.insync.replicas", str(in_sync_for(replicas)))]
                 wanted: Any = (topic.name, partitions, replicas, [], entries)
                 request = CreateTopicsRequest([wanted], int(topic.timeout_seconds * 1000), False)
                 [answer] = await connection.ask(request)
@@ -58,11 +62,10 @@ async def read_config(topic: Topic) -> dict[str, str]:
     return await topic.retry(attempt)
 
 
-async def config_faults(
-    topic: Topic, required: Mapping[str, str], minimums: Mapping[str, int]
+def config_faults(
+    config: Mapping[str, str], required: Mapping[str, str], minimums: Mapping[str, int]
 ) -> str:
-    """Which of the topic's settings are wrong, and how to mend them. Empty if none is."""
-    config = await read_config(topic)
+    """Which of a topic's settings are wrong, and how to mend them. Empty if none is."""
     wrong = {key: value for key, value in required.items() if config.get(key, value) != value}
     wrong |= {key: f"{n} or more" for key, n in minimums.items() if int(config.get(key, n)) < n}
     faults = "; ".join(f"{key} is {config[key]}, set it to {value}" for key, value in wrong.items())

@@ -8,10 +8,11 @@ import asyncio
 from typing import Any
 
 from aiokafka.conn import AIOKafkaConnection
+from aiokafka.protocol.fetch import FetchRequest
 
 from storage_adapters.errors import SequencerError
 from storage_adapters.kafka.client.cluster import Cluster
-from storage_adapters.kafka.client.failures import translate
+from storage_adapters.kafka.client.failures import Throttled, translate
 from storage_adapters.kafka.client.metadata import Address
 from storage_adapters.pool import Driver, Pool
 
@@ -33,18 +34,31 @@ class BrokerConnection(AIOKafkaConnection):  # type: ignore[misc]
         pending = []
         try:
             for request in requests:
-                pending.append(self.send(request))
+                pending.append(asyncio.ensure_future(self.send(request)))
+                if isinstance(request, FetchRequest):
+                    pending[-1].add_done_callback(self._abort_if_throttled)
         finally:
             answers = await asyncio.gather(*pending, return_exceptions=True)
-        for answer in answers:
+        for request, answer in zip(requests, answers, strict=True):
             if isinstance(answer, BaseException):
                 raise answer
+            if isinstance(request, FetchRequest) and _is_throttled(answer):
+                raise Throttled(answer.throttle_time_ms / 1000)
         return answers
+
+    def _abort_if_throttled(self, fetch: "asyncio.Future[Any]") -> None:
+        """The broker reads no more from this connection until the pause is over."""
+        if not (fetch.cancelled() or fetch.exception()) and _is_throttled(fetch.result()):
+            self.abort()
 
     def abort(self) -> "asyncio.Future[None]":
         closed: asyncio.Future[None] = self.close()
         self._transport.abort()  # A polite close would wait for a frozen broker.
         return closed
+
+
+def _is_throttled(fetched: Any) -> bool:
+    return not (fetched.topics or fetched.error_code)
 
 
 class _Broker(Driver[BrokerConnection]):

@@ -66,6 +66,7 @@ class PartitionMetadata(NamedTuple):
     leader: Address | None
     epoch: int
     replicas: int
+    in_sync: int
 
 
 class TopicMetadata(NamedTuple):
@@ -84,8 +85,8 @@ def _decode(answer: bytes) -> TopicMetadata:
     hosts = {node: (host, port) for node, host, port, *_ in brokers}
     [(error_code, _, topic_id, _, partitions, *_)] = topics
     placements = {
-        index: PartitionMetadata(hosts.get(leader), epoch, len(replicas))
-        for _, index, leader, epoch, replicas, *_ in partitions
+        index: PartitionMetadata(hosts.get(leader), epoch, len(replicas), len(in_sync))
+        for _, index, leader, epoch, replicas, in_sync, *_ in partitions
     }
     return TopicMetadata(
         error_code, topic_id, placements, list(hosts.values()), hosts.get(controller)
@@ -93,7 +94,7 @@ def _decode(answer: bytes) -> TopicMetadata:
 
 
 class MetadataRequest:
-    """Asks for a `TopicMetadata` without creating the topic. Shaped as aiokafka's connection expects."""
+    """Asks about a topic without creating it. Shaped as aiokafka's connection expects."""
 
     _KEY, _VERSION = 3, 10
     RESPONSE_TYPE = SimpleNamespace(decode=lambda answer: _decode(answer.read()))

@@ -9,7 +9,7 @@ from aiokafka.protocol.offset import OffsetRequest
 from aiokafka.record.memory_records import MemoryRecords
 
 from storage_adapters.errors import LogDamaged, LogMismatch, OutcomeUnknown, SequencerError
-from storage_adapters.kafka.client.failures import DRIVER_ERRORS, raise_for, translate
+from storage_adapters.kafka.client.failures import DRIVER_ERRORS, error_for, raise_for, translate
 from storage_adapters.kafka.client.metadata import Address
 from storage_adapters.kafka.client.producer import Batch, produce_request
 from storage_adapters.kafka.client.topic import Topic
@@ -30,10 +30,13 @@ _REFUSALS = (
 
 
 class BrokerPartition:
-    def __init__(self, topic: Topic, partition: int) -> None:
+    def __init__(self, topic: Topic, partition: int, min_in_sync: int = 1) -> None:
         self.where = f"partition {partition} of {topic.where}"
         self._topic = topic
         self._partition = partition
+        self._min_in_sync = min_in_sync
+        #: The records before this offset were seen on enough replicas, in this epoch.
+        self._replicated_end, self._replicated_epoch = 0, 0
 
     @property
     def epoch(self) -> int:
@@ -63,8 +66,9 @@ class BrokerPartition:
             raise
         _, code, position, *_ = answer.topics[0][1][0]
         if not code and position >= 0:
+            self._note_replicated(position + 1)
             return int(position)
-        failure = kafka.for_code(code)()
+        failure = error_for(code)
         if isinstance(failure, _REFUSALS):
             raise translate(failure, self.where)
         raise OutcomeUnknown(f"an append to {self.where} was sent, but not confirmed: {failure}")
@@ -79,10 +83,34 @@ class BrokerPartition:
         # Not a fetch's high watermark: that can lag just after an election, when this waits.
         return await self._topic.retry(partial(self._offset, _LATEST))
 
+    async def require_replicated(self, position: int) -> None:
+        """Before 3.7, Kafka shows what all in-sync replicas have even if those are too few.
+
+        Each of them has all that is shown, so it is enough that they are many enough now.
+        """
+
+        async def attempt() -> None:
+            if position < await self._offset(_LATEST) and not self._is_replicated(position):
+                raise kafka.NotEnoughReplicasError(f"fewer than {self._min_in_sync} are in sync")
+
+        if not self._is_replicated(position):
+            await self._topic.retry(attempt)
+
+    def _is_replicated(self, position: int) -> bool:
+        return self._replicated_epoch == self.epoch and position < self._replicated_end
+
+    def _note_replicated(self, end: int) -> None:
+        self._replicated_end, self._replicated_epoch = end, self.epoch
+
     async def _offset(self, which: int) -> int:
         answer = await self._ask(OffsetRequest(_NO_ID, _READ_UNCOMMITTED, self._about(which)))
         _, code, _, offset = answer.topics[0][1][0]
         raise_for(code)
+        # The leader sent this metadata just after the offset.
+        metadata = self._topic.metadata
+        in_sync = metadata.partitions[self._partition].in_sync if metadata else 0
+        if which == _LATEST and in_sync >= self._min_in_sync:
+            self._note_replicated(offset)
         return int(offset)
 
     async def _fetch(self, position: int, max_bytes: int) -> Fetched:

@@ -11,7 +11,13 @@ from aiokafka.errors import LeaderNotAvailableError, UnknownTopicOrPartitionErro
 from storage_adapters.errors import InvalidInput, LogMismatch, Unavailable
 from storage_adapters.kafka.client.cluster import Cluster
 from storage_adapters.kafka.client.connections import BrokerConnection, pool_for
-from storage_adapters.kafka.client.failures import DRIVER_ERRORS, is_retriable, raise_for, translate
+from storage_adapters.kafka.client.failures import (
+    DRIVER_ERRORS,
+    Throttled,
+    is_retriable,
+    raise_for,
+    translate,
+)
 from storage_adapters.kafka.client.metadata import Address, MetadataRequest, TopicMetadata
 from storage_adapters.kafka.records import require_partitions
 from storage_adapters.pool import Pool
@@ -20,6 +26,8 @@ T = TypeVar("T")
 _NAME = re.compile(r"[A-Za-z0-9._-]{1,249}")
 _FIRST_PAUSE_SECONDS = 0.01
 _MAX_PAUSE_SECONDS = 0.25
+# A quota is measured over 11 s by default, and can hold a reader back for about as long.
+_MAX_THROTTLED_SECONDS = 60.0
 
 
 class Topic:
@@ -42,11 +50,16 @@ class Topic:
         self._metadata_request = MetadataRequest(name)
 
     async def retry(self, attempt: Callable[[], Awaitable[T]]) -> T:
-        """Repeat `attempt` through retriable failures, such as an election, until the deadline."""
+        """Repeat `attempt` through retriable failures, such as an election, until the deadline.
+
+        A broker that throttles is alive, so the deadline starts anew after the pause it asks for.
+        """
+        clock = asyncio.get_running_loop().time
+        patient_until = clock() + _MAX_THROTTLED_SECONDS
         failure: BaseException = TimeoutError()
         pause_seconds = _FIRST_PAUSE_SECONDS
         try:
-            async with asyncio.timeout(self.timeout_seconds):
+            async with asyncio.timeout(self.timeout_seconds) as deadline:
                 while True:
                     try:
                         return await attempt()
@@ -54,6 +67,10 @@ class Topic:
                         failure, self._is_stale = error, True
                     if not is_retriable(failure):
                         break
+                    if isinstance(failure, Throttled):
+                        pause_seconds = max(failure.seconds, _MAX_PAUSE_SECONDS)
+                        resume_at = min(clock() + pause_seconds, patient_until)
+                        deadline.reschedule(resume_at + self.timeout_seconds)
                     await asyncio.sleep(pause_seconds)
                     pause_seconds = min(2 * pause_seconds, _MAX_PAUSE_SECONDS)
         except TimeoutError:
