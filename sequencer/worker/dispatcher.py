@@ -25,7 +25,7 @@ _FIRST_SEEN = "sequencer-first-seen-ms"
 _DEAD_KEY_BYTES = 4096
 _DEAD_VALUE_BYTES = 900_000
 _MESSAGES = Counter(
-    "sequencer.app.messages_total", "Messages taken from the commands topic", ("name", "outcome")
+    "sequencer_worker_messages_total", "Messages taken from the commands topic", ("name", "outcome")
 )
 
 logger = logging.getLogger("sequencer")
