@@ -304,13 +304,13 @@ class Documents:
             "period": _optional("period", period),
             "force": force,
         }
-        preview = build(managing.PreviewImport, **fields)
         if not force:
+            preview = build(managing.PreviewImport, **fields | {"force": True})
             await require_meant_tenant(
                 check_identifier("tenant", tenant),
                 lambda spelling: self._ask(spelling, preview, ImportedCounter),
             )
-        operation = preview if dry_run else build(managing.ImportCounter, **fields)
+        operation = build(managing.PreviewImport if dry_run else managing.ImportCounter, **fields)
         return await self._ask(tenant, operation, ImportedCounter, **caller)
 
     async def import_file(

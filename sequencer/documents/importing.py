@@ -2,14 +2,12 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
 from pathlib import Path
-from unicodedata import is_normalized, normalize
 
 from sequencer.documents.counter_file import Row, read_rows
-from sequencer.documents.managing import other_spellings
+from sequencer.documents.managing import IF_MEANT, other_spellings
 from sequencer.documents.results import ImportedCounter
-from sequencer.errors import DocumentRefused, UnknownSeries
+from sequencer.errors import DocumentRefused
 from storage_adapters.errors import InvalidInput
 
 _ROWS_AT_ONCE = 200
@@ -70,20 +68,15 @@ async def require_meant_tenant(
     tenant: str, preview: Callable[[str], Awaitable[ImportedCounter]]
 ) -> None:
     """A misspelt tenant would take the counter, and leave the real one to start from 1."""
-    spellings = other_spellings(tenant)
-    if not spellings or (own := await preview(tenant)).before:
-        return
-    remedy = "if it is meant, pass --force (force=True)"
-    if not is_normalized("NFC", tenant):
-        raise DocumentRefused(
-            f"the tenant {tenant!a} is in decomposed Unicode, and so is not the tenant "
-            f"{normalize('NFC', tenant)!a}, which looks the same; {remedy}"
-        )
-    for spelling in spellings:
-        with suppress(UnknownSeries, InvalidInput):
+    for spelling in other_spellings(tenant):
+        try:
             twin = await preview(spelling)
-            if twin.before or twin.defined > own.defined:
+        except (DocumentRefused, InvalidInput):
+            continue
+        if twin.before or twin.defined:
+            own = await preview(tenant)
+            if twin.before > own.before or twin.defined > own.defined:
                 raise DocumentRefused(
-                    f"the tenant {tenant!a} has not used series {own.series!r}, but {spelling!a} "
-                    f"has it; {remedy}"
+                    f"the tenant {tenant!a} looks like {spelling!a}, which is further along in "
+                    f"series {own.series!r}; {IF_MEANT}"
                 )

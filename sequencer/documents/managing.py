@@ -2,7 +2,7 @@
 
 from datetime import date, timedelta
 from typing import ClassVar
-from unicodedata import normalize
+from unicodedata import is_normalized, normalize
 
 from msgspec.structs import replace
 
@@ -20,6 +20,7 @@ from sequencer.series.periods import day_of, days_of, has_period
 from storage_adapters.errors import InvalidInput
 from storage_adapters.events.document_changes import Close, Definition, Import
 
+IF_MEANT = "if it is meant, pass --force (force=True)"
 #: How far back an import into a series that never resets looks for periods of earlier resets.
 _LOOK_BACK = timedelta(days=3660)
 
@@ -39,7 +40,7 @@ def _require_begun(counter: Counter) -> None:
     if counter.day > _today(counter):
         raise DocumentRefused(
             f"period {counter.name} of series {counter.key!r} does not begin until {counter.day}; "
-            "if it is meant, pass --force (force=True)"
+            f"{IF_MEANT}"
         )
 
 
@@ -76,6 +77,11 @@ class ImportCounter(SeriesOperation, frozen=True):
         check_integer("last counter", self.last, 0, MAX_NUMBER - 1)
         check_reason(self.reason)
         series = await read_series(draft, self.series)
+        if not (self.force or series.highest or is_normalized("NFC", draft.workspace)):
+            raise DocumentRefused(
+                f"the tenant {draft.workspace!a} is in decomposed Unicode, and so is not "
+                f"{normalize('NFC', draft.workspace)!a}, which looks the same; {IF_MEANT}"
+            )
         defined = series.definition is not None
         if not defined:
             await self._require_meant(draft)

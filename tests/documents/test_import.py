@@ -3,6 +3,7 @@ from datetime import date, timedelta
 import pytest
 
 import sequencer
+from tests.faults import connect_to
 
 CLEAN = "tenant,series,last,period\nacme,invoice,1200,2025\nacme,invoice,7,\ncafé,order,41,\n"
 EXPECTED = [("acme", "2025", 1200), ("acme", "2026", 7), ("café", "all", 41)]
@@ -125,9 +126,9 @@ async def test_an_import_covers_its_whole_period_when_the_reset_changes(docs, pe
 @pytest.mark.parametrize(
     ("row", "cause"),
     [
-        ("Cafe\u0301,order,41,", "decomposed Unicode"),
+        ("Cafe\u0301,order,41,", "looks like"),
         ("Noe\u0308l,order,41,", "decomposed Unicode"),
-        ("ACME,invoice,41,", "but 'acme' has it"),
+        ("ACME,invoice,41,", "looks like 'acme'"),
         ("Café,fiscal,41,FY2031", "does not begin until 2031-04-01"),
     ],
 )
@@ -145,6 +146,14 @@ async def test_a_doubtful_row_needs_force(docs, log, save, row, cause, dry_run):
     assert len(log.entries[0]) == before
     [imported] = await docs.import_file(file, dry_run=dry_run, force=True)
     assert (imported.tenant, imported.after) == (tenant, 41)
+
+
+async def test_a_shared_first_value_does_not_hide_a_misspelt_tenant(log, store):
+    async with connect_to(log, store, series={"po": {"format": "{000}", "first": 100}}) as seq:
+        await seq.documents.issue("acme", "po")
+        for tenant in ("Acme", "Cafe\u0301"):
+            with pytest.raises(sequencer.DocumentRefused, match="force"):
+                await seq.documents.import_counter(tenant, "po", 500, reason="moved in")
 
 
 async def test_a_series_in_another_unicode_form_is_refused(docs):
