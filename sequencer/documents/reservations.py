@@ -15,6 +15,7 @@ from projections.documents import (
     reservation_key,
     series_key,
 )
+from sequencer.documents.counters import definition_of, read_series
 from sequencer.documents.issuing import (
     DocumentOperation,
     SeriesOperation,
@@ -105,16 +106,17 @@ class ReservationOperation(DocumentOperation, frozen=True):
     async def _release(
         self, draft: Draft, held: NumberChange, ending: type[Cancel | Reclaim], reason: str
     ) -> dict[str, Any]:
-        series, period = await self._counter_state(draft, held)
-        reusable = series.definition.gaps == "strict_gapless" and held.counter > period.imported
+        period = await self._counter_state(draft, held)
+        definition = definition_of(draft, held.series, await read_series(draft, held.series))
+        reusable = definition.gaps == "strict_gapless" and held.counter > period.imported
         return record_number(
             draft, ending(**asdict(held) | {"reason": reason, "reusable": reusable})
         )
 
-    async def _counter_state(self, draft: Draft, held: NumberChange) -> tuple[Any, Any]:
-        """Loads what the fold needs for a change to this number."""
-        period = await draft.read(period_key(draft.workspace, held.series, held.period))
-        return await draft.read(series_key(draft.workspace, held.series)), period
+    async def _counter_state(self, draft: Draft, held: NumberChange) -> Any:
+        """Loads what the fold needs for a change to this number, and returns its period."""
+        await draft.read(series_key(draft.workspace, held.series))
+        return await draft.read(period_key(draft.workspace, held.series, held.period))
 
 
 class CommitNumber(ReservationOperation, frozen=True):
@@ -152,7 +154,7 @@ class CommitNumber(ReservationOperation, frozen=True):
     async def _require_untaken(self, draft: Draft, held: Reclaim) -> None:
         """Others may have drawn the number since, provided that they have all given it back."""
         now = await number_at(draft, Place(held.series, held.period, held.counter))
-        _, period = await self._counter_state(draft, held)
+        period = await self._counter_state(draft, held)
         if isinstance(now, Reserve):
             taken = f"reservation {now.reservation} holds it now; cancel that first"
         elif now and not isinstance(now, Cancel | Reclaim):

@@ -120,6 +120,17 @@ async def test_a_released_number_is_reusable_only_under_its_own_reset(docs):
     assert await issue(docs) == "INV-2026-0002"
 
 
+async def test_a_cancellation_goes_by_the_settings_in_force(log, store, clock):
+    def connect(gaps):
+        return connect_to(log, store, clock=clock, series={"inv": YEARLY | {"gaps": gaps}})
+
+    async with connect("monotonic_gaps_allowed") as seq:
+        held = await seq.documents.reserve("acme", "inv")
+    async with connect("strict_gapless") as seq:
+        await seq.documents.cancel("acme", held.id, reason="why")
+        assert await issue(seq.documents) == held.value
+
+
 async def test_the_current_number_was_really_given(docs):
     await define(docs, YEARLY, first=1000)
     await move_in(docs, 500, 2024)
