@@ -11,14 +11,16 @@ from msgspec.structs import replace
 
 from projections.documents import NO_PERIOD, Period, Series, period_key, reservation_key, series_key
 from projections.layout import encode_value, split_key
-from projections.notes import RESUMED_AT
+from projections.notes import HIGHEST_FORMAT, RESUMED_AT
 from projections.numbers import ANY_NUMBER, BUILT_IN, MAX_NUMBER, NUMBERS, WLOG_OFFSET
 from projections.receipts import LAST_ORIGIN
 from projections.wlog import WLOG
 from sequencer.documents.reset_changes import inherited, predecessors
+from sequencer.processor.settings import Settings
 from sequencer.recovery.appender import operator_event
 from sequencer.recovery.replay import at_least
 from sequencer.recovery.scratch import Scratch
+from sequencer.series.definitions import checked
 from sequencer.series.periods import day_of, period_of
 from storage_adapters.events.document_changes import Import, Reserve
 from storage_adapters.events.event import Event
@@ -29,7 +31,7 @@ _NUMBERS_PER_EVENT = 100
 _VALUE_BYTES_PER_EVENT = 128 * 1024
 _SERIES, _PERIODS = "s", "p"
 #: Numbers have events of their own, and the WLog index would point at events that are gone.
-_NOT_RESTORED = (NUMBERS.letter, WLOG.letter, LAST_ORIGIN, RESUMED_AT)
+_NOT_RESTORED = (NUMBERS.letter, WLOG.letter, LAST_ORIGIN, RESUMED_AT, HIGHEST_FORMAT)
 
 
 class Restorer:
@@ -66,10 +68,10 @@ class Restorer:
                 size_bytes += 6 * len(key) + len(data or b"")  # A key may need escapes.
             yield self._event(workspace, note)
 
-    def floors(self, reason: str) -> Iterator[Event]:
+    def floors(self, reason: str, settings: Settings) -> Iterator[Event]:
         """An import for each open period: nothing at or below its counter is issued again."""
         if self._margin:
-            self._begin_current_periods()
+            self._begin_current_periods(settings)
         for key in self._logged.keys(_PERIODS):
             period: Period = self._logged.get(key)
             last = min(period.last + self._margin, MAX_NUMBER)
@@ -80,14 +82,18 @@ class Restorer:
                 change = Import(series, name, last, state.latest_day if state else date.min, reason)
                 yield self._event(workspace, Restore(STORE_FORMAT), documents=[change])
 
-    def _begin_current_periods(self) -> None:
+    def _begin_current_periods(self, settings: Settings) -> None:
         """Lost events may have begun today's period, which would otherwise start anew."""
         now_ms = int(time.time() * 1000)
         for key in self._logged.keys(_SERIES):
             series: Series = self._logged.get(key)
-            if definition := series.definition:
+            workspace, series_name = split_key(key)
+            definitions = [series.definition]
+            # They may also have put the settings' definition in force, with a higher first value.
+            if series.source != "tenant" and (shared := settings.series.get(series_name)):
+                definitions.append(checked(series_name, shared, settings.timezone))
+            for definition in sorted(filter(None, definitions), key=lambda each: -each.first):
                 name = period_of(definition, day_of(definition, None, now_ms))
-                workspace, series_name = split_key(key)
                 place = period_key(workspace, series_name, name)
                 period: Period = self._logged.get(place) or NO_PERIOD
                 others = {

@@ -222,7 +222,9 @@ class _PartitionResume:
         for event in restorer.values(log_wins=log_wins):
             report.values += len(event.note.values) if isinstance(event.note, Restore) else 0
             yield event
-        for event in () if exact else restorer.floors(f"resumed: {reason}"):
+        for event in (
+            () if exact else restorer.floors(f"resumed: {reason}", self._deployment.settings)
+        ):
             report.periods += 1
             yield event
         origin = None if log_wins else self._known.get(LAST_ORIGIN)

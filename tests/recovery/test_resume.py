@@ -160,6 +160,17 @@ async def test_a_margin_counts_from_a_first_value_that_the_lost_events_jumped_to
         await resume(embedded, margin=50, app=apart)
 
 
+async def test_a_margin_counts_from_a_first_value_that_the_settings_have_raised(embedded):
+    old = {"invoice": {"format": "{YYYY}-{0000}", "reset": "yearly"}}
+    new = {"invoice": old["invoice"] | {"first": 1000}}
+    async with embedded.connect(series=old) as seq:
+        await seq.documents.issue("acme", "invoice", at=date(2020, 6, 1))
+    async with admin_of(embedded, series=new) as admin:
+        await admin.resume("restored", margin=50)
+    async with embedded.connect(series=new) as seq:
+        assert (await seq.documents.issue("acme", "invoice")).counter == 1050
+
+
 async def test_a_lost_log_is_imported_beside_the_store_that_outlived_it(deployment, tmp_path):
     for _ in range(3):  # On Kafka three records, which come back as one.
         await fill(deployment, 1)
