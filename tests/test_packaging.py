@@ -115,14 +115,14 @@ def test_a_users_modules_with_our_names_do_no_harm(installed, project):
 def test_mypy_follows_the_installed_package_and_flags_wrong_settings(installed, project):
     # With --strict, an ignore that is not needed is itself an error.
     lines = ["import sequencer, typing", "reader: typing.Any"]
-    lines.append("code: int = sequencer.InvalidInput().code  # type: ignore[assignment]")
-    lines.append("name: int = sequencer.WLOG_OFFSET  # type: ignore[assignment]")
+    lines.append("reveal_type(sequencer.InvalidInput())")
     for call, (keyword, code) in itertools.product(ENTRY_POINTS, KEYWORDS.items()):
         if call.startswith("Sequencer") and "trust_level" in keyword:
             code = "call-arg"  # It writes no events, and so has no trust level.
         ignore = f"  # type: ignore[{code}]" if code else ""
         lines.append(f"sequencer.{call.format(keyword)}{ignore}")
-    python("-m", "mypy", "--strict", "-c", "\n".join(lines), cwd=project, path=installed)
+    said = python("-m", "mypy", "--strict", "-c", "\n".join(lines), cwd=project, path=installed)
+    assert "sequencer.storage_adapters.errors.InvalidInput" in said
 
 
 def test_the_suite_can_be_turned_on_the_wheel(installed, tmp_path):

@@ -54,7 +54,12 @@ class Caller(TypedDict, total=False):
 
 
 class Documents:
-    """Invoice, order and ticket numbers. The tenant is the workspace."""
+    """Invoice, order and ticket numbers. The tenant is the workspace.
+
+    Every call may raise `InvalidInput` or `Busy`, which use no number. A call that writes may also
+    raise `IdempotencyConflict`, or `OutcomeUnknown`, after which it should be repeated with its
+    `idempotency_key`.
+    """
 
     def __init__(self, transport: Transport) -> None:
         self._transport = transport
@@ -76,7 +81,11 @@ class Documents:
         chronological: bool = False,
         **caller: Unpack[Caller],
     ) -> bool:
-        """Define or change a tenant's series, and say whether that changed anything."""
+        """Define or change a tenant's series, and say whether that changed anything.
+
+        Raises `InvalidSeries` if the definition is malformed or could print a number twice.
+        """
+        _check_keywords("define", caller)
         with logging_refusal(str(series)[:120]):
             definition = build(
                 Definition,
@@ -102,7 +111,12 @@ class Documents:
         payload: Any = None,
         **caller: Unpack[Caller],
     ) -> DocumentNumber:
-        """Take the next number. An object that has a number gets that one again."""
+        """Take the next number. An object that has a number gets that one again.
+
+        Raises `UnknownSeries`, or another `DocumentRefused` if the rules of the series forbid the
+        number, as in a closed period.
+        """
+        _check_keywords("issue", caller)
         operation = issue_operation(series, object_ref, at, payload)
         return await self._ask(tenant, operation, DocumentNumber, **caller)
 
@@ -115,7 +129,11 @@ class Documents:
         at: date | None = None,
         **caller: Unpack[Caller],
     ) -> Reservation:
-        """Hold the next number for `ttl` seconds, to `commit` or `cancel`."""
+        """Hold the next number for `ttl` seconds, to `commit` or `cancel`.
+
+        Returns the reservation. Raises as `issue` does.
+        """
+        _check_keywords("reserve", caller)
         seconds = ttl.total_seconds() if isinstance(ttl, timedelta) else ttl
         operation = build(
             reservations.ReserveNumber, series=check_series_key(series), ttl=seconds, at=at_text(at)
@@ -131,9 +149,14 @@ class Documents:
         payload: Any = None,
         **caller: Unpack[Caller],
     ) -> DocumentNumber:
-        """Bind a reserved number to its object for good. The same commit may be repeated."""
+        """Bind a reserved number to its object for good. The same commit may be repeated.
+
+        Returns the number. Raises `ReservationRefused` if the reservation is unknown or has ended
+        in another way.
+        """
         held = reservation_uuid(reservation_id)
         self._cancellable.discard(held)  # The document is saved, even if an argument is wrong.
+        _check_keywords("commit", caller)
         operation = reservations.CommitNumber(
             held, check_object_ref(object_ref), raw_payload(payload)
         )
@@ -147,7 +170,12 @@ class Documents:
         reason: str,
         **caller: Unpack[Caller],
     ) -> DocumentNumber:
-        """Release a reserved number. The series' gap policy decides what becomes of it."""
+        """Release a reserved number. The series' gap policy decides what becomes of it.
+
+        Returns the number. Raises `ReservationRefused` if the reservation is unknown or has ended
+        in another way.
+        """
+        _check_keywords("cancel", caller)
         operation = reservations.CancelNumber(
             reservation_uuid(reservation_id), check_reason(reason)
         )
@@ -167,6 +195,7 @@ class Documents:
 
         After that call the document may exist, so a failure is left for `reclaim` to settle.
         """
+        _check_keywords("reservation", caller)
         held = await self.reserve(tenant, series, ttl=ttl, at=at, **caller)
         if caller.get("idempotency_key") is not None:
             await self._require_unreleased(held)
@@ -182,7 +211,10 @@ class Documents:
             self._cancellable.discard(held.id)
 
     async def reclaim(self) -> Reclaimed:
-        """End every overdue reservation now, as a long-lived process does periodically."""
+        """End every overdue reservation now, as a long-lived process does periodically.
+
+        Returns how many ended in each way.
+        """
         return await self._transport.reclaim()
 
     async def close_period(
@@ -198,6 +230,7 @@ class Documents:
 
         Raises `DocumentRefused` for a period that has not begun, unless `force` is set.
         """
+        _check_keywords("close_period", caller)
         operation = build(
             managing.ClosePeriod,
             series=check_series_key(series),
@@ -221,6 +254,7 @@ class Documents:
         By default the prefix is the series' name, the width is 6, and the year is included. A call
         that gives none of the three keeps the series' last style.
         """
+        _check_keywords("next_sequence", caller)
         operation = build(
             issuing.NextSequence,
             series=check_series_key(series),
@@ -236,14 +270,19 @@ class Documents:
         return await self._look(GLOBAL_TENANT if org is None else org, operation, str)
 
     async def peek(self, tenant: Identifier, series: str, *, at: date | None = None) -> str:
-        """The number that `issue` would give now. Somebody else may take it."""
+        """The number that `issue` would give now. Somebody else may take it.
+
+        Raises as `issue` does.
+        """
         return await self._ask(tenant, queries.Peek(check_series_key(series), at_text(at)), str)
 
     async def find(self, tenant: Identifier, series: str, value: str) -> DocumentNumber | None:
+        """The number that is printed as `value`, or None."""
         operation = build(queries.Find, series=check_series_key(series), value=value)
         return await self._look(tenant, operation, DocumentNumber)
 
     async def find_by_object(self, tenant: Identifier, object_ref: Ref) -> DocumentNumber | None:
+        """The number that is bound to an object, or None."""
         operation = queries.FindByObject(check_object_ref(object_ref))
         return await self._look(tenant, operation, DocumentNumber)
 
@@ -297,6 +336,7 @@ class Documents:
         Never lowers a counter. Raises `DocumentRefused` if the next number would be too long, and,
         unless `force` is set, if the period has not begun or the tenant looks misspelt.
         """
+        _check_keywords("import_counter", caller)
         fields = {
             "series": check_series_key(series),
             "last": last,
@@ -323,7 +363,11 @@ class Documents:
         actor: Identifier | None = None,
         trace_id: Identifier | None = None,
     ) -> list[ImportedCounter]:
-        """`import_counter` for each row of a CSV file: tenant, series, last, and maybe period."""
+        """`import_counter` for each row of a CSV file: tenant, series, last, and maybe period.
+
+        Returns a result for each row. A faulty file raises `InvalidInput` before anything is
+        written.
+        """
         reason = f"imported from {Path(path).name!r:.400}"
 
         async def import_row(row: Row, preview: bool) -> ImportedCounter:
@@ -381,3 +425,9 @@ class Documents:
 
 def _optional(what: str, value: object) -> str | None:
     return None if value is None else check_identifier(what, value)
+
+
+def _check_keywords(call: str, caller: Caller) -> None:
+    for keyword in caller:
+        if keyword not in Caller.__optional_keys__:
+            raise TypeError(f"Documents.{call}() got an unexpected keyword argument {keyword!r}")
