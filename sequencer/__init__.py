@@ -11,7 +11,7 @@ from sequencer.api.blocking import (
 from sequencer.api.client import Client
 from sequencer.api.commands import Receipt
 from sequencer.api.config import load_settings
-from sequencer.api.connection import Connection, connect
+from sequencer.api.connection import Connecting, Connection, connect
 from sequencer.api.documents import Documents
 from sequencer.app.app import App
 from sequencer.app.transaction import Transaction
@@ -79,6 +79,7 @@ __all__ = [
     "Busy",
     "Client",
     "Closed",
+    "Connecting",
     "Connection",
     "Copied",
     "Difference",
