@@ -23,6 +23,7 @@ _MAX_TITLE_LINES = 100
 # Zero decimals and spaced thousands mean one thing everywhere. "1.234" and "1,234" do not.
 _COUNTER = re.compile(r"([0-9]{1,25}|[0-9]{1,3}(?:[\s'\u2019][0-9]{3}){1,6})(?:[.,]00?)?")
 _ROUNDED = re.compile(r"\d[.,]\d+E\+\d+")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 _BLANKS = re.compile(r"^[\s\ufeff\u200b]+|(?<![\s\ufeff\u200b])[\s\ufeff\u200b]+$")
 
 logger = logging.getLogger("sequencer")
@@ -110,6 +111,8 @@ def _row(line: int, header: list[str], cells: list[str]) -> Row:
     last = named.get("last", "")
     if "\n" in tenant + series:
         raise InvalidInput("a name spans lines; look for a stray quotation mark")
+    if control := _CONTROL.search(tenant + series):
+        raise InvalidInput(f"a name holds the control character {control[0]!r}; remove it")
     if _ROUNDED.fullmatch(tenant):
         raise InvalidInput(f"a spreadsheet has rounded the tenant to {tenant}; format it as text")
     if not (counter := _COUNTER.fullmatch(last)):

@@ -28,7 +28,7 @@ _LOOK_BACK = timedelta(days=3660)
 def other_spellings(name: str) -> list[str]:
     """Names that differ from this one in case or in Unicode form alone."""
     forms = (name, name.lower(), name.upper(), name.title())
-    spellings = (normalize(form, each) for each in forms for form in ("NFC", "NFD"))
+    spellings = (normalize(form, each) for each in forms for form in ("NFC", "NFD", "NFKC"))
     return [spelling for spelling in dict.fromkeys(spellings) if spelling != name]
 
 
@@ -41,6 +41,14 @@ def _require_begun(counter: Counter) -> None:
         raise DocumentRefused(
             f"period {counter.name} of series {counter.key!r} does not begin until {counter.day}; "
             f"{IF_MEANT}"
+        )
+
+
+def _require_composed(what: str, name: str) -> None:
+    if not is_normalized("NFC", name):
+        raise DocumentRefused(
+            f"the {what} {name!a} is in decomposed Unicode, and so is not "
+            f"{normalize('NFC', name)!a}, which looks the same; {IF_MEANT}"
         )
 
 
@@ -77,14 +85,13 @@ class ImportCounter(SeriesOperation, frozen=True):
         check_integer("last counter", self.last, 0, MAX_NUMBER - 1)
         check_reason(self.reason)
         series = await read_series(draft, self.series)
-        if not (self.force or series.highest or is_normalized("NFC", draft.workspace)):
-            raise DocumentRefused(
-                f"the tenant {draft.workspace!a} is in decomposed Unicode, and so is not "
-                f"{normalize('NFC', draft.workspace)!a}, which looks the same; {IF_MEANT}"
-            )
+        if not (self.force or series.highest):
+            _require_composed("tenant", draft.workspace)
         defined = series.definition is not None
         if not defined:
             await self._require_meant(draft)
+            if not (self.force or series.highest):
+                _require_composed("series", self.series)
             zone = draft.settings.timezone
             series = replace(series, definition=Definition("", timezone=zone))
         counter = await Counter.open(draft, self.series, series, period=self.period)

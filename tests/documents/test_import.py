@@ -65,6 +65,10 @@ async def test_every_bad_line_is_named_and_nothing_is_written(docs, log, save):
         "acme,quote,1,2026": "define it first",
         "Acme, Inc,invoice,1,2026": "more cells",
         "1.23E+11,invoice,1,": "rounded",
+        "acme\x00,invoice,1,": "control character",
+        "\x1b[32macme,invoice,1,": "control character",
+        "acme,\uff49nvoice,1,": "did you mean 'invoice'",
+        "acme,rec\u0327u,1,": "decomposed Unicode",
     }
     with pytest.raises(sequencer.DocumentRefused) as refusal:
         await docs.import_file(save(CLEAN + "\n".join(bad)))
