@@ -12,6 +12,7 @@ import pytest
 ROOT = Path(__file__).parent.parent
 # Public despite their look: in os, in named tuples, and in Django's models.
 PUBLIC = {"_exit", "_replace", "_asdict", "_fields", "_meta"}
+PUBLIC |= {"_get_running_loop", "_set_running_loop"}  # They are in asyncio.__all__.
 
 
 def foreign_private_names(source):
