@@ -12,6 +12,7 @@ _STATUS = {
     "cancel": "cancelled",
     "reclaim": "expired",
 }
+_MOVE_EXPIRY = ("documents.renew", "documents.abandon")
 
 
 def summary(number: Json) -> Subject:
@@ -33,15 +34,24 @@ class _Period:
 class DocumentModel:
     def __init__(self, history: History) -> None:
         self.open_reservations: dict[str, Json] = {}
+        #: Those that reclaim has released, which a late commit may still bind.
+        self._expired: dict[str, Json] = {}
+        self._saved: set[str] = set()
         self._history = history
         self._definitions: dict[Subject, Json] = {}
         self._periods: defaultdict[Subject, _Period] = defaultdict(_Period)
+
+    def note_saved(self, reservation: str) -> None:
+        """A block is saving a document under this reservation, so no block may release it."""
+        self._saved.add(reservation)
 
     def add(self, event: Json, change: Json) -> None:
         series = (event["workspace"], change["series"])
         if change["action"] == "define":
             self._definitions[series] = change["definition"]
             return
+        if event["command"] == "documents.abandon":
+            require(change["reservation"] not in self._saved, "a saved number is released", event)
         period = self._periods[*series, change["period"]]
         if change["action"] == "close":
             period.closed = True
@@ -53,6 +63,8 @@ class DocumentModel:
             period.imported = change["last"]
             period.last = max(period.last, period.imported)
             period.owed = {counter for counter in period.owed if counter > period.imported}
+        elif event["command"] in _MOVE_EXPIRY and len(event["documents"]) == 2:
+            self._move_expiry(event, change)
         else:
             step = self._take if change["action"] in ("issue", "reserve") else self._end
             step(event, change, period, self._definitions[series])
@@ -72,10 +84,35 @@ class DocumentModel:
         if change["action"] == "reserve":
             self.open_reservations[change["reservation"]] = change
 
+    def _move_expiry(self, event: Json, change: Json) -> None:
+        """A cancel and a reserve that, together, change nothing but the expiry."""
+        cancel, reserve = event["documents"]
+        if change is reserve:
+            held = self.open_reservations.get(change["reservation"])
+            require(held and summary(held) == summary(reserve), "nothing was reserved", event)
+            before = self.open_reservations[change["reservation"]]["expires_ms"]
+            require(cancel["expires_ms"] == before, "an old expiry stays on the agenda", event)
+            later = reserve["expires_ms"] > max(before, event["time_ms"])
+            require(later == (event["command"] == "documents.renew"), "a wrong expiry", event)
+            self.open_reservations[change["reservation"]] = reserve
+
+    def _take_back(self, event: Json, change: Json, period: _Period) -> Json | None:
+        """The expired reservation that a late commit binds."""
+        now = self._history.now(("counter", event["workspace"], *summary(change)[:3]))
+        untaken = now[4] in ("cancelled", "expired") and change["counter"] > period.imported
+        require(untaken, "a late commit binds a number that is taken", now, event)
+        period.owed.discard(change["counter"])
+        return self._expired.pop(change["reservation"], None)
+
     def _end(self, event: Json, change: Json, period: _Period, definition: Json) -> None:
         held = self.open_reservations.pop(change["reservation"], None)
+        late = change.get("reason") == "committed late"
+        if late and not held:
+            held = self._take_back(event, change, period)
+        if change["action"] == "reclaim":
+            self._expired[change["reservation"]] = change
         require(held and summary(held)[:4] == summary(change)[:4], "nothing was reserved", event)
-        if change["action"] != "cancel":
+        if change["action"] != "cancel" and not late:
             overdue = event["time_ms"] >= change["expires_ms"]
             by_reclaim = event["command"] == "documents.reclaim"
             require(overdue == by_reclaim, "a reservation ends at the wrong time", event)

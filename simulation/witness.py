@@ -100,7 +100,8 @@ class _WatchedTransport(EmbeddedTransport):
             model.claimed.add(offset)
             taken = sum(last - first + 1 for first, last in event.get("numbers", {}).values())
             taken += sum(c["action"] in ("issue", "reserve") for c in event.get("documents", ()))
-            self._world.tally["numbers acknowledged"] += taken
+            if command.name not in ("documents.renew", "documents.abandon"):
+                self._world.tally["numbers acknowledged"] += taken
         else:
             receipts = model.history.since(("key", command.workspace, command.key), floor)
             require(event in receipts, "a number is acknowledged twice", trace, answer, event)
@@ -129,7 +130,9 @@ def _reports(event: Json, result: Any) -> bool:
             return bool(result == {"numbers": taken, "invoices": [d["value"] for d in documents]})
         case "documents.next_sequence":
             return bool(result == documents[0]["value"])
-    return not documents or summary(result) == summary(documents[0])
+        case "documents.abandon":
+            return bool(result == (len(documents) == 2))
+    return not documents or summary(result) == summary(documents[-1])
 
 
 def _check_refusal(model: Model, command: Command, trace: str, error: Exception | None) -> None:
@@ -153,7 +156,7 @@ def _check_look(model: Model, command: Command, result: Any, floor: int) -> None
     match command.name.removeprefix("documents."):
         case "issue" | "find_by_object":
             subject = ("object", workspace, *payload["object_ref"])
-        case "commit" | "cancel":
+        case "commit" | "cancel" | "renew":
             subject = ("reservation", workspace, payload["reservation_id"])
         case "find":
             subject = ("found", workspace, payload["series"], payload["value"])

@@ -45,7 +45,7 @@ class Workload:
         self._keys = 0
         numbers = [self._next, self._order, self._order, self._repeat, self._read]
         documents = [self._issue, self._reserve, self._reserve, self._end, self._end]
-        documents += [self._look, self._manage, self._reclaim]
+        documents += [self._look, self._manage, self._reclaim, self._block]
         self._plans = random.choice((numbers, numbers + documents, [*documents, self._repeat]))
         if {Fault.RIVAL_WRITER, Fault.COARSE_CLOCK} <= set(world.rates) and random.random() < 0.4:
             self._plans = [self._next_alike]
@@ -170,6 +170,26 @@ class Workload:
 
         return reserve
 
+    def _block(self, key: str | None) -> Action:
+        """A `reservation` block with a slow save, which may fail, or lose its answer."""
+        random = self._random
+        series, ttl = self._series(), random.choice((0.06, 300))
+
+        async def block(seq: Witness, tenant: str) -> None:
+            docs = seq.documents
+            async with docs.reservation(tenant, series, ttl=ttl, idempotency_key=key) as held:
+                self._reservations.append((tenant, held.id))
+                if held.id in self._saved or random.random() < 0.3:
+                    raise HandlerFailed  # For a retry, the unique index on the number.
+                seq.model_of(tenant).documents.note_saved(str(held.id))
+                self._saved.add(held.id)
+                await asyncio.sleep(random.choice((0, 0.03, 0.1)))
+                if random.random() < 0.3:
+                    raise TimeoutError
+                await docs.commit(tenant, held.id, object_ref=("saved", str(held.id)))
+
+        return block
+
     def _end(self, key: str | None) -> Action:
         if not self._reservations:
             return self._reserve(key)
@@ -179,8 +199,9 @@ class Workload:
                 tenant, held, reason="not needed", idempotency_key=key
             )
         ref = self._random.choice((("saved", str(held)), self._object()))
+        late = self._random.random() < 0.5
         return lambda seq, _: seq.documents.commit(
-            tenant, held, object_ref=ref, idempotency_key=key
+            tenant, held, object_ref=ref, late=late, idempotency_key=key
         )
 
     def _reclaim(self, key: str | None) -> Action:

@@ -19,7 +19,7 @@ from sequencer.app.registry import Registry
 from sequencer.app.transaction import check_record_id
 from sequencer.documents.issuing import IssueNumber, NextSequence
 from sequencer.documents.reclaiming import FirstReclaim, reclaim, reclaim_periodically
-from sequencer.documents.reservations import ReserveNumber
+from sequencer.documents.reservations import ReserveForBlock, ReserveNumber
 from sequencer.documents.results import Reclaimed
 from sequencer.engine.chain import read_events
 from sequencer.engine.flusher import stop
@@ -37,7 +37,9 @@ from storage_adapters.events.event import Event
 from storage_adapters.ports import Access
 from storage_adapters.urls import open_storage
 
-_MAY_TAKE_A_DOCUMENT_NUMBER = frozenset({IssueNumber, NextSequence, ReserveNumber, RunHandler})
+_MAY_TAKE_A_DOCUMENT_NUMBER = frozenset(
+    {IssueNumber, NextSequence, ReserveNumber, ReserveForBlock, RunHandler}
+)
 
 
 class EmbeddedTransport(Transport):

@@ -1,8 +1,7 @@
 """`seq.documents`."""
 
-import asyncio
-import logging
 import os
+import time
 from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import aclosing, asynccontextmanager
 from datetime import date, timedelta
@@ -12,6 +11,7 @@ from uuid import UUID
 
 import msgspec
 
+from sequencer.api.reservation_block import ReservationBlocks
 from sequencer.api.transport import Transport
 from sequencer.documents import issuing, managing, queries, reservations
 from sequencer.documents.arguments import (
@@ -21,6 +21,7 @@ from sequencer.documents.arguments import (
     issue_operation,
     raw_payload,
     reservation_uuid,
+    reserve_operation,
 )
 from sequencer.documents.audit import AuditEntry, audit_entries
 from sequencer.documents.counter_file import Row
@@ -34,15 +35,13 @@ from sequencer.inputs import Identifier, check_identifier
 from sequencer.processor.command import make_command
 from sequencer.processor.operations import Operation
 from sequencer.series.definitions import check_series_key, logging_refusal
-from storage_adapters.errors import SequencerError
+from storage_adapters.errors import InvalidInput
 from storage_adapters.events.document_changes import Definition, Gaps, Reset
 
 #: The tenant of `next_sequence` without `org`.
 GLOBAL_TENANT = "(global)"
 
 T = TypeVar("T")
-
-logger = logging.getLogger("sequencer")
 
 
 class Caller(TypedDict, total=False):
@@ -63,8 +62,7 @@ class Documents:
 
     def __init__(self, transport: Transport) -> None:
         self._transport = transport
-        # The reservations of open `reservation` blocks for which `commit` has not been called.
-        self._cancellable: set[UUID] = set()
+        self._blocks = ReservationBlocks(transport)
 
     async def define(
         self,
@@ -134,10 +132,7 @@ class Documents:
         Returns the reservation. Raises as `issue` does.
         """
         _check_keywords("reserve", caller)
-        seconds = ttl.total_seconds() if isinstance(ttl, timedelta) else ttl
-        operation = build(
-            reservations.ReserveNumber, series=check_series_key(series), ttl=seconds, at=at_text(at)
-        )
+        operation = reserve_operation(series, ttl, at)
         return await self._ask(tenant, operation, Reservation, **caller)
 
     async def commit(
@@ -147,19 +142,29 @@ class Documents:
         *,
         object_ref: Ref,
         payload: Any = None,
+        late: bool = False,
         **caller: Unpack[Caller],
     ) -> DocumentNumber:
         """Bind a reserved number to its object for good. The same commit may be repeated.
 
-        Returns the number. Raises `ReservationRefused` if the reservation is unknown or has ended
-        in another way.
+        Returns the number. Raises `ReservationRefused` if the reservation is unknown, cancelled or
+        expired. With `late`, or inside its `reservation` block, an expired one is bound unless its
+        number is taken.
         """
         held = reservation_uuid(reservation_id)
-        self._cancellable.discard(held)  # The document is saved, even if an argument is wrong.
+        in_block = self._blocks.note_saved(held)  # Saved it is, even if an argument is wrong.
         _check_keywords("commit", caller)
-        operation = reservations.CommitNumber(
-            held, check_object_ref(object_ref), raw_payload(payload)
-        )
+        if not isinstance(late, bool):
+            raise InvalidInput("`late` must be True or False")
+        ref, data = check_object_ref(object_ref), raw_payload(payload)
+        try:
+            operation = reservations.CommitNumber(held, ref, data, late)
+            return await self._ask(tenant, operation, DocumentNumber, **caller)
+        except ReservationRefused:
+            if late or not in_block:
+                raise
+        caller["idempotency_key"] = None  # The key stands for the command as it was given.
+        operation = reservations.CommitNumber(held, ref, data, late=True)
         return await self._ask(tenant, operation, DocumentNumber, **caller)
 
     async def cancel(
@@ -191,24 +196,17 @@ class Documents:
         at: date | None = None,
         **caller: Unpack[Caller],
     ) -> AsyncIterator[Reservation]:
-        """`reserve`, and `cancel` if the block raises before it has called `commit`.
+        """`reserve` a number, and renew the reservation for as long as the block runs.
 
-        After that call the document may exist, so a failure is left for `reclaim` to settle.
+        If the block raises, the number is released at once only where no document can hold it,
+        and after asking the resolver if there is one. In doubt, `reclaim` decides later. Raises
+        `ReservationRefused` before the body if a key's reservation is overdue or was released.
         """
         _check_keywords("reservation", caller)
-        held = await self.reserve(tenant, series, ttl=ttl, at=at, **caller)
-        if caller.get("idempotency_key") is not None:
-            await self._require_unreleased(held)
-        self._cancellable.add(held.id)
-        try:
+        operation = reserve_operation(series, ttl, at)
+        command = make_command(tenant, operation.name, msgspec.json.encode(operation), **caller)
+        async with self._blocks.hold(command, operation) as held:
             yield held
-        except (Exception, asyncio.CancelledError) as error:
-            if held.id in self._cancellable:
-                caller["idempotency_key"] = None
-                await self._cancel_after(error, tenant, held, caller)
-            raise
-        finally:
-            self._cancellable.discard(held.id)
 
     async def reclaim(self) -> Reclaimed:
         """End every overdue reservation now, as a long-lived process does periodically.
@@ -312,7 +310,7 @@ class Documents:
         self, tenant: Identifier | None = None, series: str | None = None
     ) -> list[PeriodReport]:
         """What became of every counter, per series and period, from the log."""
-        report = Report()
+        report = Report(int(time.time() * 1000))
         async for event in self._transport.events(_optional("tenant", tenant), strict=False):
             for change in event.documents:
                 if series in (None, change.series):
@@ -400,27 +398,6 @@ class Documents:
         self, tenant: Identifier, operation: Operation, result_type: type[T]
     ) -> T | None:
         return await self._ask(tenant, operation, cast(type[T], result_type | None))
-
-    async def _require_unreleased(self, held: Reservation) -> None:
-        """A key returns the first reservation, whose number may be another document's by now."""
-        now = await self._look(held.tenant, queries.Find(held.series, held.value), dict) or {}
-        if now.get("id") != str(held.id) or now["status"] not in ("reserved", "committed"):
-            raise ReservationRefused(
-                f"this idempotency key's reservation {held.id} of {held.value} was cancelled or "
-                "has expired; use a new key to get another number"
-            )
-
-    async def _cancel_after(
-        self, error: BaseException, tenant: Identifier, held: Reservation, caller: Caller
-    ) -> None:
-        try:
-            await self.cancel(
-                tenant, held.id, reason=f"{type(error).__name__} was raised", **caller
-            )
-        except ReservationRefused:
-            pass  # It was committed through another connection.
-        except SequencerError as failure:
-            logger.warning("reservation %s will expire, as cancelling failed: %s", held.id, failure)
 
 
 def _optional(what: str, value: object) -> str | None:

@@ -143,6 +143,9 @@ async def commit(
     reservation: ReservationId,
     object_ref: Annotated[str, OBJECT],
     payload: Payload = None,
+    late: Annotated[
+        bool, typer.Option("--late", help="Also if it has expired, unless the number is taken.")
+    ] = False,
     actor: Actor = None,
     trace_id: TraceId = None,
     as_json: AsJson = False,
@@ -154,6 +157,7 @@ async def commit(
             reservation,
             object_ref=parse_object(object_ref),
             payload=parse_payload(payload),
+            late=late,
             actor=actor,
             trace_id=trace_id,
         )

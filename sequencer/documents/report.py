@@ -26,7 +26,10 @@ ExplainedRun = tuple[int, int, str]
 
 
 class PeriodReport(Struct, frozen=True, kw_only=True):
-    """Each counter from `first` to `last` is in exactly one list of (first, last) runs."""
+    """Each counter from `first` to `last` is in exactly one list of (first, last) runs.
+
+    `overdue` alone repeats counters: those of `open` whose reservations have run out.
+    """
 
     tenant: str
     series: str
@@ -43,13 +46,15 @@ class PeriodReport(Struct, frozen=True, kw_only=True):
     imported: list[ExplainedRun]
     #: What the log cannot explain. Empty unless the log is damaged.
     missing: list[Run]
+    overdue: list[Run] = []
 
 
 @dataclass
 class _Tally:
     seen: Ranges = field(default_factory=Ranges)
     committed: Ranges = field(default_factory=Ranges)
-    open: set[int] = field(default_factory=set)
+    #: When each open counter expires.
+    open: dict[int, int] = field(default_factory=dict)
     released: dict[int, NumberChange] = field(default_factory=dict)
     imported: list[ExplainedRun] = field(default_factory=list)
     last_imported: int = 0
@@ -72,17 +77,23 @@ class _Tally:
         counter = number.counter
         self.first = min(self.first or counter, counter)
         self.seen.add(counter, counter)
-        self.open.discard(counter)
+        self.open.pop(counter, None)
         self.released.pop(counter, None)
         if isinstance(number, Issue | Commit):
             self.committed.add(counter, counter)
         elif isinstance(number, Reserve):
-            self.open.add(counter)
+            self.open[counter] = number.expires_ms or 0
         else:
             self.released[counter] = number
 
     def report(
-        self, tenant: str, series: str, period: str, *, reuses: Callable[[NumberChange], bool]
+        self,
+        tenant: str,
+        series: str,
+        period: str,
+        *,
+        reuses: Callable[[NumberChange], bool],
+        now_ms: int,
     ) -> PeriodReport:
         void: list[ExplainedRun] = []
         reusable: list[ExplainedRun] = []
@@ -104,11 +115,13 @@ class _Tally:
             reusable=reusable,
             imported=self.imported,
             missing=self.seen.gaps(),
+            overdue=Ranges((n, n) for n, due_ms in self.open.items() if due_ms <= now_ms).runs,
         )
 
 
 class Report:
-    def __init__(self) -> None:
+    def __init__(self, now_ms: int) -> None:
+        self._now_ms = now_ms
         self._tallies: defaultdict[tuple[str, str, str], _Tally] = defaultdict(_Tally)
         self._definitions: dict[tuple[str, str], Definition] = {}
 
@@ -120,7 +133,7 @@ class Report:
 
     def periods(self) -> list[PeriodReport]:
         return [
-            tally.report(*key, reuses=partial(self._reuses, key[0]))
+            tally.report(*key, reuses=partial(self._reuses, key[0]), now_ms=self._now_ms)
             for key, tally in sorted(self._tallies.items())
         ]
 

@@ -1,0 +1,145 @@
+"""The `reservation` block: it keeps its number while it runs, and releases it only if that is safe.
+
+It sends only plain commands, so it works the same through every transport.
+"""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from uuid import UUID
+
+import msgspec
+from msgspec.structs import asdict
+
+from sequencer.api.transport import Transport
+from sequencer.app.messages import RECLAIM
+from sequencer.documents.reservations import (
+    AbandonNumber,
+    RenewNumber,
+    ReserveForBlock,
+    ReserveNumber,
+)
+from sequencer.documents.results import Reservation
+from sequencer.engine.flusher import stop
+from sequencer.errors import Closed, ReservationRefused
+from sequencer.processor.command import Command
+from sequencer.processor.operations import Operation
+from storage_adapters.errors import SequencerError
+
+# One renewal may fail, and the next is still in time.
+_RENEWALS_PER_TTL = 3
+_MIN_RENEWAL_SECONDS = 0.02
+# Drivers share no base class for a lost answer, but they do share these words in class names.
+_LOST_ANSWER_WORDS = (
+    "Cancel",
+    "Connect",
+    "InterfaceError",
+    "Network",
+    "OperationalError",
+    "OSError",
+    "Timeout",
+    "TransportError",
+    "Unavailable",
+    "Unknown",
+)
+
+logger = logging.getLogger("sequencer")
+
+
+def may_hide_a_save(error: BaseException) -> bool:
+    """Whether the error, or one behind it, tells of work that was cut off and may yet succeed."""
+    waiting, seen = [error], set()
+    while waiting:
+        error = waiting.pop()
+        seen.add(id(error))
+        names = " ".join(kind.__name__ for kind in type(error).__mro__)
+        if not isinstance(error, Exception) or any(word in names for word in _LOST_ANSWER_WORDS):
+            return True
+        members = error.exceptions if isinstance(error, ExceptionGroup) else ()
+        behind = (error.__cause__, error.__context__, *members)
+        waiting += [each for each in behind if each is not None and id(each) not in seen]
+    return False
+
+
+class ReservationBlocks:
+    """The open blocks of one connection."""
+
+    def __init__(self, transport: Transport) -> None:
+        self._transport = transport
+        # Blocks with one idempotency key share a reservation, so it may be here more than once.
+        self._open: dict[UUID, int] = {}
+        self._saved: set[UUID] = set()
+
+    def note_saved(self, reservation_id: UUID) -> bool:
+        """Keep a block from releasing this reservation. Returns whether it has an open block."""
+        if reservation_id in self._open:
+            self._saved.add(reservation_id)
+        return reservation_id in self._open
+
+    @asynccontextmanager
+    async def hold(self, command: Command, reserve: ReserveNumber) -> AsyncIterator[Reservation]:
+        reserve = ReserveForBlock(**asdict(reserve))
+        answer = await self._transport.send(command, reserve)
+        held = msgspec.json.decode(answer.result, type=Reservation)
+        shared = command.key is not None and str(held.id) not in reserve.drawn
+        if shared:
+            await self._join(command, held, reserve.ttl)
+        self._open[held.id] = self._open.get(held.id, 0) + 1
+        renewing = asyncio.create_task(self._keep_alive(command, held, reserve.ttl))
+        try:
+            try:
+                yield held
+            finally:
+                await stop(renewing)
+        except Exception as error:
+            if not (shared or held.id in self._saved or may_hide_a_save(error)):
+                await self._abandon(command, held, error)
+            raise
+        finally:
+            if others := self._open.pop(held.id) - 1:
+                self._open[held.id] = others
+            else:
+                self._saved.discard(held.id)
+
+    async def _join(self, command: Command, held: Reservation, ttl: float) -> None:
+        """A key returns the first try's reservation, whatever has become of it since.
+
+        The renewal also tells a first try that still runs that the number is no longer its alone.
+        """
+        try:
+            await self._send(command, RenewNumber(held.id, ttl))
+        except ReservationRefused as refusal:
+            raise ReservationRefused(
+                f"this idempotency key's {refusal}. If an earlier try saved its document, commit "
+                "it with late=True; if not, use a new key to get another number"
+            ) from None
+
+    async def _keep_alive(self, command: Command, held: Reservation, ttl: float) -> None:
+        renew, status = RenewNumber(held.id, ttl, late=True), held.status
+        while status == "reserved":
+            await asyncio.sleep(max(ttl / _RENEWALS_PER_TTL, _MIN_RENEWAL_SECONDS))
+            try:
+                result = await self._send(command, renew)
+                status = msgspec.json.decode(result, type=Reservation).status
+            except SequencerError as error:
+                logger.warning("reservation %s was not renewed: %s", held.id, error)
+                if isinstance(error, ReservationRefused | Closed):
+                    return
+
+    async def _abandon(self, command: Command, held: Reservation, error: Exception) -> None:
+        reason = f"{type(error).__name__:.400} was raised"
+        abandon = AbandonNumber(held.id, reason, None if command.key is None else held.expires_at)
+        try:
+            if msgspec.json.decode(await self._send(command, abandon)):
+                await self._transport.send(Command(command.workspace, RECLAIM, b"null"), None)
+        except SequencerError as failure:
+            logger.warning("reservation %s will expire, as cancelling failed: %s", held.id, failure)
+
+    async def _send(self, first: Command, operation: Operation) -> bytes:
+        """Send for the tenant and caller of the block's first command, without its key."""
+        payload = msgspec.json.encode(operation)
+        command = Command(
+            first.workspace, operation.name, payload, actor=first.actor, trace_id=first.trace_id
+        )
+        return (await self._transport.send(command, operation)).result
