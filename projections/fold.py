@@ -29,7 +29,9 @@ def apply(event: Event, before: Values, changes: Values) -> None:
         notes.apply(event, changes)
 
 
-def as_flush(changes: Values, *, base: int, to: Checkpoint, generation: int, now_ms: int) -> Flush:
+def as_flush(
+    changes: Values, *, base: Checkpoint, to: Checkpoint, generation: int, now_ms: int
+) -> Flush:
     return Flush(
         base=base,
         to=to,

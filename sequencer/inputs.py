@@ -1,7 +1,8 @@
 """The limits on what callers hand in, and the checks that hold them."""
 
-import math
+import re
 from collections.abc import Iterable
+from decimal import Decimal
 from difflib import get_close_matches
 from typing import Any, get_args
 from uuid import UUID
@@ -20,6 +21,7 @@ Identifier = str | int | UUID
 _TOO_MANY_DIGITS = 10**MAX_NAME_LENGTH
 # msgspec writes longer integers than it reads.
 _MAX_INTEGER_BYTES = 4300
+_NO_NUMBER = re.compile(rb'null|NaN|Infinity|nan"|inf"')
 _encode = msgspec.json.Encoder().encode
 
 
@@ -68,7 +70,7 @@ def encode_json(what: str, value: Any) -> bytes:
     try:
         data = _encode(value)
         if len(data) <= MAX_JSON_BYTES:
-            value = msgspec.to_builtins(value)  # Refuses msgspec.Raw, which may hold anything.
+            value = msgspec.to_builtins(value, builtin_types=(Decimal,))  # Refuses any Raw.
             if len(data) > _MAX_INTEGER_BYTES:
                 msgspec.json.decode(data)
     except RecursionError:
@@ -79,9 +81,9 @@ def encode_json(what: str, value: Any) -> bytes:
         raise InvalidInput(
             f"the {what} takes {len(data):,} bytes as JSON; the limit is {MAX_JSON_BYTES:,}"
         )
-    # msgspec writes NaN as null, so only JSON with a null or many brackets needs a closer look.
+    # Only JSON with many brackets, or with what msgspec writes for NaN, needs a closer look.
     if value is not None and (
-        b"null" in data or data.count(b"[") + data.count(b"{") > MAX_JSON_DEPTH
+        _NO_NUMBER.search(data) or data.count(b"[") + data.count(b"{") > MAX_JSON_DEPTH
     ):
         _inspect(what, [value])
     return data
@@ -92,10 +94,10 @@ def _inspect(what: str, level: list[Any]) -> None:
         below: list[Any] = []
         for item in level:
             if isinstance(item, dict):
-                below += item.values()
+                below += [*item, *item.values()]
             elif isinstance(item, list | tuple):
                 below += item
-            elif isinstance(item, float) and not math.isfinite(item):
+            elif isinstance(item, float | Decimal) and not Decimal(item).is_finite():
                 raise InvalidInput(f"the {what} holds {item}, which JSON cannot represent")
         if not (level := below):
             return

@@ -6,7 +6,7 @@ from collections.abc import AsyncGenerator, Sequence
 from simulation.loop import Violation, at_once
 from simulation.model import Model
 from simulation.world import Fault, World
-from storage_adapters.errors import LogMismatch
+from storage_adapters.errors import LogMismatch, OutcomeUnknown, SequencerError, Unavailable
 from storage_adapters.events.event import Entry
 from storage_adapters.kafka.log import KafkaLog
 from storage_adapters.kafka.raw_partition import Fetched
@@ -15,12 +15,13 @@ from storage_adapters.ports import Checkpoint
 
 
 class FaultyLog(MemoryLog):
-    """A log with a conditional append, as on SQL."""
+    """A log with a conditional append, as on SQL. Its model is what the standby holds."""
 
     def __init__(self, world: World, models: Sequence[Model]) -> None:
         super().__init__(len(models))
         self._world = world
         self._models = models
+        self._failovers = 0
 
     async def append(
         self,
@@ -30,18 +31,48 @@ class FaultyLog(MemoryLog):
         *,
         overwrite: bool = False,
     ) -> Checkpoint | None:
-        append = super().append
+        world, append, failovers = self._world, super().append, self._failovers
 
-        def land() -> Checkpoint | None:
+        def land() -> Checkpoint | SequencerError | None:
+            if failovers != self._failovers:
+                return OutcomeUnknown("the primary is gone")
             try:
                 head = at_once(append(partition, after, entries, overwrite=overwrite))
             except LogMismatch as error:
+                if failovers:
+                    return error
                 raise Violation(f"a writer built on an event that is not there: {error}") from None
-            self._world.note("append", partition, after.offset, len(entries), bool(head))
-            self._models[partition].follow([entry.data for entry in self.entries[partition]])
+            world.note("append", partition, after.offset, len(entries), bool(head))
+            if head and world.fires(Fault.APPEND_NOT_REPLICATED):
+                world.land_after(world.pause(), lambda: self._replicate_or_fail_over(partition))
+                return OutcomeUnknown("the standby does not answer")
+            if head:
+                self._replicate(partition)
             return head
 
-        return await self._world.append(land)
+        outcome = await world.append(land)
+        if isinstance(outcome, SequencerError):
+            raise outcome
+        return outcome
+
+    async def require_durable(self, partition: int, checkpoint: Checkpoint) -> None:
+        await self._world.ask(Fault.LOG_SLOW, Fault.LOG_READ_FAILS)
+        last = self.entries[partition][checkpoint.offset - 2 : checkpoint.offset - 1]
+        if [entry.digest for entry in last] != [checkpoint.digest]:
+            raise LogMismatch("the event was lost in a failover")
+        if len(self._models[partition].raw) < checkpoint.offset - 1:
+            raise Unavailable("the standby does not answer")
+
+    def _replicate(self, partition: int) -> None:
+        self._models[partition].follow([entry.data for entry in self.entries[partition]])
+
+    def _replicate_or_fail_over(self, partition: int) -> None:
+        if not self._world.fires(Fault.FAILOVER):
+            self._replicate(partition)
+            return
+        self._failovers += 1
+        for model in self._models:
+            del self.entries[model.partition][len(model.raw) :]
 
     async def read(
         self, partition: int, first: int, last: int | None = None, *, position: int | None = None

@@ -26,7 +26,7 @@ class OwnProcessor:
         self._world = world
         self._log: list[EventNumbers] = []
         self._history = History()
-        self._store = FaultyStore(world, self._audit)
+        self._store = FaultyStore(world, self._audit, digests=False)
         random = world.random
         # A log from before the Sequencer: in any order, and with values outside their range.
         for _ in range(random.choice((0, 3, 10))):

@@ -10,17 +10,20 @@ from simulation.loop import at_once
 from simulation.world import Fault, World
 from storage_adapters.errors import Unavailable
 from storage_adapters.memory import MemoryStore
-from storage_adapters.ports import Flush, Snapshot
+from storage_adapters.ports import Checkpoint, Flush, Snapshot
 
 #: Given a partition, its checkpoint's offset and its values, raises if they are wrong.
 Audit = Callable[[int, int, dict[str, bytes]], None]
+_FOREIGN = "of another history"
 
 
 class FaultyStore(MemoryStore):
-    def __init__(self, world: World, audit: Audit) -> None:
+    def __init__(self, world: World, audit: Audit, *, digests: bool = True) -> None:
+        """Without `digests` in its checkpoints, nothing can tell one history from another."""
         super().__init__()
         self._world = world
         self._audit = audit
+        self._digests = digests
         self._backups: defaultdict[int, list[Any]] = defaultdict(list)
 
     async def read(self, partition: int, keys: Sequence[str]) -> Snapshot:
@@ -49,19 +52,41 @@ class FaultyStore(MemoryStore):
         world, backups = self._world, self._backups[partition]
         if self.shares[partition].mark.checkpoint.offset == 1:
             return
-        if world.fires(Fault.STORE_EMPTIED):
+        if self._digests and world.fires(Fault.STORE_OF_A_COPY):
+            self._flush_from_a_copy(partition)
+        elif world.fires(Fault.STORE_EMPTIED):
             del self.shares[partition]
         elif world.fires(Fault.STORE_CLEARED):
             at_once(self.clear(partition))
         elif backups and world.fires(Fault.STORE_ROLLED_BACK):
             self.shares[partition] = _duplicate(world.random.choice(backups[-6:]))
 
+    def _flush_from_a_copy(self, partition: int) -> None:
+        """A writer on a copy of the log uses this store, until an operator notices."""
+        world, mark = self._world, self.shares[partition].mark
+        to = Checkpoint(mark.checkpoint.offset + world.random.randint(1, 3), _FOREIGN)
+        changes: dict[str, bytes | None] = {
+            key: b"{}" for key in self.shares[partition].values if key.startswith("n")
+        }
+        flush = Flush(base=mark.checkpoint, to=to, changes=changes, generation=mark.generation)
+        at_once(super().flush(partition, flush))
+
+        def repair() -> None:
+            if self.shares[partition].mark.checkpoint.digest == _FOREIGN:
+                at_once(self.clear(partition))
+
+        world.land_after(world.pause(), repair)
+
     def _land(self, partition: int, flush: Flush) -> Snapshot:
         share = self.shares[partition]
+        if share.mark.checkpoint.digest == _FOREIGN and not flush.applies_to(share.mark):
+            return share.mark
         if Fault.STORE_ROLLED_BACK in self._world.rates:
             self._backups[partition].append(_duplicate(share))
         stored = at_once(super().flush(partition, flush))
-        self._world.note("flush", partition, flush.base, flush.to.offset, stored.checkpoint.offset)
+        self._world.note(
+            "flush", partition, flush.base.offset, flush.to.offset, stored.checkpoint.offset
+        )
         self._audit(partition, stored.checkpoint.offset, share.values)
         return stored
 

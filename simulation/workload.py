@@ -22,7 +22,7 @@ from simulation.model import FIRST_VALUES, TALLY_RECORD
 from simulation.shop import STEPS, HandlerFailed
 from simulation.witness import Witness
 from simulation.world import Fault, World
-from storage_adapters.errors import OutcomeUnknown, StorageFull, Unavailable
+from storage_adapters.errors import LogMismatch, OutcomeUnknown, StorageFull, Unavailable
 from storage_adapters.events.event import Origin
 
 Action = Callable[[Witness, str], Awaitable[object]]
@@ -78,6 +78,9 @@ class Workload:
             raise
         except TrustViolation as error:  # Nothing is ever planted here.
             raise Violation(f"a command is refused without cause: {error}") from None
+        except LogMismatch as error:
+            if not self._world.fired[Fault.STORE_OF_A_COPY]:
+                raise Violation(f"a partition is stopped without cause: {error}") from None
         except _REFUSALS:
             pass
 

@@ -27,6 +27,8 @@ class Fault(enum.StrEnum):
     APPEND_UNACKNOWLEDGED = enum.auto()
     APPEND_LATE = enum.auto()
     APPEND_TWICE = enum.auto()
+    APPEND_NOT_REPLICATED = enum.auto()
+    FAILOVER = enum.auto()
     LOG_FULL = enum.auto()
     LOG_SLOW = enum.auto()
     LOG_READ_FAILS = enum.auto()
@@ -36,6 +38,7 @@ class Fault(enum.StrEnum):
     STORE_EMPTIED = enum.auto()
     STORE_CLEARED = enum.auto()
     STORE_ROLLED_BACK = enum.auto()
+    STORE_OF_A_COPY = enum.auto()
     FLUSH_UNACKNOWLEDGED = enum.auto()
     FLUSH_STALE = enum.auto()
     CALLER_CANCELLED = enum.auto()
@@ -60,6 +63,8 @@ class World:
             self.rates[Fault.CLOSE_UNDER_LOAD] /= 3  # Or few writers would live long enough.
         if Fault.RESOLVER_RAISES in self.rates:
             self.rates[Fault.RESOLVER_RAISES] = 0.6  # The resolver is seldom asked.
+        if Fault.APPEND_NOT_REPLICATED in self.rates:
+            self.rates[Fault.FAILOVER] = 0.5  # It decides what becomes of such an append.
         self.fired: Counter[Fault] = Counter()
         #: What was done and seen, for the summary.
         self.tally: Counter[str] = Counter()

@@ -149,9 +149,9 @@ class Snapshot(Struct, frozen=True):
 
 
 class Flush(Struct, frozen=True, kw_only=True):
-    """The changes made by the events from offset `base` up to the checkpoint `to`."""
+    """The changes made by the events between two checkpoints."""
 
-    base: int
+    base: Checkpoint
     to: Checkpoint
     #: None deletes the key.
     changes: dict[str, bytes | None]
@@ -160,14 +160,8 @@ class Flush(Struct, frozen=True, kw_only=True):
     expiries_ms: dict[str, int] = {}
     #: After the changes, keys that expire at or before this time are dropped.
     now_ms: int = 0
-    #: A repair replaces values at exactly `base`, even if `to` is no further, and starts a new
-    #: generation.
+    #: A repair replaces values, even if `to` is no further, and starts a new generation.
     repair: bool = False
-
-    @property
-    def offsets(self) -> range:
-        """The stored checkpoint offsets at which this flush applies."""
-        return range(self.base, self.base + 1 if self.repair else self.to.offset)
 
     @property
     def max_dropped(self) -> int:
@@ -180,7 +174,10 @@ class Flush(Struct, frozen=True, kw_only=True):
         return Snapshot(self.to, self.generation + self.repair)
 
     def applies_to(self, stored: Snapshot) -> bool:
-        return stored.generation == self.generation and stored.checkpoint.offset in self.offsets
+        """The digest counts too: at the same offset, a store may hold another log's events."""
+        at, base = stored.checkpoint, self.base
+        same_event = (at.offset, at.digest) == (base.offset, base.digest)
+        return same_event and stored.generation == self.generation
 
 
 class Store(ABC):

@@ -45,7 +45,7 @@ async def nothing():
 class HookedLog(MemoryLog):
     def __init__(self, partitions=1):
         super().__init__(partitions)
-        self.before_append = self.after_append = nothing
+        self.before_append = self.after_append = self.before_vouching = nothing
         self.appends = []
         self.entries_read = 0
 
@@ -55,6 +55,11 @@ class HookedLog(MemoryLog):
         head = await super().append(partition, after, entries, overwrite=overwrite)
         await self.after_append()
         return head
+
+    async def require_durable(self, partition, checkpoint):
+        await self.before_vouching()
+        if checkpoint.digest not in [entry.digest for entry in self.entries[partition]]:
+            raise sequencer.LogMismatch("the event is gone")
 
     async def read(self, *args, **options):
         async for page in super().read(*args, **options):

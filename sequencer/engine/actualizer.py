@@ -10,9 +10,9 @@ from msgspec import Struct
 
 from projections import fold
 from projections.layout import Values
-from sequencer.engine.state import Stale, State
+from sequencer.engine.state import Behind, Stale, State
 from storage_adapters.events.event import Entry, Event
-from storage_adapters.ports import START, Checkpoint
+from storage_adapters.ports import PAGE_ITEMS, Checkpoint
 
 logger = logging.getLogger("sequencer")
 
@@ -22,12 +22,11 @@ class Page(Struct):
 
     events: list[Event]
     end: Checkpoint
-    size_bytes: int = 0
     #: As the log holds them, if it is a PLog.
     entries: list[Entry] = []
 
 
-class Source(Protocol):
+class ReplayableLog(Protocol):
     """A partition's log, as the actualizer needs it."""
 
     async def require(self, checkpoint: Checkpoint, whose: str) -> None:
@@ -38,11 +37,9 @@ class Source(Protocol):
 
 
 class Actualizer:
-    def __init__(self, state: State, source: Source) -> None:
+    def __init__(self, state: State, log: ReplayableLog) -> None:
         self._state = state
-        self._source = source
-        # The furthest point ever seen, so that a log and a store that go back together are caught.
-        self._seen = START
+        self._log = log
 
     async def actualize(self) -> None:
         """Drop memory and replay. On any error the state stays stale."""
@@ -50,12 +47,10 @@ class Actualizer:
         clock = asyncio.get_running_loop().time
         started = clock()
         state.stale = True
-        if state.head.offset > self._seen.offset:
-            self._seen = state.head
         stored = await state.store.read(state.partition, [])
-        await self._source.require(stored.checkpoint, f"the store at {state.store.address}")
-        if self._seen != stored.checkpoint:
-            await self._source.require(self._seen, "this process")
+        await self._log.require(stored.checkpoint, f"the store at {state.store.address}")
+        if state.durable != stored.checkpoint:  # Log and store may have gone back together.
+            await self._log.require(state.durable, "this process")
         await state.restart_from(stored)
         first = stored.checkpoint.offset
         replayed = await self.catch_up()
@@ -75,25 +70,58 @@ class Actualizer:
         state = self._state
         first = state.head.offset
         try:
-            async with aclosing(self._source.pages(state.head)) as pages:
-                async for page in pages:
-                    # On a long way, look whether another writer's flush offers a short cut.
-                    await self._apply(page, ask_store=state.head.offset > first)
+            while True:
+                due = state.base
+                async with aclosing(self._log.pages(state.head)) as pages:
+                    async for page in pages:
+                        # On a long way, look whether another writer's flush offers a short cut.
+                        long_way = state.head.offset - first >= PAGE_ITEMS
+                        await self._apply(page, ask_store=long_way)
+                if state.stale or state.head.offset < due.offset:
+                    raise Stale  # The store holds events that the log does not.
+                if not state.behind:
+                    return state.head.offset - first
         except BaseException:
             state.stale = True
             raise
-        return state.head.offset - first
 
     async def _apply(self, page: Page, *, ask_store: bool) -> None:
         state = self._state
         if state.full:
             await state.flush()
-        if state.stale:
-            raise Stale
-        keys = dict.fromkeys(key for event in page.events for key in fold.needs(event))
-        before = await state.read(keys, ask_store=ask_store)
-        changes: Values = {}
-        for event in page.events:
-            fold.apply(event, before, changes)
-        state.commit(changes, page.end, time_ms=page.events[-1].time_ms, size_bytes=page.size_bytes)
+        while page.events:
+            if state.stale:
+                raise Stale
+            if state.behind:
+                page = self._pass_over(page)
+                continue
+            try:
+                before = await state.read(_needs(page.events), ask_store=ask_store)
+            except Behind:
+                continue
+            changes = _fold(page.events, before)
+            state.commit(changes, page.end, page.entries, page.events[-1].time_ms)
+            break
         await asyncio.sleep(0)  # Other partitions must not wait for a long replay.
+
+    def _pass_over(self, page: Page) -> Page:
+        """Go past the events that another writer has flushed, and return the rest."""
+        base = self._state.base.offset
+        events = [event for event in page.events if event.offset < base]
+        entries = [entry for entry in page.entries if entry.offset < base]
+        if not entries:
+            raise Stale  # The store's checkpoint lies in a hole of the log.
+        # Which keys an event changes does not depend on their values.
+        self._state.pass_over(_fold(events, _needs(events)), entries)
+        return Page(page.events[len(events) :], page.end, page.entries[len(entries) :])
+
+
+def _needs(events: list[Event]) -> Values:
+    return dict.fromkeys(key for event in events for key in fold.needs(event))
+
+
+def _fold(events: list[Event], before: Values) -> Values:
+    changes: Values = {}
+    for event in events:
+        fold.apply(event, before, changes)
+    return changes

@@ -158,7 +158,7 @@ class Chain:
                 after = Checkpoint.after(entries[-1])
                 previous = link_after(entries, events)
                 if events:
-                    yield Page(events, after, sum(len(entry.data) for entry in entries), entries)
+                    yield Page(events, after, entries)
 
 
 def link_after(entries: list[Entry], intact: list[Event]) -> str | None:
@@ -167,14 +167,20 @@ def link_after(entries: list[Entry], intact: list[Event]) -> str | None:
 
 
 async def read_events(log: PLog, partition: int, *, strict: bool) -> AsyncGenerator[Event, None]:
-    """All events of a partition. Without `strict`, those that the log has lost are passed over."""
+    """A partition's durable events. Without `strict`, those that it has lost are passed over."""
+    chain = Chain(log, partition)
+    chain.note = await chain.last_note()
+    if isinstance(refusal := chain.refusal(), LogSealed):
+        raise refusal
     if strict:
-        async with aclosing(Chain(log, partition).pages(START)) as checked:
+        async with aclosing(chain.pages(START)) as checked:
             async for page in checked:
+                await log.require_durable(partition, page.end)
                 for event in page.events:
                     yield event
     else:
         async with aclosing(log.read(partition, 1)) as pages:
             async for entries in pages:
+                await log.require_durable(partition, Checkpoint.after(entries[-1]))
                 for event in sift(entries, entries[0].offset, None)[0]:
                     yield event

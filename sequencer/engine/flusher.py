@@ -6,6 +6,7 @@ from contextlib import suppress
 from contextvars import Context
 
 from sequencer.engine.state import Stale, State
+from storage_adapters.errors import LogMismatch
 
 CLOSE_SECONDS = 1.0
 
@@ -35,14 +36,14 @@ class Flusher:
 
     async def _run(self) -> None:
         state, settings = self._state, self._state.settings
-        loop = asyncio.get_running_loop()
         while True:
             await state.dirty.wait()
-            timer = loop.call_later(settings.flush_interval_seconds, state.urgent.set)
-            try:
-                await state.urgent.wait()
-            finally:
-                timer.cancel()
+            base = state.base
+            with suppress(TimeoutError):
+                async with asyncio.timeout(settings.flush_interval_seconds):
+                    await state.urgent.wait()
+            if state.base is not base and not state.urgent.is_set():
+                continue  # Another writer flushes the same changes. One is enough.
             while not await self._try_flush():
                 await asyncio.sleep(settings.retry_interval_seconds)
 
@@ -51,6 +52,8 @@ class Flusher:
             with suppress(Stale):  # The state has told its owner.
                 await self._state.flush()
         except Exception as error:
+            if isinstance(error, LogMismatch):  # Events that were only read back are gone.
+                self._state.invalidate()
             if self.error is None:
                 logger.warning("%s cannot flush, and will retry: %s", self._state.label, error)
             self.error = error

@@ -128,8 +128,10 @@ class Sequencer:
         numbers = self._numbers
         if numbers is None:
             try:
-                numbers = self._state.cache[self._key] if self._ready else await self._load()
+                numbers = self._state.cache[self._key] if self._ready else None
             except KeyError:
+                numbers = None
+            if numbers is None:
                 numbers = await self._load()
             self._numbers = numbers
         taken = self._taken
@@ -148,7 +150,7 @@ class Sequencer:
         if not self._ready or self._state.head.offset != self._offset:
             self._state.invalidate()  # Replay will find the event.
         elif self._numbers is None:
-            self._state.commit({}, head, time_ms=0, size_bytes=0)
+            self._state.commit({}, head)
         else:
             self._numbers |= self._taken
             self._state.commit_cached(self._key, self._numbers, head)
@@ -213,7 +215,7 @@ class Sequencer:
     async def _actualize(self) -> None:
         if self._flusher is None:
             store = await open_store(self._store_url, self._settings.options(Access.CREATE))
-            self._state = State(store, self._partition, self._settings, self._on_change)
+            self._state = State(None, store, self._partition, self._settings, self._on_change)
             self._actualizer = Actualizer(self._state, self._log)
             self._flusher = Flusher(self._state)
         await self._actualizer.actualize()

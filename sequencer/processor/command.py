@@ -1,10 +1,9 @@
 """A command on its way in, and its answer on the way out."""
 
-import msgspec
 from msgspec import Struct
 
 from sequencer.inputs import check_identifier
-from storage_adapters.events.event import Origin, digest_of
+from storage_adapters.events.event import Origin
 
 
 class Command(Struct):
@@ -18,11 +17,6 @@ class Command(Struct):
     origin: Origin | None = None
     #: Whether the caller wants a receipt, and so an event, even if nothing changes.
     wants_receipt: bool = False
-
-    def fingerprint(self) -> str:
-        """The same for the same content, whatever the order of the payload's keys."""
-        content = (self.name, msgspec.json.decode(self.payload))
-        return digest_of(msgspec.json.encode(content, order="sorted"))[:32]
 
 
 def make_command(

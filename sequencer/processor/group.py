@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Sequence
+from copy import copy
 
 import msgspec
 from msgspec import Raw
@@ -17,6 +18,8 @@ from sequencer.errors import AlreadyHandled, IdempotencyConflict, TrustViolation
 from sequencer.processor.command import Answer, Command
 from sequencer.processor.draft import Draft
 from sequencer.processor.environment import Environment
+from sequencer.processor.fingerprints import fingerprints
+from sequencer.processor.operations import Operation
 from sequencer.processor.overlay import Overlay
 from sequencer.processor.queue import QueuedCommand
 from storage_adapters.errors import InvalidInput
@@ -57,6 +60,8 @@ class Group:
         self.outcomes: list[tuple[QueuedCommand, Answer | Exception]] = []
         #: The commands that made the entries.
         self.writers: list[QueuedCommand] = []
+        #: The commands that got the receipt of an event from before this group.
+        self.repeats: list[QueuedCommand] = []
         #: The format of the last entry.
         self.format = self._format_before
         self.size_bytes = 0
@@ -70,6 +75,14 @@ class Group:
             if await self.overlay.confirm_absent():
                 return
             self._reset()  # The command that clashes will see so this time.
+
+    def refuse_all_but_repeats(self, error: Exception) -> None:
+        """For a log that has ended. Its receipts still hold, but any other answer may be old."""
+        self.entries, self.writers = [], []
+        self.outcomes = [
+            (queued, outcome if queued in self.repeats else copy(error))
+            for queued, outcome in self.outcomes
+        ]
 
     def _needs(self, commands: Sequence[QueuedCommand]) -> list[str]:
         keys = [
@@ -103,7 +116,9 @@ class Group:
     async def _run_one(self, queued: QueuedCommand) -> Answer:
         command, operation = queued.command, queued.operation
         repeatable = (command.key is not None or command.origin) and not operation.query
-        if repeatable and (answer := self._earlier_answer(command)):
+        if repeatable and (answer := self._earlier_answer(command, operation)):
+            if answer.offsets[0] < self.after.offset:
+                self.repeats.append(queued)
             return answer
         offset = self.after.offset + len(self.entries)
         draft = Draft(self.overlay, self.environment, command.workspace, offset, self.time_ms)
@@ -116,7 +131,7 @@ class Group:
             and not (draft.documents or repeatable or command.wants_receipt)
         ):
             return Answer(result)
-        event = self._event(command, draft, result)
+        event = self._event(command, operation, draft, result)
         if operation.logs_changes_alone:
             event.payload = NULL
             event.result = event.result if event.key else NULL
@@ -124,10 +139,10 @@ class Group:
         self.writers.append(queued)
         return Answer(result, (event.offset, event.wlog_offset))
 
-    def _earlier_answer(self, command: Command) -> Answer | None:
+    def _earlier_answer(self, command: Command, operation: Operation) -> Answer | None:
         kept: KeptReceipt | None = self.overlay.get(RECEIPTS.key(command.workspace, command.key))
         if kept and kept.expires_ms > self.time_ms:
-            if kept.fingerprint != command.fingerprint():
+            if kept.fingerprint not in fingerprints(command, operation):
                 raise IdempotencyConflict(
                     f"the idempotency key {command.key!r} was used for a command with other "
                     f"content (PLog offset {kept.plog_offset}); use a new key for a new command"
@@ -142,12 +157,12 @@ class Group:
             )
         return None
 
-    def _event(self, command: Command, draft: Draft, result: bytes) -> Event:
+    def _event(self, command: Command, operation: Operation, draft: Draft, result: bytes) -> Event:
         settings = self.environment.settings
         key = None
         if command.key is not None:
             expires_ms = self.time_ms + int(settings.idempotency_window_seconds * 1000)
-            key = IdempotencyKey(command.key, command.fingerprint(), expires_ms)
+            key = IdempotencyKey(command.key, next(fingerprints(command, operation)), expires_ms)
         return Event(
             format=self.format,
             offset=draft.plog_offset,

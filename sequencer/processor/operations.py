@@ -23,6 +23,10 @@ class Operation(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=T
         """Keys that `run` is likely to read. A group fetches them all in one go."""
         return ()
 
+    def built_in(self) -> "Operation | None":
+        """The operation whose fields are the command's payload, or None for a user's handler."""
+        return self if self.name else None
+
     async def run(self, draft: Draft) -> Any:
         """Fill the draft and return the result. May run again, so it has no other effect."""
         raise NotImplementedError

@@ -8,7 +8,7 @@ from contextvars import Context
 from sequencer.engine.actualizer import Actualizer
 from sequencer.engine.chain import Chain
 from sequencer.engine.flusher import CLOSE_SECONDS, Flusher, stop
-from sequencer.engine.state import Stale, State
+from sequencer.engine.state import Behind, Stale, State
 from sequencer.errors import Busy, Closed
 from sequencer.metrics import PartitionMetrics
 from sequencer.processor.command import Answer, Command
@@ -18,6 +18,7 @@ from sequencer.processor.operations import Operation
 from sequencer.processor.queue import Queue, QueuedCommand
 from storage_adapters.errors import (
     LogDamaged,
+    LogMismatch,
     OutcomeUnknown,
     SequencerError,
     StorageError,
@@ -42,7 +43,12 @@ class Partition:
         self._wake = asyncio.Event()
         self._idle = asyncio.Event()
         self._state = State(
-            store, number, environment.settings, self._on_change, read_only=environment.read_only
+            log,
+            store,
+            number,
+            environment.settings,
+            self._on_change,
+            read_only=environment.read_only,
         )
         self._chain = Chain(log, number)
         self._actualizer = Actualizer(self._state, self._chain)
@@ -85,12 +91,16 @@ class Partition:
             try:
                 if state.stale:
                     await self._actualize()
+                elif self._queue and state.behind:
+                    await self._catch_up()
                 elif self._queue and not state.full:
                     await self._serve_group()
                     if self._queue:
                         await asyncio.sleep(0)  # A quick log may never have let others run.
                 else:
                     await self._rest()
+            except Behind:
+                self._note_rival()
             except Stale:
                 self._note_rival()
                 state.invalidate()
@@ -125,26 +135,26 @@ class Partition:
             await self._run_group(commands, caught_up=True)
 
     async def _run_group(self, commands: list[QueuedCommand], *, caught_up: bool) -> None:
-        """`caught_up`: the log was read to its end after these jobs came in."""
+        """`caught_up`: the log was read to its end after these commands came in."""
         # 1. Run the commands. A crash here leaves no trace.
         group = Group(self._state, self._environment, self._writer, self._chain.format)
         await group.run(commands)
         if any(queued.future.done() and not queued.future.cancelled() for queued in group.writers):
             return  # Told Busy meanwhile, so it must use no number: run the others again.
-        if not group.entries:
-            # With no append to prove it, ask whether these answers are up to date. Once is
-            # enough, or a busy writer would starve every reader.
+        if not group.entries or self._chain.refusal():
+            # With no append to prove it, ask whether these answers are up to date and durable.
+            # Once is enough, or a busy writer would starve every reader.
             if not caught_up and await self._catch_up():
                 return
-        elif refusal := self._chain.refusal():
-            await self._refuse(group, refusal)
-            return
+            await self._require_durable(group)
+            if refusal := self._chain.refusal():
+                group.refuse_all_but_repeats(refusal)
         # 2. Append. After a crash the events are in the log or not, and nobody has been told.
         elif head := await self._append(group):
             # 3. Commit to memory. After a crash, replay does the same.
-            self._state.commit(
-                group.overlay.changes, head, time_ms=group.time_ms, size_bytes=group.size_bytes
-            )
+            self._state.commit(group.overlay.changes, head, group.entries, group.time_ms)
+            self._state.mark_durable(head)
+            self._queue.settle()
             self._chain.format = group.format
             self._metrics.group_size.observe(len(group.entries))
             self._metrics.numbers.inc(group.numbers_issued)
@@ -156,22 +166,28 @@ class Partition:
         self._answer(group)
         self._note_success()
 
-    async def _refuse(self, group: Group, refusal: StorageError) -> None:
-        """Fail the commands that write, unless the log has moved on. The reads run again."""
-        if not await self._catch_up():
-            for queued in group.writers:
-                if not queued.future.done():
-                    queued.future.set_exception(refusal)
+    async def _require_durable(self, group: Group) -> None:
+        if group.after.offset <= self._state.durable.offset:
+            return
+        self._queue.doubt(group.repeats)
+        try:
+            await self._state.require_durable(group.after)
+        except LogMismatch:
+            raise Stale from None  # A failover has dropped events that nobody was told of.
 
     async def _append(self, group: Group) -> Checkpoint | None:
         """Send the same bytes until the append is known to be won or lost."""
         started = self._loop.time()
         self._queue.mark_sent(group.writers, sent=True)
+        self._queue.doubt(group.repeats)
         may_land = False
         while True:
             try:
                 head = await self._send(group)
             except SequencerError as error:
+                if isinstance(error, LogMismatch) and group.after != self._state.durable:
+                    self._queue.mark_sent(group.writers, sent=False)
+                    raise Stale from None  # As in `_require_durable`.
                 may_land = may_land or isinstance(error, OutcomeUnknown | LogDamaged)
                 if not may_land:
                     self._queue.mark_sent(group.writers, sent=False)
@@ -214,13 +230,16 @@ class Partition:
     async def _catch_up(self) -> bool:
         """Replay what other writers have appended, and say whether there was anything."""
         head, mine = await self._log.head(self.number), self._state.head
-        if (head.offset, head.digest) == (mine.offset, mine.digest):
+        if (head.offset, head.digest) == (mine.offset, mine.digest) and not self._state.behind:
             return False
         self._note_rival()
-        if head.offset <= mine.offset:
-            raise Stale  # The log has changed under us. Actualization finds out how.
-        await self._actualizer.catch_up()
-        return True
+        try:
+            if head.offset > mine.offset or self._state.behind:
+                await self._actualizer.catch_up()
+                return True
+        except LogDamaged:
+            pass
+        raise Stale  # The log has changed under us. Actualization finds out how.
 
     async def _back_off(self, error: Exception) -> None:
         if self._obstacle is None:
@@ -255,7 +274,7 @@ class Partition:
     def _publish(self) -> None:
         state, metrics = self._state, self._metrics
         metrics.head.set(state.head.offset - 1)
-        metrics.lag.set(state.head.offset - state.base.offset)
+        metrics.lag.set(max(0, state.head.offset - state.base.offset))
         if state.cache_hits:
             metrics.cache_hits.inc(state.cache_hits)
         if state.cache_misses:

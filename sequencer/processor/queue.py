@@ -34,7 +34,7 @@ def outcome_unknown(cause: object) -> OutcomeUnknown:
 
 
 class Queue:
-    """A job stays here until it is answered, so a group that must run again is still in front."""
+    """A command stays here until it is answered, so a group that runs again is still in front."""
 
     def __init__(
         self, settings: Settings, busy: Callable[[], Busy], obstacle: Callable[[], str]
@@ -46,6 +46,10 @@ class Queue:
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
         self._sent_at = 0.0
+        # `Busy` and `Closed` say that no number was used, which is not ours to say of a key that
+        # an unsettled append holds, or whose event is not known to be durable.
+        self._sent: list[QueuedCommand] = []
+        self._keys_in_doubt: set[tuple[str, str | None]] = set()
 
     def __len__(self) -> int:
         commands = self._commands
@@ -56,7 +60,7 @@ class Queue:
     def add(self, command: Command, operation: Operation) -> asyncio.Future[Answer]:
         limit = self._settings.max_queued_commands
         if len(self._commands) >= limit and len(self) >= limit:
-            raise self._busy()
+            raise self._refusal(command, self._busy())
         future = self._loop.create_future()
         deadline = self._loop.time() + self._settings.timeout_seconds
         self._commands.append(QueuedCommand(command, operation, future, deadline))
@@ -65,28 +69,53 @@ class Queue:
         return future
 
     def front(self, count: int) -> list[QueuedCommand]:
-        """The next jobs to run. Any that would expire on the way are refused now instead.
+        """The next commands to run. Any that would expire on the way are refused now instead.
 
         Otherwise a long queue would spoil every group with a caller who was told `Busy`.
         """
         soon = self._loop.time() + self._settings.timeout_seconds / 10
         while len(self) and self._commands[0].deadline < soon:
-            self._commands.popleft().future.set_exception(self._busy())
+            queued = self._commands.popleft()
+            queued.future.set_exception(self._refusal(queued.command, self._busy()))
         return list(islice(self._commands, count))
 
     def mark_sent(self, commands: list[QueuedCommand], *, sent: bool) -> None:
         self._sent_at = self._loop.time()
+        self._sent = commands if sent else []
         for queued in commands:
             queued.sent = sent
 
-    def fail_all(self, error: BaseException) -> None:
+    def doubt(self, commands: list[QueuedCommand]) -> None:
+        """Note that the log may hold an event for each of these commands' keys."""
+        for queued in commands:
+            if queued.command.key is not None:
+                self._keys_in_doubt.add((queued.command.workspace, queued.command.key))
+
+    def settle(self) -> None:
+        """Call after a won append: whatever came before it is durable, or can never land."""
+        self._keys_in_doubt.clear()
+
+    def fail_all(self, error: Exception) -> None:
+        self.doubt(self._sent)
+        self._sent = []
         for queued in self._commands:
-            if not queued.future.done():
-                queued.future.set_exception(outcome_unknown(error) if queued.sent else copy(error))
+            if queued.future.done():
+                continue
+            if queued.sent:
+                queued.future.set_exception(outcome_unknown(error))
+            else:
+                queued.future.set_exception(self._refusal(queued.command, copy(error)))
         self._commands.clear()
         if self._timer:
             self._timer.cancel()
             self._timer = None
+
+    def _refusal(self, command: Command, error: Exception) -> Exception:
+        if command.key is None:
+            return error
+        key = (command.workspace, command.key)
+        sent = ((each.command.workspace, each.command.key) for each in self._sent)
+        return outcome_unknown(error) if key in self._keys_in_doubt or key in sent else error
 
     def _watch(self) -> None:
         # One ticking timer costs far less than a timer per caller.
@@ -100,7 +129,7 @@ class Queue:
             if queued.future.done():
                 continue
             if not queued.sent:
-                queued.future.set_exception(self._busy())
+                queued.future.set_exception(self._refusal(queued.command, self._busy()))
             elif append_overdue:
                 queued.future.set_exception(outcome_unknown(f"its partition {self._obstacle()}"))
         self._timer = None

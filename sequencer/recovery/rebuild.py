@@ -95,7 +95,7 @@ async def catch_up(deployment: Deployment, partition: int) -> int:
     settings = replace(
         deployment.settings, max_unflushed_events=100_000, max_unflushed_values=100_000
     )
-    state = State(deployment.store, partition, settings, lambda: None)
+    state = State(deployment.log, deployment.store, partition, settings, lambda: None)
     chain = ChainWithProgress(deployment, partition, "replaying")
     actualizer = Actualizer(state, chain)
     end = (await deployment.log.head(partition)).offset

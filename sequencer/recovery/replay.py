@@ -101,9 +101,7 @@ async def _mend(walk: Walk, keys: list[str], *, dry_run: bool) -> list[Differenc
         differences = [_describe(each, changes[each.key]) for each in found]
         if dry_run or not changes:
             return differences
-        flush = fold.as_flush(
-            changes, base=at.offset, to=at, generation=stored.generation, now_ms=0
-        )
+        flush = fold.as_flush(changes, base=at, to=at, generation=stored.generation, now_ms=0)
         flush = replace(flush, repair=True)
         if (await store.flush(walk.partition, flush)).generation == flush.outcome.generation:
             return differences

@@ -55,7 +55,7 @@ async def set_unfinished(store: Store, partition: int, *, unfinished: bool) -> N
         if is_unfinished(at) == unfinished:
             return
         to = _marked(at) if unfinished else unmarked(at)
-        flush = Flush(base=at.offset, to=to, changes={}, generation=stored.generation, repair=True)
+        flush = Flush(base=at, to=to, changes={}, generation=stored.generation, repair=True)
         await store.flush(partition, flush)
     raise Busy(f"another process keeps changing the store at {store.address}; stop it")
 
@@ -71,7 +71,7 @@ class UnmarkedStore(Store):
         return _plain(await self._store.read(partition, keys))
 
     async def flush(self, partition: int, flush: Flush) -> Snapshot:
-        flush = replace(flush, base=flush.base + 1, to=_marked(flush.to))
+        flush = replace(flush, base=_marked(flush.base), to=_marked(flush.to))
         return _plain(await self._store.flush(partition, flush))
 
     async def scan(self, partition: int) -> AsyncGenerator[Snapshot, None]:

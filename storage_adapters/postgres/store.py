@@ -43,8 +43,11 @@ _PAGE = f"""SELECT {_MARK}, keys, page.values FROM (SELECT * {_CHECKPOINT}) mark
             - length(value) AS bytes_before
         {_STATE} AND key >= %(first)s ORDER BY key LIMIT {PAGE_ITEMS}
     ) sized WHERE bytes_before < {PAGE_BYTES}) page WHERE keys IS NOT NULL"""
+# The function compares a range of offsets, which is left empty unless the digest is the base's.
 _FLUSH = f"""SELECT {_MARK} FROM sequencer.flush(
-    %(store)s, %(partition)s::integer, %(generation)s, %(lowest)s, %(highest)s,
+    %(store)s, %(partition)s::integer, %(generation)s, %(base_offset)s,
+    CASE coalesce((SELECT digest {_CHECKPOINT} FOR UPDATE), '')
+        WHEN %(base_digest)s THEN %(base_offset)s::bigint ELSE 0 END,
     %(to_generation)s, %(to_offset)s, %(to_digest)s, %(to_position)s,
     %(keys)b, %(values)b, %(expiries_ms)s::bigint[], %(deletes)b,
     %(now_ms)s, %(max_dropped)s)"""
@@ -102,8 +105,8 @@ class PostgresStore(Store):
             _FLUSH,
             partition=partition,
             generation=flush.generation,
-            lowest=flush.offsets.start,
-            highest=flush.offsets.stop - 1,
+            base_offset=flush.base.offset,
+            base_digest=flush.base.digest,
             to_generation=flush.outcome.generation,
             to_offset=flush.to.offset,
             to_digest=flush.to.digest,

@@ -40,13 +40,10 @@ end
 return {{redis.call('HGET', state, MARK), pack(values)}}
 """.encode()
 
-#: ARGV: generation, lowest and highest offset, new mark, time, most keys to drop, then four
+#: ARGV: generation, the base's offset and digest, new mark, time, most keys to drop, then four
 #: lists, each after its length: values, expiries, agenda entries, and the keys to delete.
 FLUSH = f"""#!lua
 {_NAMES}
--- Offsets are compared as text: Lua's numbers are doubles.
-local function at_most(a, b) return #a < #b or (#a == #b and a <= b) end
-
 -- In slices, since unpack has a limit.
 local function apply(command, key, list, first, last)
   for from = first, last, 1000 do
@@ -63,10 +60,11 @@ for _, command in ipairs({{'HSET', 'HDEL', 'ZADD', 'ZREM', 'ZRANGEBYSCORE', 'UNL
     return redis.error_reply('NOPERM a flush runs ' .. command)
   end
 end
-local format, generation, offset = FORMAT, '0', '1'
-if mark then format, generation, offset = string.match(mark, '^(%d+) (%d+) (%d+) %d+ ') end
-if format ~= FORMAT or generation ~= ARGV[1]
-    or not (at_most(ARGV[2], offset) and at_most(offset, ARGV[3])) then
+local format, generation, offset, digest = FORMAT, '0', '1', ''
+if mark then
+  format, generation, offset, digest = string.match(mark, '^(%d+) (%d+) (%d+) %d+ (.*)')
+end
+if format ~= FORMAT or generation ~= ARGV[1] or offset ~= ARGV[2] or digest ~= ARGV[3] then
   return mark
 end
 

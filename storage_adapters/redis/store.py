@@ -65,7 +65,7 @@ class RedisStore(Store):
 
     async def flush(self, partition: int, flush: Flush) -> Snapshot:
         await self._refuse_eviction()
-        if flush.base == START.offset and self._partitions:
+        if flush.base == START and self._partitions:
             await self.bind(self._partitions)  # This is how an emptied server fills again.
         script = self._script(FLUSH, partition)
         return self._snapshot(await self._write(*script, *_flush_arguments(flush)), {})
@@ -168,9 +168,9 @@ def _flush_arguments(flush: Flush) -> list[bytes]:
             expiries += b"%d" % flush.expiries_ms[key], field
         if key.startswith(AGENDA_PREFIX):
             agenda += b"0", field
-    to, offsets = flush.to, flush.offsets
+    base, to = flush.base, flush.to
     mark = f"{STORE_FORMAT} {flush.outcome.generation} {to.offset} {to.position} {to.digest}"
-    head = flush.generation, offsets.start, offsets.stop - 1, mark, flush.now_ms, flush.max_dropped
+    head = flush.generation, base.offset, base.digest, mark, flush.now_ms, flush.max_dropped
     arguments = [str(item).encode() for item in head]
     for items in (values, expiries, agenda, deletes):
         arguments.append(b"%d" % len(items))

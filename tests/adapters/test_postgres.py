@@ -29,7 +29,7 @@ from tests.chains import chain, read_all
 
 pytestmark = pytest.mark.servers
 
-FLUSH = Flush(base=1, to=Checkpoint(2), changes={"a": b"1"})
+FLUSH = Flush(base=Checkpoint(), to=Checkpoint(2), changes={"a": b"1"})
 
 
 @pytest.fixture(scope="module")
@@ -194,7 +194,7 @@ async def test_values_do_not_outlive_their_checkpoint_and_a_reader_mends_nothing
     sql(url, "DROP TABLE sequencer.checkpoints CASCADE")
     assert await reader.read(0, ["a"]) == Snapshot()
     assert sql(url, "SELECT to_regclass('sequencer.checkpoints')") == [(None,)]
-    await store.flush(0, Flush(base=1, to=Checkpoint(2), changes={}))
+    await store.flush(0, Flush(base=Checkpoint(), to=Checkpoint(2), changes={}))
     assert await reader.read(0, ["a"]) == Snapshot(Checkpoint(2))
 
 
@@ -354,22 +354,24 @@ async def test_a_log_its_store_and_their_turns_share_three_connections(url):
         assert sql(url, f"SELECT count(*) FROM pg_stat_activity WHERE {mine}") == [(3,)]
 
 
-async def test_simultaneous_flushes_apply_one_after_the_other(url, opened):
+async def test_of_simultaneous_flushes_one_applies(url, opened):
     stores = [await opened(open_store, url) for _ in range(4)]
-    for base in range(1, 40, 4):
+    base = Checkpoint()
+    for offset in range(2, 12):
         flushes = [
-            Flush(base=base, to=Checkpoint(to), changes={"a": b"%d" % to, str(to - 1): None})
-            for to in range(base + 1, base + 5)
+            Flush(base=base, to=Checkpoint(offset, key), changes={key: b"%d" % offset})
+            for key in "abcd"
         ]
         await asyncio.gather(*[s.flush(0, f) for s, f in zip(stores, flushes, strict=True)])
-        seen = await stores[0].read(0, ["a"])
-        assert (seen.checkpoint.offset, seen.values) == (base + 4, {"a": b"%d" % (base + 4)})
+        seen = await stores[0].read(0, list("abcd"))
+        base = seen.checkpoint
+        assert [key for key, value in seen.values.items() if int(value) == offset] == [base.digest]
 
 
 async def test_large_values_come_in_small_pages_and_clearing_frees_them(url, opened):
     store = await opened(open_store, url)
     changes = {f"big-{index}": b"x" * 100_000 for index in range(100)}
-    await store.flush(0, Flush(base=1, to=Checkpoint(2), changes=changes))
+    await store.flush(0, Flush(base=Checkpoint(), to=Checkpoint(2), changes=changes))
     assert [len(page.values) async for page in store.scan(0)] == [42, 42, 16]
     await store.clear(0)
     assert sql(url, "SELECT 1 FROM sequencer.state") == []

@@ -59,9 +59,13 @@ async def store(server, opened):
     return store
 
 
+def at(offset):
+    return Checkpoint(offset, "d" if offset > 1 else "")
+
+
 def step(base):
     changes = dict.fromkeys(["a", "@b"], b"%d" % base)
-    return Flush(base=base, to=Checkpoint(base + 1, "d"), changes=changes, expiries_ms={"@b": 9})
+    return Flush(base=at(base), to=at(base + 1), changes=changes, expiries_ms={"@b": 9})
 
 
 async def standing(store):
@@ -82,12 +86,12 @@ async def test_the_stored_layout_is_as_documented(store, admin):
 
 async def test_an_empty_value_is_not_a_missing_one(store):
     changes = {"empty": b"", "dash": b"-"}
-    await store.flush(0, Flush(base=2, to=Checkpoint(3), changes=changes))
+    await store.flush(0, Flush(base=at(2), to=at(3), changes=changes))
     assert (await store.read(0, ["missing", "empty", "gone", "dash"])).values == changes
 
 
 async def test_an_expired_key_leaves_nothing_behind(store, admin):
-    await store.flush(0, Flush(base=2, to=Checkpoint(3), changes={}, now_ms=9))
+    await store.flush(0, Flush(base=at(2), to=at(3), changes={}, now_ms=9))
     assert (admin.exists(EXPIRIES, AGENDA), admin.hexists(STATE, "@b")) == (0, False)
 
 
@@ -101,7 +105,7 @@ async def test_flushall_shows_and_the_partition_count_comes_back(store, server, 
 
 async def test_an_agenda_that_outlived_its_hash_is_dropped(store, admin):
     admin.delete(STATE)
-    await store.flush(0, Flush(base=1, to=Checkpoint(2), changes={}))
+    await store.flush(0, Flush(base=at(1), to=at(2), changes={}))
     assert await store.agenda(0, "@", "@z", 9) == []
 
 
@@ -221,7 +225,7 @@ async def test_a_reader_writes_nothing(server, admin, opened):
 
 async def test_large_values_come_in_small_pages(store):
     changes = {f"big-{index}": b"x" * 100_000 for index in range(200)}
-    await store.flush(1, Flush(base=1, to=Checkpoint(2), changes=changes))
+    await store.flush(1, Flush(base=at(1), to=at(2), changes=changes))
     sizes = [len(page.values) async for page in store.scan(1)]
     assert sum(sizes) == 200
     assert max(sizes) < 80

@@ -16,11 +16,11 @@ async def store(store_url, name):
 
 
 def at(offset):
-    return Checkpoint(offset, f"digest-{offset}", offset * 2)
+    return START if offset == 1 else Checkpoint(offset, f"digest-{offset}", offset * 2)
 
 
 def flush(base, to, changes, **more):
-    return Flush(base=base, to=at(to), changes=changes, **more)
+    return Flush(base=at(base), to=at(to), changes=changes, **more)
 
 
 async def everything(store, partition=0):
@@ -42,19 +42,20 @@ async def test_values_come_with_their_checkpoint(store):
 
 @pytest.mark.parametrize(
     ("base", "to", "applies"),
-    [(5, 6, True), (1, 6, True), (1, 5, False), (1, 4, False), (6, 7, False), (5, 10, True)],
+    [(at(5), 6, True), (START, 6, False), (at(6), 7, False), (Checkpoint(5, "other"), 6, False)],
 )
-async def test_a_flush_applies_only_from_its_base_up_to_its_end(store, base, to, applies):
+async def test_a_flush_applies_only_at_the_very_event_of_its_base(store, base, to, applies):
     await store.flush(0, flush(1, 5, {"a": b"old"}))
-    stands = await store.flush(0, flush(base, to, {"a": b"new"}))
+    stands = await store.flush(0, Flush(base=base, to=at(to), changes={"a": b"new"}))
     expected = (at(to), {"a": b"new"}) if applies else (at(5), {"a": b"old"})
     assert (stands.checkpoint, (await store.read(0, ["a"])).values) == expected
 
 
 async def test_numbers_are_exact_up_to_the_largest(store):
     top = 2**63 - 1
-    for base, to in [(1, top - 1), (top - 1, top)]:
-        end = Checkpoint(to, "d", to)
+    end = START
+    for to in (top - 1, top):
+        base, end = end, Checkpoint(to, "d", to)
         await store.flush(0, Flush(base=base, to=end, changes={"a": b"%d" % to}))
     assert await store.read(0, ["a"]) == Snapshot(end, 0, {"a": b"9223372036854775807"})
 

@@ -27,7 +27,7 @@ async def storage_of(deployment):
 async def plant(deployment, key, value):
     async with storage_of(deployment) as (_, store):
         at = (await store.read(0, [])).checkpoint
-        await store.flush(0, Flush(base=at.offset, to=at, changes={key: value}, repair=True))
+        await store.flush(0, Flush(base=at, to=at, changes={key: value}, repair=True))
 
 
 async def test_a_planted_event_is_overwritten_only_at_level_2(deployment, level):

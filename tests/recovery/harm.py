@@ -84,9 +84,7 @@ async def tamper(deployment, changes):
     async with storage_of(deployment) as (_, store):
         stored = await store.read(0, [])
         at = stored.checkpoint
-        flush = Flush(
-            base=at.offset, to=at, changes=changes, generation=stored.generation, repair=True
-        )
+        flush = Flush(base=at, to=at, changes=changes, generation=stored.generation, repair=True)
         await store.flush(0, flush)
 
 

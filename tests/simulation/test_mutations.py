@@ -61,25 +61,50 @@ def take_an_unknown_outcome_for_lost(patch):
 
 
 def flush_to_a_store_that_has_lost_data(patch):
-    patch(Flush, "offsets", property(lambda flush: range(flush.to.offset)))
+    patch(Flush, "applies_to", lambda flush, at: at.checkpoint.offset <= flush.base.offset)
 
 
 def apply_a_stale_flush(patch):
-    patch(Flush, "offsets", property(lambda flush: range(flush.base, 2**62)))
+    patch(Flush, "applies_to", lambda flush, at: at.checkpoint.offset >= flush.base.offset)
 
 
-def trust_a_store_that_is_behind(patch):
-    async def read_store(state, keys):
-        stored = await state.store.read(state.partition, keys)
-        state._require_fit(stored, stored.checkpoint, state.head.offset)
-        return stored.values
+def flush_onto_another_history(patch):
+    def applies_to(flush, at):
+        in_range = flush.base.offset <= at.checkpoint.offset < flush.to.offset
+        return in_range and at.generation == flush.generation
 
-    patch(State, "_read_store", read_store)
+    patch(Flush, "applies_to", applies_to)
 
 
-def trust_a_store_that_is_ahead(patch):
-    require_fit = State._require_fit
-    patch(State, "_require_fit", lambda state, at, low, highest: require_fit(state, at, low, None))
+def trust_the_store(when):
+    def mutate(patch):
+        read_store = State._read_store
+
+        async def read_and_trust(state, keys):
+            stored = await state.store.read(state.partition, keys)
+            return (
+                stored.values if when(state, stored.checkpoint) else await read_store(state, keys)
+            )
+
+        patch(State, "_read_store", read_and_trust)
+
+    mutate.__name__ = f"trust_a_store_that_{when.__name__}"
+    return mutate
+
+
+def is_behind(state, at):
+    return at.offset < state.base.offset
+
+
+def is_ahead(state, at):
+    return at.offset > state.head.offset
+
+
+def take_visible_for_durable(patch):
+    async def trust(state, head):
+        pass
+
+    patch(State, "require_durable", trust)
 
 
 @pytest.mark.parametrize(
@@ -91,9 +116,11 @@ def trust_a_store_that_is_ahead(patch):
         (take_an_unknown_outcome_for_lost, "one call made two events"),
         (flush_to_a_store_that_has_lost_data, "the store differs from the log"),
         (apply_a_stale_flush, "the store differs from the log"),
-        (trust_a_store_that_is_behind, "a number is repeated"),
+        (flush_onto_another_history, "the store differs from the log"),
+        (take_visible_for_durable, "told before it was durable|the store is ahead of the log"),
+        (trust_the_store(is_behind), "a number is repeated"),
         (
-            trust_a_store_that_is_ahead,
+            trust_the_store(is_ahead),
             "the store differs|a read is out of date|a command is refused",
         ),
     ],

@@ -1,0 +1,50 @@
+"""Tells a repeat of a command from another command that reuses its idempotency key."""
+
+from collections.abc import Iterator
+from functools import cache
+from itertools import product
+from typing import Any
+
+import msgspec
+
+from sequencer.processor.command import Command
+from sequencer.processor.operations import Operation
+from storage_adapters.events.event import digest_of
+
+
+def fingerprints(command: Command, operation: Operation) -> Iterator[str]:
+    """The one to keep in a receipt, and then the others that a repeat may find there.
+
+    Neither the order of a payload's keys counts, nor whether a built-in command spells out a
+    default. Version 0.1 kept the fingerprint of the spelling that it was given.
+    """
+    if (built_in := operation.built_in()) is None:
+        yield _fingerprint(command.name, msgspec.json.decode(command.payload))
+        return
+    defaults = _defaults(type(built_in))
+    fields = msgspec.json.decode(msgspec.json.encode(built_in))
+    given = {name: value for name, value in fields.items() if (name, value) not in defaults}
+    yield _fingerprint(command.name, given)
+    yield _fingerprint(command.name, msgspec.json.decode(command.payload))
+    spellings = (_spellings(name, value) for name, value in defaults if name not in given)
+    for choice in product(*spellings):
+        yield _fingerprint(command.name, given | dict(filter(None, choice)))
+
+
+def _fingerprint(name: str, payload: Any) -> str:
+    return digest_of(msgspec.json.encode((name, payload), order="sorted"))[:32]
+
+
+@cache
+def _defaults(kind: type[Operation]) -> list[tuple[str, Any]]:
+    return [
+        (field.name, msgspec.json.decode(msgspec.json.encode(field.default)))
+        for field in msgspec.structs.fields(kind)
+        if field.default is not msgspec.NODEFAULT
+    ]
+
+
+def _spellings(name: str, default: Any) -> list[tuple[str, Any] | None]:
+    """Left out, spelt out, and for a number such as 300.0, spelt as 300."""
+    whole = [(name, int(default))] if isinstance(default, float) else []
+    return [None, (name, default), *whole]
