@@ -38,6 +38,18 @@ _EXTRA_ROUNDS = 4
 _GRACE_SECONDS = 1.0
 
 
+def _no_work_between_calls() -> bool:
+    """Two cases under uWSGI, in which the background thread must stay asleep.
+
+    Without `--enable-threads` it freezes between requests, perhaps with a lock on the log. And the
+    master forks without Python's hooks, so a thread that wants the GIL just then hangs the child.
+    """
+    uwsgi: Any = sys.modules.get("uwsgi")
+    if not hasattr(uwsgi, "worker_id"):
+        return False
+    return not uwsgi.has_threads or not (uwsgi.worker_id() or uwsgi.mule_id())
+
+
 class _Waiter:
     def __init__(self) -> None:
         lock = allocate_lock()
@@ -63,9 +75,7 @@ class SharedLoop:
         self._clean_up_error: Exception | None = None
         self._interrupted = self._ended = False
         self._green = greenlets.patched()
-        # Without `--enable-threads`, uWSGI freezes other threads between requests. One that held
-        # a lock on the log then would stall every process, so all work is done within calls.
-        self._callers_only = not getattr(sys.modules.get("uwsgi"), "has_threads", True)
+        self._callers_only = _no_work_between_calls()
         self._wants_pin = self._pinned = self._green
         self._calls: set[_Call] = set()
         self._running = allocate_lock()
@@ -84,6 +94,7 @@ class SharedLoop:
         """The result of `await start()`. If the caller is interrupted, the call is cancelled."""
         call = _Call()
         try:
+            self._callers_only = self._callers_only and _no_work_between_calls()
             if pin and not self._callers_only:
                 self._wants_pin = True
             if asyncio._get_running_loop() is not None:
@@ -148,7 +159,7 @@ class SharedLoop:
         return True
 
     def _let_threads_settle(self) -> None:
-        """A child that uWSGI forks while a thread waits for the GIL hangs."""
+        """Let the threads that ran jobs have the GIL and fall asleep, in case a fork follows."""
         if self._had_jobs:
             self._had_jobs = False
             sleep(0.001)

@@ -212,3 +212,22 @@ except KeyboardInterrupt:
     print(seq.next("acme", "ticket"))
 """
     assert output_of(WATCHED + steps, embedded.log, "a") == ["2"]
+
+
+@pytest.mark.parametrize("has_threads, worker", [(0, 1), (1, 0)], ids=["no threads", "master"])
+def test_only_callers_flush_where_uwsgi_freezes_or_forks_threads(embedded, has_threads, worker):
+    program = f"""
+    import sys, threading, time, types, sequencer
+    from sequencer.engine.state import State
+    sys.modules["uwsgi"] = types.SimpleNamespace(
+        has_threads={has_threads}, worker_id=lambda: {worker}, mule_id=lambda: 0
+    )
+    flushers, flush = set(), State.flush
+    State.flush = lambda self: flushers.add(threading.current_thread().name) or flush(self)
+    seq = sequencer.connect_blocking(sys.argv[1], flush_interval_seconds=0.01)
+    while not flushers:
+        seq.next("acme", "ticket")
+        time.sleep(0.05)
+    print(*flushers)
+    """
+    assert output_of(program, embedded.log) == ["MainThread"]

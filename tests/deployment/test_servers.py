@@ -5,6 +5,7 @@ import signal
 import socket
 import subprocess
 import sys
+import sysconfig
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
@@ -38,7 +39,9 @@ class Site:
         self.told = []
 
     def start(self, *command):
-        path = os.pathsep.join([*filter(None, [os.environ.get("PYTHONPATH")]), str(ROOT)])
+        # On a reload, uWSGI starts a Python that is outside the virtual environment.
+        folders = (os.environ.get("PYTHONPATH"), str(ROOT), sysconfig.get_path("purelib"))
+        path = os.pathsep.join(filter(None, folders))
         env = self.shared.env | {"PYTHONPATH": path}
         self.process.spawn(command, env=env, pass_fds=[self.socket.fileno()])
 
@@ -106,7 +109,8 @@ def test_uwsgi_as_a_daemon_and_after_a_reload(site, threads, tmp_path):
         assert not before & site.take_in_turns(site.get)
     finally:
         with suppress(FileNotFoundError, ProcessLookupError):
-            os.kill(int(pid_file.read_text()), signal.SIGINT)
+            master = int(pid_file.read_text())
+            os.killpg(os.getpgid(master), signal.SIGKILL)  # A daemon has a group of its own.
             print(log.read_text())
     site.check_the_log()
     assert "NO MERCY" not in log.read_text()
