@@ -56,6 +56,10 @@ class Sequencer:
 
     Create it inside a running event loop: it begins by actualizing in the background. `store` is
     the URL where it saves its progress. With the default, every start replays the whole log.
+
+    A call out of this order raises `OutOfOrder`, and one after `close` raises `Closed`. Once the
+    log and the store turn out not to match, or to be damaged, `start` and `wait_ready` raise that
+    `StorageError`.
     """
 
     def __init__(
@@ -97,6 +101,8 @@ class Sequencer:
         """Open a transaction, and return its PLog offset.
 
         Returns None while actualization runs or too much is unflushed: see `wait_ready`.
+
+        Raises `UnknownKind`, or `InvalidInput` for a wrong workspace.
         """
         if self._phase is not _IDLE:
             raise self._out_of_order("start")
@@ -119,7 +125,11 @@ class Sequencer:
         return offset
 
     async def next(self, name: str) -> int:
-        """The next number of a sequence. Tell it to nobody before its event is in your log."""
+        """The next number of a sequence. Tell it to nobody before its event is in your log.
+
+        Raises `UnknownSequence`, `SequenceExhausted`, `Busy` if the store does not answer in time,
+        and `LogMismatch` if another writer has taken the offset.
+        """
         if self._phase is not _IN_TRANSACTION:
             raise self._out_of_order("next")
         if type(name) is not str:
