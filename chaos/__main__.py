@@ -13,11 +13,14 @@ from chaos.failure import Failure
 from chaos.on_kafka import OnKafka
 from chaos.on_postgres import OnPostgres
 from chaos.on_sqlite import OnSqlite
+from chaos.on_standby import OnStandby
 from chaos.report import render
 from chaos.stage import Result, Stage, play
 from testbed.errors import SetupError
 
-_STAGES: dict[str, type[Stage]] = {kind.name: kind for kind in (OnKafka, OnPostgres, OnSqlite)}
+_STAGES: dict[str, type[Stage]] = {
+    kind.name: kind for kind in (OnKafka, OnPostgres, OnStandby, OnSqlite)
+}
 _ENDINGS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGALRM)
 
 _tell = partial(print, file=sys.stderr, flush=True)

@@ -12,8 +12,15 @@ from chaos.load import Load
 from chaos.stage import Fault, Stage, Strike
 from testbed.postgres import PostgresServer
 
-_MAX_OUTAGE_SECONDS = 1.5
+MAX_OUTAGE_SECONDS = 1.5
 _EVENTS = "SELECT partition, plog_offset, event FROM sequencer.plog ORDER BY log, 1, 2"
+
+
+def read_events(url: str) -> Iterator[Stored]:
+    with psycopg.connect(url) as connection, connection.cursor("audit") as cursor:
+        cursor.itersize = 10_000
+        for partition, offset, event in cursor.execute(_EVENTS):
+            yield Stored(partition, offset, event.encode())
 
 
 class OnPostgres(Stage):
@@ -32,16 +39,13 @@ class OnPostgres(Stage):
         ]
 
     def read_log(self) -> Iterator[Stored]:
-        with psycopg.connect(self.log) as connection, connection.cursor("audit") as cursor:
-            cursor.itersize = 10_000
-            for partition, offset, event in cursor.execute(_EVENTS):
-                yield Stored(partition, offset, event.encode())
+        return read_events(self.log)
 
     @contextmanager
     def _crash(self, load: Load) -> Iterator[Strike]:
         at = load.busy_moment()
         self._server.kill()
-        time.sleep(self.random.uniform(0, _MAX_OUTAGE_SECONDS))
+        time.sleep(self.random.uniform(0, MAX_OUTAGE_SECONDS))
         launched = time.monotonic()
         self._server.start()
         yield Strike(at, launched)

@@ -6,6 +6,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import sequencer
+from testbed.pgbouncer import PgBouncer
+from testbed.postgres import PostgresServer
 from tests.faults import HookedLog, HookedStore
 
 pytest_plugins = ["tests.cli_runner", "tests.release"]
@@ -30,13 +32,23 @@ def name():
     return f"test-{uuid.uuid4().hex[:12]}"
 
 
+@pytest.fixture(scope="session")
+def pooler():
+    """PgBouncer in transaction mode, before a server whose default isolation does not suit us."""
+    config = {"default_transaction_isolation": "serializable"}
+    with PostgresServer(config) as server, PgBouncer(server) as pooler:
+        yield pooler
+
+
 @pytest.fixture
-def url_of(tmp_path):
+def url_of(tmp_path, request):
     def url_of(backend):
         if backend == "memory":
             return "memory://"
         if backend == "sqlite":
             return f"sqlite:///{tmp_path}/numbers.db"
+        if backend == "pgbouncer":
+            return request.getfixturevalue("pooler").url
         variable = f"SEQUENCER_TEST_{backend.upper()}"
         if variable not in os.environ:
             pytest.fail(f"{variable} is not set: run `make test`, or `make test-fast`")
@@ -45,12 +57,12 @@ def url_of(tmp_path):
     return url_of
 
 
-@pytest.fixture(params=["memory", "sqlite", *on_servers("postgres", "kafka")])
+@pytest.fixture(params=["memory", "sqlite", *on_servers("postgres", "pgbouncer", "kafka")])
 def log_url(request, url_of):
     return url_of(request.param)
 
 
-@pytest.fixture(params=["memory", "sqlite", *on_servers("postgres", "redis")])
+@pytest.fixture(params=["memory", "sqlite", *on_servers("postgres", "pgbouncer", "redis")])
 def store_url(request, url_of):
     return url_of(request.param)
 

@@ -60,6 +60,9 @@ class Connection:
         session = {**settings, "default_transaction_isolation": "read committed"}
         if read_only:
             session["default_transaction_read_only"] = "on"
+        if not self._libpq.parameter_status(b"application_name"):
+            # Not at login: PgBouncer would pass the name on to clients that have none.
+            session["application_name"] = "plog-sequencer"
         # A pooler must route requests to cancel, so it makes up the process ID that it tells us.
         direct = f"pg_backend_pid() = {self._libpq.backend_pid:d}"
         self._queue(f"SELECT {_set(session, local=False)} WHERE {direct}".encode())

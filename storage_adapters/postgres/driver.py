@@ -63,7 +63,6 @@ class PostgresDriver(Driver[Connection]):
         hosts, ports = (",".join(column) for column in zip(*self._url.hosts, strict=True))
         place = {"host": hosts, "port": ports, "dbname": self._url.path}
         self._settings: dict[str, Any] = {
-            "fallback_application_name": "plog-sequencer",
             **{key: value for key, value in place.items() if value.strip(",")},
             **self._url.options,
             "client_encoding": "UTF8",

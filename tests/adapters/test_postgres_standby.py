@@ -1,10 +1,11 @@
 """With a synchronous standby, nobody is told of an event that a failover can take away."""
 
 import asyncio
-from contextlib import AsyncExitStack, ExitStack
+from contextlib import AsyncExitStack, ExitStack, aclosing, suppress
 
 import pytest
 
+import sequencer
 from storage_adapters.errors import LogMismatch, OutcomeUnknown, StorageError, Unavailable
 from storage_adapters.ports import START, Access, Checkpoint, Options
 from storage_adapters.urls import open_log
@@ -40,6 +41,13 @@ class Pair:
             self.primary.start()
         else:
             self.primary.sql(f"SELECT pg_{how}_backend(pid) {WAITING}")
+
+    async def cancel_waits_of(self, call):
+        """The result of `call`, none of whose commits is left to wait for the standby."""
+        task = asyncio.ensure_future(call)
+        while not (await asyncio.wait([task], timeout=0.05))[0]:
+            self.primary.sql(f"SELECT pg_cancel_backend(pid) {WAITING}")
+        return await task
 
 
 @pytest.fixture(scope="module")
@@ -83,13 +91,11 @@ def append_locally(pair, name, entry):
 async def test_an_append_wins_only_once_the_standby_has_it(pair, opened, way, how):
     log, entries = await opened(getattr(pair, way).url), chain(1)
     pair.standby.stop()
-    for interruption in (how, "cancel"):  # The append itself, and then its reading back.
-        append = asyncio.create_task(log.append(0, START, entries))
-        await pair.interrupt(interruption)
-        while not (await asyncio.wait([append], timeout=0.05))[0]:
-            pair.primary.sql(f"SELECT pg_cancel_backend(pid) {WAITING}")  # It has tried again.
+    append = asyncio.create_task(log.append(0, START, entries))
+    await pair.interrupt(how)
+    for attempt in (append, log.append(0, START, entries)):  # The second reads the first back.
         with pytest.raises(OutcomeUnknown):
-            await append
+            await pair.cancel_waits_of(attempt)
         assert await log.head(0) == Checkpoint.after(entries[0])
     pair.attach()
     assert await log.append(0, START, entries) == Checkpoint.after(entries[0])
@@ -126,9 +132,9 @@ async def test_a_reader_with_only_select_waits_for_a_standby_that_was_added(pair
     await reader.require_durable(0, seen)
     with pytest.raises(LogMismatch, match="no longer holds event 1"):
         await reader.require_durable(0, Checkpoint(2, "another"))
-    pair.primary.sql(
-        "REVOKE EXECUTE ON FUNCTION pg_logical_emit_message(boolean, text, text) FROM PUBLIC"
-    )
+    signatures = "SELECT oid::regprocedure FROM pg_proc WHERE proname = 'pg_logical_emit_message'"
+    for (function,) in pair.primary.sql(signatures):
+        pair.primary.sql(f"REVOKE EXECUTE ON FUNCTION {function} FROM PUBLIC")
     with pytest.raises(StorageError, match=r"grant it .*pg_logical_emit_message"):
         await reader.require_durable(0, seen)
 
@@ -151,3 +157,54 @@ async def test_a_new_log_is_not_used_before_the_standby_has_it(pair, opened, nam
     assert pair.primary.sql(f"SELECT 1 FROM sequencer.logs WHERE name = '{name}'") == [(1,)]
     with pytest.raises(Unavailable):
         await opened(pair.primary.url, timeout_seconds=0.4)
+
+
+async def test_nobody_is_told_of_a_number_that_the_failover_takes_away(name):
+    async def refused(call):
+        with pytest.raises((sequencer.Busy, OutcomeUnknown, Unavailable)):
+            await call
+
+    async def all_of(events):
+        async with aclosing(events):
+            return [event async for event in events]
+
+    with ExitStack() as servers:
+        pair = Pair(servers)
+        pair.attach()
+        hosts = f"127.0.0.1:{pair.primary.port},127.0.0.1:{pair.standby.port}"
+        url = f"postgresql://postgres:{pair.primary.password}@{hosts}/postgres"
+        async with AsyncExitStack() as stack:
+            connections = [sequencer.connect(url, name=name, **HASTY) for _ in range(3)]
+            writer, retrier, reader = [await stack.enter_async_context(c) for c in connections]
+            admin = await stack.enter_async_context(
+                sequencer.connect_admin(url, name=name, **HASTY)
+            )
+            assert await writer.next("acme", "ticket") == 1
+            pair.standby.stop()
+            call = asyncio.create_task(writer.next("acme", "ticket", idempotency_key="second"))
+            await pair.interrupt("restart")
+            assert pair.primary.sql("SELECT count(*) FROM sequencer.plog") == [(2,)]
+            await refused(call)
+            again = writer.next("acme", "ticket", idempotency_key="second")
+            await refused(pair.cancel_waits_of(again))
+            await refused(retrier.next("acme", "ticket", idempotency_key="second"))
+            await refused(reader.last_value("acme", "ticket"))
+            await refused(all_of(reader.read_wlog("acme")))
+            await refused(reader.documents.report())
+            await refused(admin.export_log(pair.primary.directory / "export"))
+
+            pair.primary.kill()
+            pair.standby.start()
+            pair.standby.promote()
+            assert pair.standby.sql("SELECT count(*) FROM sequencer.plog") == [(1,)]
+            told = [await eventually(writer.next, "acme", "ticket", idempotency_key="second")]
+            told.append(await eventually(retrier.next, "acme", "ticket", idempotency_key="third"))
+            assert told == [2, 3]
+            assert await eventually(reader.last_value, "acme", "ticket") == 3
+
+
+async def eventually(call, *arguments, **options):
+    for _ in range(30):
+        with suppress(sequencer.Busy, OutcomeUnknown):
+            return await call(*arguments, **options)
+    return await call(*arguments, **options)
