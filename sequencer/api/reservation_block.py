@@ -10,7 +10,7 @@ from contextlib import asynccontextmanager
 from uuid import UUID
 
 import msgspec
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from sequencer.api.transport import Transport
 from sequencer.app.messages import RECLAIM
@@ -80,7 +80,8 @@ class ReservationBlocks:
     @asynccontextmanager
     async def hold(self, command: Command, reserve: ReserveNumber) -> AsyncIterator[Reservation]:
         reserve = ReserveForBlock(**asdict(reserve))
-        answer = await self._transport.send(command, reserve)
+        # A copy, since a transport may give a command without a key one of its own.
+        answer = await self._transport.send(replace(command), reserve)
         held = msgspec.json.decode(answer.result, type=Reservation)
         shared = command.key is not None and str(held.id) not in reserve.drawn
         if shared:
