@@ -2,7 +2,7 @@
 
 from projections import documents, notes, numbers, receipts, records, wlog
 from projections.layout import Values, encode_value
-from storage_adapters.events.event import Event
+from storage_adapters.events.event import FIRST_EVENT_FORMAT, Event
 from storage_adapters.ports import Checkpoint, Flush
 
 
@@ -27,6 +27,8 @@ def apply(event: Event, before: Values, changes: Values) -> None:
         receipts.apply(event, changes)
     if event.note:
         notes.apply(event, changes)
+    if event.format > FIRST_EVENT_FORMAT:
+        changes[notes.HIGHEST_FORMAT] = event.format
 
 
 def as_flush(

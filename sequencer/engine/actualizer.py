@@ -32,6 +32,9 @@ class ReplayableLog(Protocol):
     async def require(self, checkpoint: Checkpoint, whose: str) -> None:
         """Raise `LogMismatch` unless the log holds the event before `checkpoint`."""
 
+    async def require_complete(self) -> None:
+        """Raise `LogMismatch` while a copy is still filling the log."""
+
     def pages(self, after: Checkpoint) -> AsyncGenerator[Page, None]:
         """Every event from `after` to the end. Raises rather than skips."""
 
@@ -51,6 +54,7 @@ class Actualizer:
         await self._log.require(stored.checkpoint, f"the store at {state.store.address}")
         if state.durable != stored.checkpoint:  # Log and store may have gone back together.
             await self._log.require(state.durable, "this process")
+        await self._log.require_complete()
         await state.restart_from(stored)
         first = stored.checkpoint.offset
         replayed = await self.catch_up()

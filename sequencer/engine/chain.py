@@ -7,6 +7,7 @@ from typing import Literal
 from msgspec import Struct
 
 from sequencer.engine.actualizer import Page
+from storage_adapters.copy_marks import UNFINISHED, UNFINISHED_REMEDY, read_copy_mark
 from storage_adapters.errors import LogDamaged, LogMismatch, LogSealed, StorageError
 from storage_adapters.events.event import (
     FIRST_EVENT_FORMAT,
@@ -123,12 +124,17 @@ class Chain:
                         found[entry.offset] = note
         return found
 
+    async def holds(self, checkpoint: Checkpoint) -> bool:
+        """Whether the event before `checkpoint` is this log's."""
+        if checkpoint.offset == 1:
+            return True
+        found = await self.entry(checkpoint.offset - 1, checkpoint.position or None)
+        return found is not None and found.digest == checkpoint.digest
+
     async def require(self, checkpoint: Checkpoint, whose: str) -> None:
-        offset = checkpoint.offset - 1
-        if offset == 0:
-            return
-        found = await self.entry(offset, checkpoint.position)
-        if found is None or found.digest != checkpoint.digest:
+        if not await self.holds(checkpoint):
+            offset = checkpoint.offset - 1
+            found = await self.entry(offset)
             end = (await self._log.head(self._partition)).offset - 1
             holds = f"has digest {found.digest[:12]} there" if found else "does not have it"
             raise LogMismatch(
@@ -136,6 +142,10 @@ class Chain:
                 f"{self.label} {holds}, and ends at {end}. Numbers could repeat, so the "
                 "partition is stopped: check the URLs, then run `sequencer verify`"
             )
+
+    async def require_complete(self) -> None:
+        if await read_copy_mark(self._log, self._partition) == UNFINISHED:
+            raise LogMismatch(f"{self.label}: {UNFINISHED_REMEDY}")
 
     async def pages(self, after: Checkpoint) -> AsyncGenerator[Page, None]:
         """Only damage that a later resume has acknowledged is passed over."""

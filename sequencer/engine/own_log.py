@@ -46,6 +46,9 @@ class OwnLog:
                 f"{found}. Numbers could repeat, so the sequencer is stopped"
             )
 
+    async def require_complete(self) -> None:
+        """No copy fills a user's own log."""
+
     async def pages(self, after: Checkpoint) -> AsyncGenerator[Page, None]:
         page: list[Event] = []
         offset = after.offset

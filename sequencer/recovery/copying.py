@@ -10,7 +10,6 @@ from msgspec.structs import replace
 from sequencer.engine.chain import Chain
 from sequencer.recovery.appender import Appender
 from sequencer.recovery.deployment import Deployment
-from sequencer.recovery.heads import holds
 from sequencer.recovery.rebuild import catch_up
 from sequencer.recovery.sources import EventSource
 from sequencer.recovery.unfinished import UnmarkedStore, is_unfinished, set_unfinished, unmarked
@@ -57,7 +56,7 @@ class Copier:
         for partition in range(log.partitions):
             chain, head = Chain(log, partition), await log.head(partition)
             checkpoint = unmarked((await store.read(partition, [])).checkpoint)
-            if not (self._restoring or await holds(chain, checkpoint)):
+            if not (self._restoring or await chain.holds(checkpoint)):
                 raise LogMismatch(
                     f"the store at {store.address} has seen events that the log at {log.address} "
                     "does not hold; check the URLs and the name"
@@ -148,7 +147,7 @@ class Copier:
         ahead = False
         for partition in range(log.partitions):
             checkpoint = unmarked((await store.read(partition, [])).checkpoint)
-            if await holds(Chain(log, partition), checkpoint):
+            if await Chain(log, partition).holds(checkpoint):
                 await store.clear(partition)
             else:
                 ahead = True

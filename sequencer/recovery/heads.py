@@ -48,13 +48,6 @@ def parse_heads(log: PLog, heads: Iterable[str | None]) -> dict[int, list[Checkp
     return kept
 
 
-async def holds(chain: Chain, point: Checkpoint) -> bool:
-    if point.offset == 1:
-        return True
-    entry = await chain.entry(point.offset - 1, point.position or None)
-    return entry is not None and entry.digest == point.digest
-
-
 async def status_of(deployment: Deployment, partition: int) -> PartitionStatus:
     # The store first: then a live writer cannot make it look ahead of the log.
     checkpoint = unmarked((await deployment.store.read(partition, [])).checkpoint)
@@ -84,6 +77,6 @@ async def _state(deployment: Deployment, partition: int, checkpoint: Checkpoint)
     note = await chain.last_note()
     if not isinstance(note, Seal | Resume | None):
         return "resuming"
-    if not await holds(chain, checkpoint):
+    if not await chain.holds(checkpoint):
         return "mismatch"
     return "sealed" if isinstance(note, Seal) else "ok"

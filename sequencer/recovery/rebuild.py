@@ -13,7 +13,6 @@ from sequencer.engine.chain import Chain
 from sequencer.engine.state import Stale, State
 from sequencer.errors import Busy
 from sequencer.recovery.deployment import Deployment
-from sequencer.recovery.heads import holds
 from sequencer.recovery.unfinished import require_finished
 from storage_adapters.errors import LogDamaged, LogMismatch, StoreDamaged
 from storage_adapters.ports import START, Checkpoint
@@ -41,6 +40,9 @@ class ChainWithProgress(Chain):
         self._progress = deployment.progress
         self._task = f"{task} partition {partition}"
 
+    async def require_complete(self) -> None:
+        """A copy fills its own target's store, and the other commands have asked before."""
+
     async def pages(self, after: Checkpoint) -> AsyncGenerator[Page, None]:
         end = (await self._log.head(self._partition)).offset
         async with aclosing(super().pages(after)) as pages:
@@ -64,7 +66,7 @@ async def _require_dispensable(deployment: Deployment, partition: int) -> None:
         checkpoint = (await deployment.store.read(partition, [])).checkpoint
         if checkpoint == START:
             return
-    if not await holds(chain, checkpoint):
+    if not await chain.holds(checkpoint):
         resumes = (await chain.resumes()).values()
         if not any(checkpoint.digest in resume.superseded for resume in resumes):
             raise LogMismatch(

@@ -35,7 +35,7 @@ from sequencer.recovery.appender import Appender, operator_event
 from sequencer.recovery.comparison import readable
 from sequencer.recovery.deployment import Deployment
 from sequencer.recovery.first_values import raise_to_first_values
-from sequencer.recovery.heads import holds, parse_heads
+from sequencer.recovery.heads import parse_heads
 from sequencer.recovery.rebuild import refill
 from sequencer.recovery.restoring import Restorer
 from sequencer.recovery.scratch import Scratch
@@ -155,7 +155,7 @@ class _PartitionResume:
         """Note the points that the log has lost. True if a resume has dealt with the store's."""
         outdated = False
         for point in (checkpoint, *kept):
-            if await holds(self._walk.chain, point):
+            if await self._walk.chain.holds(point):
                 continue
             seen, resumes = point.offset - 1, (await self._walk.resumes()).values()
             if any(point.digest in each.superseded for each in resumes):

@@ -94,4 +94,6 @@ class UnmarkedStore(Store):
 
 
 def _plain(snapshot: Snapshot) -> Snapshot:
+    if not is_unfinished(snapshot.checkpoint):
+        raise Busy("the target's store was emptied while it was filled; run the copy again")
     return replace(snapshot, checkpoint=unmarked(snapshot.checkpoint))

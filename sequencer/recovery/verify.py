@@ -19,7 +19,7 @@ from sequencer.recovery.findings import (
     alert_hook_of,
     finding,
 )
-from sequencer.recovery.heads import holds, parse_heads
+from sequencer.recovery.heads import parse_heads
 from sequencer.recovery.scratch import Scratch
 from sequencer.recovery.unfinished import is_being_copied_to
 from sequencer.recovery.walk import Walk
@@ -124,7 +124,7 @@ class _Check:
     async def _check_point(self, point: Checkpoint, whose: str, *, kept: bool = False) -> bool:
         """Whether the log holds an event that was seen in it before."""
         walk, seen = self._walk, point.offset - 1
-        if await holds(walk.chain, point):
+        if await walk.chain.holds(point):
             return True
         end = (await walk.deployment.log.head(self._partition)).offset
         kind, first = ("cut_tail", end) if seen >= end else ("other_history", seen)

@@ -164,6 +164,55 @@ async def interrupt_copy(source, target, monkeypatch):
         await copy(source, target, seal=True)
 
 
+async def test_emptying_the_store_of_a_half_filled_target_lets_no_writer_in(
+    other, deployment, monkeypatch, tmp_path
+):
+    await interrupt_copy(other, deployment, monkeypatch)
+    await harm.lose_store(deployment)
+    for store in (deployment.store, "memory://"):
+        with pytest.raises(sequencer.LogMismatch, match="has not ended"):
+            await tickets(dataclasses.replace(deployment, store=store))
+    assert [(each.state, each.head) for each in await status(deployment)] == [("copying", 9)]
+    assert [each[1] for each in await harm.findings(deployment)] == ["unfinished_copy"]
+    async with admin_of(deployment) as admin:
+        for command in (admin.rebuild(), admin.replay(1), admin.export_log(tmp_path / "partial")):
+            with pytest.raises(sequencer.LogMismatch, match="has not ended"):
+                await command
+    assert (await copy(other, deployment, seal=True)).written == 1
+    assert await tickets(deployment) == 11
+
+
+async def test_a_copy_ends_although_its_store_is_emptied_meanwhile(embedded, other, monkeypatch):
+    await fill(embedded)
+    transfer = copying.Copier.transfer
+
+    async def transfer_and_empty(self):
+        await transfer(self)
+        await harm.lose_store(other)
+        with pytest.raises(sequencer.LogMismatch, match="has not ended"):
+            await tickets(other)
+
+    monkeypatch.setattr(copying.Copier, "transfer", transfer_and_empty)
+    await copy(embedded, other, seal=True)
+    assert await tickets(other) == 11
+
+
+async def test_a_copy_stops_if_the_store_is_emptied_while_it_is_filled(
+    embedded, other, monkeypatch
+):
+    await fill(embedded)
+    catch_up = copying.catch_up
+
+    async def empty_and_catch_up(*arguments):
+        await harm.lose_store(other)
+        await catch_up(*arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(sequencer.Busy, match="emptied"):
+        patch.setattr(copying, "catch_up", empty_and_catch_up)
+        await copy(embedded, other, seal=True)
+    assert await tickets(embedded) == 11
+
+
 async def test_a_copy_that_is_given_up_is_resumed_with_a_margin(embedded, other, monkeypatch):
     await interrupt_copy(embedded, other, monkeypatch)
     await harm.lose_store(other)

@@ -25,6 +25,7 @@ READERS = {
     "export": lambda admin, url: admin.export_log(io.BytesIO()),
     "resume": lambda admin, url: admin.resume("a plan", margin=1, dry_run=True),
     "replay": lambda admin, url: admin.replay(1, dry_run=True),
+    "rebuild": lambda admin, url: admin.rebuild(),
     "last": lambda admin, url: admin.log().last(),
     "statistics": lambda admin, url: admin.log().statistics(),
 }

@@ -7,6 +7,8 @@ import pytest
 import sequencer
 from sequencer import Sequence
 from sequencer.recovery import appender
+from storage_adapters.events.event import format_of
+from storage_adapters.events.notes import Resume
 from storage_adapters.sqlite.log import SqliteLog
 from storage_adapters.sqlite.store import SqliteStore
 from tests import shop
@@ -169,6 +171,22 @@ async def test_a_margin_counts_from_a_first_value_that_the_settings_have_raised(
         await admin.resume("restored", margin=50)
     async with embedded.connect(series=new) as seq:
         assert (await seq.documents.issue("acme", "invoice")).counter == 1050
+
+
+@pytest.mark.parametrize("lost_format", [1, 2])
+async def test_a_resume_writes_the_format_of_the_lost_events(embedded, lost_format):
+    await fill(embedded)
+    async with harm.storage_of(embedded) as (log, _):
+        writer = appender.Appender(log, 0, await log.head(0), lost_format)
+        await writer.link(appender.operator_event(Resume("any event", 0)))
+        await writer.flush()
+    await tickets(embedded)
+    harm.delete(embedded, 11)
+    await resume(embedded, margin=0)
+    async with harm.storage_of(embedded) as (log, _):
+        written = [format_of(entry) async for page in log.read(0, 11) for entry in page]
+    assert set(written) == {lost_format}
+    assert await is_clean(embedded)
 
 
 async def test_a_lost_log_is_imported_beside_the_store_that_outlived_it(deployment, tmp_path):
