@@ -148,6 +148,8 @@ class SharedLoop:
                 self._leave_at = monotonic() + _MAX_RUN_SECONDS
                 call.task = asyncio.Task(self._answer(call, start), loop=self._loop)
                 self._run(call)
+                if call.done:
+                    call.task = None  # Now: its weakref callback would swallow a signal's error.
         finally:
             self._running.release()
             if self._new_work or self._calls or self._wants_pin:
