@@ -14,7 +14,7 @@ from sequencer.processor.environment import Environment
 from sequencer.processor.processor import Processor
 from sequencer.processor.settings import Settings
 from simulation.history import require
-from simulation.logs import FaultyLog, FaultyTape, kafka_log
+from simulation.logs import FaultyLog, FaultyPartition, kafka_log
 from simulation.loop import Process, Violation
 from simulation.model import Model
 from simulation.shop import SERIES, make_app
@@ -38,7 +38,7 @@ class Cluster:
         random = world.random
         self._models = [Model(number) for number in range(random.choice((1, 1, 1, 2, 3)))]
         self._log = FaultyLog(world, self._models)
-        self._tapes = [FaultyTape(world, model) for model in self._models] if on_kafka else []
+        self._topic = [FaultyPartition(world, model) for model in self._models] if on_kafka else []
         self._store = FaultyStore(world, lambda at, *rest: self._models[at].audit_counters(*rest))
         saved: set[UUID] = set()
         self._app = make_app(world, saved)
@@ -130,7 +130,7 @@ class Cluster:
             clock=partial(self._clock, slot),
             random=Random(world.random.getrandbits(64)),
         )
-        log: PLog = kafka_log(self._tapes) if self._tapes else self._log
+        log: PLog = kafka_log(self._topic) if self._topic else self._log
         return Processor(log, store, environment)
 
     def _clock(self, slot: int) -> float:

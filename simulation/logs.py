@@ -92,7 +92,7 @@ class FaultyLog(MemoryLog):
         return head
 
 
-class FaultyTape:
+class FaultyPartition:
     """A Kafka partition: it takes every record, be it a loser or a repeat."""
 
     where = "the simulated topic"
@@ -135,6 +135,6 @@ class FaultyTape:
         return len(self._values) - 1
 
 
-def kafka_log(partitions: Sequence[FaultyTape]) -> KafkaLog:
+def kafka_log(partitions: Sequence[FaultyPartition]) -> KafkaLog:
     """One process's view of the topic."""
     return KafkaLog("kafka://simulated", partitions, lambda: asyncio.sleep(0))

@@ -42,6 +42,8 @@ class Options(Struct, frozen=True, kw_only=True):
     access: Access = Access.CREATE
     #: The deadline of each call to the backend, connecting included.
     timeout_seconds: float = 5.0
+    #: For OAUTHBEARER: a function that returns a token, or its name as "module:function".
+    kafka_token_provider: object = None
 
 
 class Checkpoint(Struct, frozen=True, gc=False):

@@ -1,5 +1,6 @@
 """Apache Kafka's jars, fetched once through Maven and cached outside the checkout."""
 
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 from testbed.process import run
 from testbed.programs import MAVEN, cache_directory, exclusive
 
-KAFKA_VERSION = "4.1.1"
+KAFKA_VERSION = os.environ.get("TESTBED_KAFKA_VERSION", "4.1.1")
 _COPY = "org.apache.maven.plugins:maven-dependency-plugin:3.8.1:copy-dependencies"
 _POM = f"""<project>
   <modelVersion>4.0.0</modelVersion>

@@ -49,6 +49,8 @@ class Broker(Process):
         self.ports = ports
         self.config: dict[str, str | int] = {}
         self.format_flags: list[str] = []
+        #: Folders of further classes, such as a policy.
+        self.plugins: list[str] = []
 
     def start(self) -> None:
         """Start and wait until it serves, for which most of the cluster must be running."""
@@ -62,7 +64,7 @@ class Broker(Process):
         settings = {**self.config, "node.id": self.node_id, "log.dirs": self._stem}
         file = self._stem.with_suffix(".properties")
         file.write_text("".join(f"{key}={value}\n" for key, value in settings.items()))
-        jvm = [str(java()), *_JVM_FLAGS, "-cp", kafka_classpath()]
+        jvm = [str(java()), *_JVM_FLAGS, "-cp", ":".join([kafka_classpath(), *self.plugins])]
         if not (self._stem / "meta.properties").exists():
             run([*jvm, "kafka.tools.StorageTool", "format", "-c", file, *self.format_flags])
         self.spawn([*jvm, "kafka.Kafka", file])

@@ -1,6 +1,6 @@
 """The command processor's settings, their defaults and their limits."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from typing import Annotated, Any
 
 import msgspec
@@ -28,6 +28,7 @@ class ConnectOptions(EngineOptions, total=False):
     reclaim_interval_seconds: float
     verify_interval_seconds: float
     alert_hook: Callable[[Any], object] | str | None
+    kafka_token_provider: Callable[[], Awaitable[str] | str] | str | None
 
 
 class Settings(EngineSettings, frozen=True, kw_only=True):
@@ -47,6 +48,8 @@ class Settings(EngineSettings, frozen=True, kw_only=True):
     verify_interval_seconds: Annotated[float, Meta(ge=0, le=366 * 86_400)] = 0.0
     #: Called with each critical finding of a verify: a function, or its name as "module:function".
     alert_hook: Any = None
+    #: Returns a token for Kafka's OAUTHBEARER: a function, or its name as "module:function".
+    kafka_token_provider: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -59,4 +62,8 @@ class Settings(EngineSettings, frozen=True, kw_only=True):
     def options(self, access: Access) -> Options:
         if access is Access.CREATE and not self.create:
             access = Access.WRITE
-        return msgspec.structs.replace(super().options(access), partitions=self.partitions)
+        return msgspec.structs.replace(
+            super().options(access),
+            partitions=self.partitions,
+            kafka_token_provider=self.kafka_token_provider,
+        )

@@ -17,11 +17,16 @@ from sequencer.processor.draft import Draft
 from sequencer.processor.operations import Operation
 from sequencer.processor.processor import Processor
 from sequencer.worker.topics import Topics
-from storage_adapters.errors import SequencerError
+from storage_adapters.errors import InvalidInput, SequencerError
 from storage_adapters.events.event import Origin
+from storage_adapters.kafka.client.compression import MAX_UNPACKED_BYTES, NOT_UNPACKED
 from storage_adapters.kafka.client.producer import Batch, Producer
 
 _FIRST_SEEN = "sequencer-first-seen-ms"
+_TOO_LARGE = (
+    f"a compressed batch is damaged or unpacks to more than {MAX_UNPACKED_BYTES >> 20} MiB, so "
+    "none of its commands was run; send them in smaller batches"
+)
 _DEAD_KEY_BYTES = 4096
 _DEAD_VALUE_BYTES = 900_000
 _MESSAGES = Counter(
@@ -84,6 +89,8 @@ class Dispatcher:
 
     def admit(self, record: Any, out: set[Batch]) -> Delivery | None:
         """None if the message belongs to another partition, and is on its way there."""
+        if record.headers and record.headers[0][0] == NOT_UNPACKED:
+            return Delivery(record, Sender(), error=InvalidInput(_TOO_LARGE))
         try:
             message, command = messages.read_command(record.value)
         except Exception as error:

@@ -12,13 +12,13 @@ from storage_adapters.urls import redact
 _MESSAGE_BYTES = 1_000_000
 # Above the 1,000,000 bytes up to which librdkafka fills a batch.
 _EVERY_TOPIC = {"cleanup.policy": "delete", "max.message.bytes": "1048588"}
+# The broker then unpacks each batch, and tells its sender if that makes it too large.
+_NEW_COMMANDS = _EVERY_TOPIC | {"compression.type": "uncompressed"}
 _COMMANDS = {
     # Compaction would drop all but the last command of a workspace.
     "cleanup.policy": "delete",
     # An old command is told from a new one by its time, so no sender's clock may set that.
     "message.timestamp.type": "LogAppendTime",
-    # The broker unpacks each batch: no codec is needed here, and none unpacks to gigabytes.
-    "compression.type": "uncompressed",
 }
 
 
@@ -29,7 +29,7 @@ class Topics:
                 f"workers and their clients need a log on Kafka, such as kafka://HOST:9092, not "
                 f"{redact(str(log))!r}; on another log, use `connect`"
             )
-        cluster = parse_url(log)
+        cluster = parse_url(log, settings.kafka_token_provider)
         self.commands, self.replies, self.dead_letters = (
             Topic(cluster, f"{settings.name}.{suffix}", settings.storage_timeout_seconds)
             for suffix in ("commands", "replies", "dead-letters")
@@ -41,19 +41,23 @@ class Topics:
 
     async def prepare(self, partitions: int) -> None:
         """Create what is missing, and refuse what is unfit. Clients wait for the last one."""
-        await _prepare(self.dead_letters, partitions, {})
-        await _prepare(self.replies, partitions, {})
-        await _prepare(self.commands, partitions, _COMMANDS)
+        await _prepare(self.dead_letters, partitions, _EVERY_TOPIC, {})
+        await _prepare(self.replies, partitions, _EVERY_TOPIC, {})
+        await _prepare(self.commands, partitions, _NEW_COMMANDS, _COMMANDS)
 
 
-async def _prepare(topic: Topic, partitions: int, required: Mapping[str, str]) -> None:
+async def _prepare(
+    topic: Topic, partitions: int, preferred: Mapping[str, str], required: Mapping[str, str]
+) -> None:
     if not await admin.exists(topic):
-        await admin.create(topic, partitions, {**_EVERY_TOPIC, **required})
+        await admin.create(topic, partitions, {**preferred, **required})
     if (found := await topic.count_partitions()) != partitions:
         raise LogMismatch(
             f"{topic.where} has {found} partitions, but the log has {partitions}; delete the "
             "topic, and a worker will create it anew"
         )
     config = await admin.read_config(topic)
-    if faults := admin.config_faults(config, required, {"max.message.bytes": _MESSAGE_BYTES}):
+    if faults := admin.config_faults(
+        topic.where, config, required, {"max.message.bytes": _MESSAGE_BYTES}
+    ):
         raise StorageError(f"{topic.where}: {faults}")

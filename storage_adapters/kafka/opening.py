@@ -27,7 +27,7 @@ _NEW_TOPIC = _KEEP_EVERYTHING | {
 
 
 async def open_log(url: str, options: Options) -> KafkaLog:
-    cluster = parse_url(url)
+    cluster = parse_url(url, options.kafka_token_provider)
     topic = Topic(cluster, f"{options.name}.plog", options.timeout_seconds)
     try:
         if not await admin.exists(topic):
@@ -50,7 +50,7 @@ async def open_log(url: str, options: Options) -> KafkaLog:
 
 def _judge_settings(where: str, config: Mapping[str, str], replicas: int, access: Access) -> None:
     least = {"max.message.bytes": _RECORD_BYTES, "min.insync.replicas": admin.in_sync_for(replicas)}
-    if faults := admin.config_faults(config, _KEEP_EVERYTHING, least):
+    if faults := admin.config_faults(where, config, _KEEP_EVERYTHING, least):
         message = f"{where} could lose events: {faults}"
         if access is not Access.READ:  # Reading is how the events are rescued.
             raise StorageError(message)

@@ -6,6 +6,7 @@ from contextlib import AsyncExitStack
 
 import pytest
 from aiokafka import AIOKafkaProducer
+from aiokafka.protocol.fetch import FetchRequest
 from confluent_kafka import Consumer, TopicPartition
 from confluent_kafka.admin import AdminClient, NewPartitions, NewTopic
 
@@ -19,6 +20,7 @@ from storage_adapters.errors import (
 from storage_adapters.kafka import open_log
 from storage_adapters.kafka.client import admin
 from storage_adapters.kafka.client.cluster import parse_url
+from storage_adapters.kafka.client.connections import BrokerConnection
 from storage_adapters.kafka.client.partition import BrokerPartition
 from storage_adapters.kafka.client.topic import Topic
 from storage_adapters.ports import START, Access, Options
@@ -248,3 +250,18 @@ async def test_a_cancelled_append_is_settled_by_a_resend(opened):
         await asyncio.wait([task])
         head = await log.append(0, head, entries)
     assert [entry.offset for entry in await read_all(log)] == list(range(1, 11))
+
+
+@pytest.mark.parametrize("code", [9, 13, 74, 75, 78, 89])
+async def test_a_read_is_repeated_after_a_retriable_code(opened, monkeypatch, code):
+    log, ask, codes = await opened(), BrokerConnection.ask, [code]
+    await grow(log, 1)
+
+    async def ask_and_fail_once(self, *requests):
+        answers = await ask(self, *requests)
+        if isinstance(requests[0], FetchRequest) and codes:
+            answers[0].error_code = codes.pop()
+        return answers
+
+    monkeypatch.setattr(BrokerConnection, "ask", ask_and_fail_once)
+    assert (len(await read_all(log)), codes) == (2, [])

@@ -1,5 +1,6 @@
 """Logins, TLS, replication and failures, on a private cluster of three brokers."""
 
+import asyncio
 import logging
 
 import pytest
@@ -100,6 +101,24 @@ async def settle(log, head, entries):
         except (OutcomeUnknown, Unavailable):
             continue
     pytest.fail("the append never settled")
+
+
+async def test_what_too_few_replicas_have_is_not_vouched_for(cluster, opened, topic, monkeypatch):
+    monkeypatch.setattr(admin, "IN_SYNC", 3)
+    writer = await opened(cluster.url)
+    head = await settle(writer, START, chain(1))
+    leader = await leader_of(cluster, topic)
+    follower = next(broker for broker in cluster.brokers if broker is not leader)
+    follower.stop()
+    while (await topic.describe()).partitions[0].in_sync == 3:
+        await asyncio.sleep(0.05)
+    reader = await opened(cluster.url, timeout_seconds=2)
+    assert await reader.head(0) == head
+    for call in (reader.require_durable(0, head), reader.append(0, START, chain(1))):
+        with pytest.raises(Unavailable, match="fewer than 3 are in sync"):
+            await call
+    follower.start()
+    assert await settle(reader, START, chain(1)) == head
 
 
 async def test_appends_outlive_a_frozen_and_a_killed_leader(cluster, opened, topic, caplog):

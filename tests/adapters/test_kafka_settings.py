@@ -33,6 +33,7 @@ def test_a_url_gives_hosts_and_a_login():
         ("h:1?tls=true&key_file=key.pem", "needs cert_file"),
         ("h:1?tls=true&ca_file=missing.pem", "cannot load the Kafka ca_file"),
         ("h:1?sasl_mechanism=PLAIN", "a user and a password"),
+        ("me:hunter2@h:1?sasl_mechanism=OAUTHBEARER", "takes no user"),
         ("me:hunter2@h:1?sasl_mechanism=GSSAPI", "must be one of"),
     ],
 )

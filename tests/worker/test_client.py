@@ -9,6 +9,7 @@ from aiokafka.protocol.produce import ProduceRequest
 import sequencer
 from sequencer.errors import HandlerFailed
 from storage_adapters.kafka.client.connections import BrokerConnection
+from storage_adapters.kafka.client.failures import error_for
 from testbed.worker import environment
 from tests.test_docs import blocks, run
 from tests.worker.fleet import at_least, until
@@ -110,7 +111,9 @@ def after_first_send(monkeypatch, fault):
 
 
 @servers
-@pytest.mark.parametrize("error", [KafkaConnectionError(), sequencer.Unavailable("gone")])
+@pytest.mark.parametrize(
+    "error", [KafkaConnectionError(), error_for(13), sequencer.Unavailable("gone")]
+)
 async def test_a_command_whose_sending_is_in_doubt_is_resent_and_runs_once(
     served, seq, shop, monkeypatch, error
 ):

@@ -7,13 +7,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from storage_adapters.errors import InvalidInput
+from storage_adapters.kafka.client.tokens import Tokens
 from storage_adapters.server_url import parse_server_url
 
 _FORM = "kafka://[user:password@]host:port[,host:port][?options]"
 _HOST = re.compile(r"[0-9a-fA-F.]*:[0-9a-fA-F:.]+|[\w-]{1,63}(\.[\w-]{1,63})*\.?", re.ASCII)
 _FILES = ("ca_file", "cert_file", "key_file")
 _OPTIONS = ("tls", *_FILES, "sasl_mechanism")
-_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512")
+_MECHANISMS = ("PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER")
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Cluster:
         return "kafka://" + ",".join(self.bootstrap_servers)
 
 
-def parse_url(url: str) -> Cluster:
+def parse_url(url: str, token_provider: object = None) -> Cluster:
     authority, _, query = url.removeprefix("kafka://").partition("?")
     login, _, servers = authority.rpartition("@")
     # With no path to confuse it with, a slash may stand in a password as it is.
@@ -42,7 +43,7 @@ def parse_url(url: str) -> Cluster:
     for key, value in parts.options.items():
         if not value or f"&{query}".count(f"&{key}=") > 1:
             raise InvalidInput(f"give the Kafka option {key} once, with a value")
-    context, sasl = _tls(parts.options), _sasl(parts.options)
+    context, sasl = _tls(parts.options), _sasl(parts.options, token_provider)
     protocol = ("SASL_" if sasl else "") + ("SSL" if context else "PLAINTEXT")
     hosts = [(host, int(port or 9092)) for host, port in parts.hosts]
     return Cluster(hosts, {"security_protocol": protocol, "ssl_context": context, **sasl})
@@ -71,16 +72,20 @@ def _tls(options: dict[str, str]) -> ssl.SSLContext | None:
     return context
 
 
-def _sasl(options: dict[str, str]) -> dict[str, Any]:
+def _sasl(options: dict[str, str], token_provider: object) -> dict[str, Any]:
     user, password = options.get("user"), options.get("password")
     if not (user or password or "sasl_mechanism" in options):
         return {}
     mechanism = options.get("sasl_mechanism", "PLAIN").upper()
     if mechanism not in _MECHANISMS:
         raise InvalidInput(f"sasl_mechanism must be one of {', '.join(_MECHANISMS)}")
+    logging.getLogger("aiokafka.conn").addFilter(_is_not_a_login)
+    if mechanism == "OAUTHBEARER":
+        if user or password:
+            raise InvalidInput("OAUTHBEARER takes no user or password: set `kafka_token_provider`")
+        return {"sasl_mechanism": mechanism, "sasl_oauth_token_provider": Tokens(token_provider)}
     if not user or not password:
         raise InvalidInput(f"SASL needs a user and a password: {_FORM}")
-    logging.getLogger("aiokafka.conn").addFilter(_is_not_a_login)
     return {
         "sasl_mechanism": mechanism,
         "sasl_plain_username": user,

@@ -5,9 +5,14 @@ ahead. Its connections do none of that.
 """
 
 import asyncio
+import math
+import time
+from collections.abc import Awaitable
 from typing import Any
 
 from aiokafka.conn import AIOKafkaConnection
+from aiokafka.errors import SaslAuthenticationFailed
+from aiokafka.protocol.admin import SaslAuthenticateRequest
 from aiokafka.protocol.fetch import FetchRequest
 
 from storage_adapters.errors import SequencerError
@@ -20,14 +25,22 @@ from storage_adapters.pool import Driver, Pool
 MAX_CONNECTIONS_PER_BROKER = 8
 # Below the four minutes after which some load balancers drop a connection without a word.
 _MAX_IDLE_MS = 180_000
+# A broker drops a connection whose login has expired, and the request that was on it.
+_USED_SHARE_OF_LOGIN = 0.75
 
 
 class BrokerConnection(AIOKafkaConnection):  # type: ignore[misc]
+    #: When to replace it, by the clock that runs on while a machine sleeps.
+    retire_at = math.inf
     _transport: asyncio.WriteTransport
 
     async def open(self) -> None:
         _, writer = await self.connect()
         self._transport = writer.transport
+
+    def send(self, request: Any, expect_response: bool = True) -> Any:
+        sent = super().send(request, expect_response)
+        return self._check_login(sent) if isinstance(request, SaslAuthenticateRequest) else sent
 
     async def ask(self, *requests: Any) -> list[Any]:
         """Send all at once, for one round trip. The broker handles them in this order."""
@@ -45,6 +58,15 @@ class BrokerConnection(AIOKafkaConnection):  # type: ignore[misc]
             if isinstance(request, FetchRequest) and _is_throttled(answer):
                 raise Throttled(answer.throttle_time_ms / 1000)
         return answers
+
+    async def _check_login(self, sent: Awaitable[Any]) -> Any:
+        """aiokafka overlooks both the refusal of a token and the lifetime of a login."""
+        answer = await sent
+        if self._sasl_mechanism == "OAUTHBEARER" and answer.sasl_auth_bytes:
+            raise SaslAuthenticationFailed("the broker refused the token")
+        if lifetime_ms := getattr(answer, "session_lifetime_ms", 0):
+            self.retire_at = time.time() + _USED_SHARE_OF_LOGIN * lifetime_ms / 1000
+        return answer
 
     def _abort_if_throttled(self, fetch: "asyncio.Future[Any]") -> None:
         """The broker reads no more from this connection until the pause is over."""
@@ -86,7 +108,7 @@ class _Broker(Driver[BrokerConnection]):
         return translate(error, self.address)
 
     def is_alive(self, connection: BrokerConnection) -> bool:
-        return bool(connection.connected())
+        return connection.connected() and time.time() < connection.retire_at
 
 
 def pool_for(cluster: Cluster, host: Address, timeout_seconds: float) -> Pool[BrokerConnection]:

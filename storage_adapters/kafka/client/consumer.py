@@ -5,10 +5,13 @@ import logging
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener, TopicPartition
+from aiokafka.protocol.fetch import FetchRequest
 
+from storage_adapters.kafka.client.compression import unpack_batches
 from storage_adapters.kafka.client.failures import DRIVER_ERRORS, is_retriable, translate
 from storage_adapters.kafka.client.partition import BrokerPartition
 from storage_adapters.kafka.client.topic import Topic
@@ -27,6 +30,22 @@ _REBALANCE_MS = 20_000
 _METADATA_MS = 3_000
 
 logger = logging.getLogger("sequencer")
+
+
+class _UnpackingConsumer(AIOKafkaConsumer):  # type: ignore[misc]
+    """Unpacks what is fetched before aiokafka would, which it does with no bound on the size."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self._client.send = partial(self._send_and_unpack, self._client.send)
+
+    @staticmethod
+    async def _send_and_unpack(send: Any, node: int, request: Any, **options: Any) -> Any:
+        answer = await send(node, request, **options)
+        if isinstance(request, FetchRequest):
+            for _, partitions in answer.topics:
+                partitions[:] = [(*rest, unpack_batches(data or b"")) for *rest, data in partitions]
+        return answer
 
 
 @dataclass
@@ -97,7 +116,7 @@ class Consumer:
 async def open_consumer(
     topic: Topic, group: str | None = None, session_timeout_ms: int = 10_000
 ) -> AsyncIterator[Consumer]:
-    consumer = AIOKafkaConsumer(
+    consumer = _UnpackingConsumer(
         bootstrap_servers=topic.cluster.bootstrap_servers,
         client_id="plog-sequencer",
         enable_auto_commit=False,

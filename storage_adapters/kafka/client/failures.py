@@ -18,12 +18,18 @@ class Throttled(kafka.KafkaError):  # type: ignore[misc]
         self.seconds = seconds
 
 
+class NoToken(kafka.KafkaError):  # type: ignore[misc]
+    """The token provider has failed, perhaps because its own server is away for now."""
+
+    retriable = True
+
+
 #: What a call to aiokafka can raise. Time-outs and TLS errors are `OSError`s.
 DRIVER_ERRORS = (kafka.KafkaError, OSError, EOFError)
 #: The codes that Kafka 4.1's own client retries. aiokafka knows a third of them as such.
 _RETRIABLE_CODES = {2, 3, 5, 6, 7, 9, 13, 14, 15, 16, 19, 20, 41, 51, 56, 70, 71, 72, 74, 75, 78}
 _RETRIABLE_CODES |= {80, 83, 84, 88, 89, 100, 103, 106, 122, 123, 133}
-_LOGIN = "check the user, the password and sasl_mechanism"
+_LOGIN = "check the user, the password or the token, and sasl_mechanism"
 _REMEDIES: dict[type[BaseException], str] = {
     kafka.SaslAuthenticationFailed: _LOGIN,
     kafka.UnsupportedSaslMechanismError: _LOGIN,
@@ -33,6 +39,8 @@ _REMEDIES: dict[type[BaseException], str] = {
     kafka.IncompatibleBrokerVersion: "Kafka 2.8 or later is needed",
     kafka.MessageSizeTooLargeError: "raise the topic's max.message.bytes",
     kafka.NotEnoughReplicasError: "bring the stopped brokers back",
+    NoToken: "it must return the token alone, as text",
+    kafka.GroupAuthorizationFailedError: "grant this user Read on the workers' group",
     Throttled: "raise this user's consumer_byte_rate quota",
     ssl.SSLError: "check tls, ca_file and the host name",
 }

@@ -9,6 +9,7 @@ from aiokafka.protocol.offset import OffsetRequest
 from aiokafka.record.memory_records import MemoryRecords
 
 from storage_adapters.errors import LogDamaged, LogMismatch, OutcomeUnknown, SequencerError
+from storage_adapters.kafka.client.compression import unpack_batches
 from storage_adapters.kafka.client.failures import DRIVER_ERRORS, error_for, raise_for, translate
 from storage_adapters.kafka.client.metadata import Address
 from storage_adapters.kafka.client.producer import Batch, produce_request
@@ -134,7 +135,7 @@ class BrokerPartition:
     def _unpack(self, data: bytes, position: int) -> Fetched:
         values: list[tuple[int, bytes]] = []
         following = position
-        batches = MemoryRecords(data)
+        batches = MemoryRecords(unpack_batches(data))
         try:
             while batches.has_next():
                 batch = batches.next_batch()
@@ -146,13 +147,9 @@ class BrokerPartition:
         except (kafka.CorruptRecordException, kafka.UnsupportedCodecError) as error:
             if following == position:  # Otherwise the good records go first.
                 # It may hold acknowledged events, so it is not offered for skipping.
-                remedy = (
-                    "install aiokafka[lz4,snappy,zstd]"
-                    if isinstance(error, kafka.UnsupportedCodecError)
-                    else "restore the partition from another replica"
-                )
                 raise LogDamaged(
-                    f"Kafka offset {position} of {self.where} is unreadable ({error}); {remedy}"
+                    f"Kafka offset {position} of {self.where} is unreadable ({error}); restore "
+                    "the partition from another replica"
                 ) from error
         return Fetched(values, following)
 
