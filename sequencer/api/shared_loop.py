@@ -59,7 +59,7 @@ class _Waiter:
 
 
 class _Call:
-    done = False
+    begun = done = False
     result: Any = None
     error: BaseException | None = None
     task: asyncio.Task[None] | None = None
@@ -106,11 +106,11 @@ class SharedLoop:
             else:
                 signals.run_undisturbed(partial(self._run_own, call, start))
             if not call.done:
-                self._wait(call, None if call.task else start)
+                self._wait(call, None if call.begun else start)
         finally:
             if not call.done:
                 self._calls.discard(call)
-                self._post(lambda: call.task and call.task.cancel())
+                self._post(self._cancel, call)
         if call.error is None:
             return cast(T, call.result)
         try:
@@ -146,10 +146,9 @@ class SharedLoop:
             if not self._wants_pin:
                 self._calls.add(call)
                 self._leave_at = monotonic() + _MAX_RUN_SECONDS
+                call.begun = True
                 call.task = asyncio.Task(self._answer(call, start), loop=self._loop)
                 self._run(call)
-                if call.done:
-                    call.task = None  # Now: its weakref callback would swallow a signal's error.
         finally:
             self._running.release()
             if self._new_work or self._calls or self._wants_pin:
@@ -251,6 +250,11 @@ class SharedLoop:
         else:
             call.task = asyncio.Task(self._answer(call, start), loop=self._loop)
 
+    def _cancel(self, call: _Call) -> None:
+        task, call.task = call.task, None
+        if task:
+            task.cancel()
+
     async def _answer(self, call: _Call, start: Callable[[], Awaitable[Any]]) -> None:
         try:
             call.result = await start()
@@ -273,6 +277,8 @@ class SharedLoop:
     def _finish(self, call: _Call) -> None:
         if not call.done:
             call.done = self._answered = True
+            # Freed by the caller, its weakref callback could swallow a KeyboardInterrupt.
+            call.task = None
             self._calls.discard(call)
             if call.waiter:
                 call.waiter.wake()
