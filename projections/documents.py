@@ -35,6 +35,8 @@ class Series(Struct, frozen=True, omit_defaults=True, gc=False):
     latest_day: date = date.min
     #: The same two when the reset last changed. A period that began by then goes on from there.
     carry: tuple[int, date] | None = None
+    #: The ID, claims table and expiry of each open reservation that has such a table.
+    claimed: tuple[tuple[str, str, int], ...] = ()
 
 
 class Period(Struct, frozen=True, omit_defaults=True, gc=False):
@@ -115,7 +117,11 @@ def apply(
         counter = change.last if isinstance(change, Import) else change.counter
         highest = counter if counter > series.highest else series.highest
         day = change.day if change.day > series.latest_day else series.latest_day
-        changes[key] = Series(series.definition, series.source, highest, day, series.carry)
+        changes[key] = series = Series(
+            series.definition, series.source, highest, day, series.carry, series.claimed
+        )
+    if isinstance(change, NumberChange) and change.claims_table:
+        changes[key] = _with_claim(series, change, change.claims_table)
     key = period_key(workspace, change.series, change.period)
     period = changes.get(key) or before(key) or NO_PERIOD
     if isinstance(change, Close):
@@ -135,6 +141,14 @@ def _defined(series: Series, change: Define) -> Series:
     if series.highest and _calendar(series.definition) != _calendar(change.definition):
         carry = (series.highest, series.latest_day)
     return replace(series, definition=change.definition, source=change.source, carry=carry)
+
+
+def _with_claim(series: Series, change: NumberChange, table: str) -> Series:
+    claim, claimed = (change.reservation or "", table, change.expires_ms or 0), series.claimed
+    if claim in claimed:
+        at = claimed.index(claim)
+        claimed = claimed[:at] + claimed[at + 1 :]
+    return replace(series, claimed=(*claimed, claim) if isinstance(change, Reserve) else claimed)
 
 
 def _calendar(definition: Definition | None) -> object:

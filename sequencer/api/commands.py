@@ -10,7 +10,7 @@ from sequencer.api.documents import Documents
 from sequencer.api.transport import Transport
 from sequencer.inputs import Identifier, check_text, encode_json
 from sequencer.processor.command import make_command
-from sequencer.processor.operations import Next
+from sequencer.processor.operations import Next, Operation
 from storage_adapters.errors import InvalidInput
 
 
@@ -91,3 +91,9 @@ class Commands:
         operation, data = (_remembered_next if plain else _next_operation)(sequence, kind)
         command = make_command(workspace, Next.name, data, idempotency_key, actor, trace_id)
         return int((await self._transport.send(command, operation)).result)
+
+
+async def send_operation(connection: Commands, workspace: str, operation: Operation) -> bytes:
+    """Run a built-in command that has no public call, and return its result as JSON."""
+    command = make_command(workspace, operation.name, msgspec.json.encode(operation))
+    return (await connection._transport.send(command, operation)).result

@@ -117,3 +117,8 @@ def _begin(
         return twin._driver.call(resume)
 
     return made, step
+
+
+def call_through(twin: Twin, start: Callable[[Any], Awaitable[T]]) -> T:
+    """The result of `await start(connection)`, for a call that the twin has no method for."""
+    return twin._driver.call(start)

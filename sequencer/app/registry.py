@@ -6,7 +6,7 @@ from contextvars import copy_context
 import msgspec
 
 from sequencer.app.handlers import Handler, RunHandler
-from sequencer.documents import issuing, managing, queries, reservations
+from sequencer.documents import claimed, issuing, managing, queries, reservations
 from sequencer.documents.results import Reservation
 from sequencer.engine.sequences import Kinds
 from sequencer.errors import UnknownCommand
@@ -30,6 +30,9 @@ _OPERATIONS: tuple[type[Operation], ...] = (
     reservations.CancelNumber,
     reservations.RenewNumber,
     reservations.AbandonNumber,
+    claimed.ReserveClaimed,
+    claimed.SettleClaims,
+    claimed.OpenClaims,
     managing.DefineSeries,
     managing.ClosePeriod,
     managing.ImportCounter,

@@ -130,6 +130,10 @@ class NextSequence(SeriesOperation, frozen=True):
     include_year: bool | None = None
 
     async def run(self, draft: Draft) -> Any:
+        await self.define(draft)
+        return (await IssueNumber(self.series).run(draft))["value"]
+
+    async def define(self, draft: Draft) -> None:
         style = (self.prefix, self.pad_width, self.include_year)
         styled = style != (None, None, None)
         series = await read_series(draft, self.series)
@@ -141,4 +145,3 @@ class NextSequence(SeriesOperation, frozen=True):
                 f"series {self.series!r} has a definition, which decides its format; leave out "
                 "prefix, pad_width and include_year"
             )
-        return (await IssueNumber(self.series).run(draft))["value"]

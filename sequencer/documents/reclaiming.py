@@ -106,6 +106,9 @@ async def _end(
     for tenant, held in zip(tenants, reservations, strict=True):
         if not isinstance(held, Reserve):
             continue
+        if held.claims_table:  # No cause for a warning: the series' next number settles it.
+            tally.left_open += 1
+            continue
         try:
             found = await _ask(processor, tenant, held)
         except Exception as error:

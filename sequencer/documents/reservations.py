@@ -53,9 +53,12 @@ class ReserveNumber(SeriesOperation, frozen=True):
     at: str | None = None
 
     async def run(self, draft: Draft) -> dict[str, Any]:
+        return record_number(draft, await self.next_number(draft))
+
+    async def next_number(self, draft: Draft) -> Reserve:
         expires_ms = _expiry(draft, self.ttl)
         counter, environment = await self.counter(draft, at=self.at), draft.environment
-        number = Reserve(
+        return Reserve(
             self.series,
             counter.name,
             *await counter.next_number(),
@@ -65,7 +68,6 @@ class ReserveNumber(SeriesOperation, frozen=True):
             expires_ms=expires_ms,
             resolvable=environment.resolver is not None,
         )
-        return record_number(draft, number)
 
 
 class ReserveForBlock(ReserveNumber, frozen=True, dict=True):
@@ -97,12 +99,18 @@ class ReservationOperation(DocumentOperation, frozen=True):
             raise ReservationRefused(
                 f"tenant {draft.workspace!r} has no reservation {self.reservation_id}"
             )
+        if isinstance(held, Reserve) and held.claims_table:
+            raise ReservationRefused(
+                f"reservation {held.reservation} of {held.value} belongs to a transaction in the "
+                f"application's database (claims table {held.claims_table}), so only that "
+                "application can settle it"
+            )
         return held
 
     async def _bind(
-        self, draft: Draft, held: NumberChange, ref: ObjectRef, **more: Any
+        self, draft: Draft, held: NumberChange, ref: ObjectRef | None, **more: Any
     ) -> dict[str, Any]:
-        if bound := await number_of_object(draft, ref):
+        if ref and (bound := await number_of_object(draft, ref)):
             raise ReservationRefused(f"{has_a_number(bound)}; cancel this reservation")
         await self._counter_state(draft, held)
         bound_fields = {"object_ref": ref, "reason": None, "reusable": False}

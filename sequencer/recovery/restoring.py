@@ -149,6 +149,8 @@ def _merged(known: Any, logged: Any, log_wins: bool) -> Any:
     value = at_least(logged, known) if log_wins else at_least(known, logged)
     if isinstance(value, Period):
         return replace(value, closed=known.closed or logged.closed)
+    if isinstance(value, Series):  # One too many is harmless, but a missing one is never settled.
+        return replace(value, claimed=tuple(dict.fromkeys(known.claimed + logged.claimed)))
     return value
 
 

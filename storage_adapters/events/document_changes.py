@@ -72,6 +72,12 @@ class NumberChange(_Change, frozen=True):
     reason: str | None = None
     #: Whether the number, now released, is to be issued again.
     reusable: bool = False
+    #: The ID of the table in the application's database whose claim decides how this ends.
+    claims_table: str | None = None
+
+    def needed_format(self) -> int:
+        # A reader of format 1 would release the number without asking that table.
+        return 2 if self.claims_table else 1
 
 
 class Issue(NumberChange, frozen=True, tag="issue"):

@@ -1,0 +1,182 @@
+"""The commands for reservations that a claim in the application's database may hold.
+
+Such a reservation names its claims table, and ends only by a command that names the same table.
+`sequencer.claims` sends these, and explains the protocol.
+"""
+
+from collections.abc import Iterable
+from typing import Any, ClassVar
+from uuid import UUID
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from projections.documents import NO_SERIES, Series, object_key, reservation_key, series_key
+from sequencer.documents.counters import definition_of, read_series
+from sequencer.documents.issuing import (
+    DocumentOperation,
+    IssueNumber,
+    NextSequence,
+    check_object_ref,
+    number_of_object,
+    record_number,
+)
+from sequencer.documents.reservations import ReservationOperation, ReserveNumber
+from sequencer.documents.results import DocumentNumber, number_fields
+from sequencer.errors import DocumentRefused, ReservationRefused
+from sequencer.inputs import check_integer, check_text
+from sequencer.processor.draft import Draft
+from storage_adapters.events.document_changes import (
+    Cancel,
+    Commit,
+    NumberChange,
+    ObjectRef,
+    Reserve,
+)
+
+#: A series' open claims are one value, read and written whole.
+MAX_OPEN_CLAIMS = 10_000
+MAX_CLAIMS_PER_COMMAND = 200
+
+
+class Offer(Struct, frozen=True):
+    """The answer to `ReserveClaimed`: a number, or what the caller must do first."""
+
+    number: DocumentNumber | None = None
+    #: The series is chronological, and the caller must lock it.
+    needs_lock: bool = False
+    #: Reservations to settle, since they may have to be issued again first.
+    unsettled: list[UUID] = []
+
+
+class ReserveClaimed(DocumentOperation, frozen=True):
+    """Reserves under the ID of a claim that the caller has inserted. It may be repeated."""
+
+    name: ClassVar[str] = "documents.reserve_claimed"
+    claims_table: str
+    claim: UUID
+    reserve: ReserveNumber
+    #: An object that has a number gets that one, and nothing is reserved.
+    object_ref: ObjectRef | None = None
+    #: For `next_sequence`, whose series needs no definition.
+    style: NextSequence | None = None
+    #: Whether the caller holds the series' lock.
+    locked: bool = False
+    #: Whether it has done what it can about the unsettled reservations.
+    settled: bool = False
+
+    def __post_init__(self) -> None:
+        check_text("claims table", self.claims_table, longest=64)
+        if self.object_ref:
+            check_object_ref(self.object_ref)
+
+    def needs(self, workspace: str) -> Iterable[str]:
+        keys = self.reserve.needs(workspace)
+        return [*keys, object_key(workspace, self.object_ref)] if self.object_ref else keys
+
+    async def run(self, draft: Draft) -> dict[str, Any]:
+        key = self.reserve.series
+        if self.object_ref and await number_of_object(draft, self.object_ref):
+            return {"number": await IssueNumber(key, self.object_ref).run(draft)}
+        if held := draft.expect_absent(reservation_key(draft.workspace, str(self.claim))):
+            return {"number": self._again(draft, held)}
+        if self.style:
+            await self.style.define(draft)
+        series = await read_series(draft, key)
+        ordered = definition_of(draft, key, series).chronological
+        if ordered and not self.locked:
+            return {"needs_lock": True}
+        due_ms = None if ordered else draft.time_ms
+        if not self.settled and (unsettled := _open(series, self.claims_table, due_ms)):
+            return {"unsettled": unsettled[-MAX_CLAIMS_PER_COMMAND:]}
+        if len(series.claimed) >= MAX_OPEN_CLAIMS:
+            raise DocumentRefused(
+                f"open transactions hold {MAX_OPEN_CLAIMS:,} numbers of series {key!r}, which is "
+                "the limit; commit in smaller batches"
+            )
+        number = replace(
+            await self.reserve.next_number(draft),
+            reservation=str(self.claim),
+            claims_table=self.claims_table,
+        )
+        return {"number": record_number(draft, number)}
+
+    def _again(self, draft: Draft, held: NumberChange) -> dict[str, Any]:
+        if held.series != self.reserve.series:
+            raise DocumentRefused(
+                f"the object {self.object_ref} has the number {held.value} of series "
+                f"{held.series!r}"
+            )
+        if held.claims_table != self.claims_table or not isinstance(held, Reserve | Commit):
+            raise ReservationRefused(f"claim {self.claim} has been used before")
+        return number_fields(draft.workspace, held)
+
+
+class OpenClaims(DocumentOperation, frozen=True):
+    """The IDs of a series' open reservations that belong to a claims table."""
+
+    name: ClassVar[str] = "documents.open_claims"
+    query: ClassVar[bool] = True
+    claims_table: str
+    series: str
+
+    async def run(self, draft: Draft) -> list[str]:
+        series = await draft.read(series_key(draft.workspace, self.series)) or NO_SERIES
+        return _open(series, self.claims_table, None)[:MAX_CLAIMS_PER_COMMAND]
+
+
+def _open(series: Series, claims_table: str, due_ms: int | None) -> list[str]:
+    return [
+        reservation
+        for reservation, table, expires_ms in series.claimed
+        if table == claims_table and (due_ms is None or expires_ms <= due_ms)
+    ]
+
+
+class Verdict(ReservationOperation, frozen=True):
+    """What a claims table says of one reservation."""
+
+    saved: bool
+    object_ref: ObjectRef | None = None
+
+    def __post_init__(self) -> None:
+        if self.object_ref:
+            check_object_ref(self.object_ref)
+
+    async def carry_out(self, draft: Draft, held: Reserve) -> None:
+        if not self.saved:
+            await self._release(draft, held, Cancel, "its transaction was rolled back")
+        elif self.object_ref and await number_of_object(draft, self.object_ref):
+            # The document holds the number all the same, as when a primary key is used again.
+            await self._bind(draft, held, None, reason="its object has another number")
+        else:
+            await self._bind(draft, held, self.object_ref)
+
+
+class SettleClaims(DocumentOperation, frozen=True):
+    """Ends this table's reservations. Returns the IDs of all that have ended, now or before."""
+
+    name: ClassVar[str] = "documents.settle_claims"
+    claims_table: str
+    verdicts: list[Verdict]
+
+    def __post_init__(self) -> None:
+        check_integer("count of verdicts", len(self.verdicts), 1, MAX_CLAIMS_PER_COMMAND)
+
+    def needs(self, workspace: str) -> Iterable[str]:
+        for verdict in self.verdicts:
+            yield from verdict.needs(workspace)
+            if verdict.object_ref:
+                yield object_key(workspace, verdict.object_ref)
+
+    async def run(self, draft: Draft) -> list[UUID]:
+        ended = []
+        for verdict in self.verdicts:
+            held = await draft.read(reservation_key(draft.workspace, str(verdict.reservation_id)))
+            if isinstance(held, Reserve):
+                if held.claims_table != self.claims_table:
+                    continue
+                await verdict.carry_out(draft, held)
+            if held:
+                ended.append(verdict.reservation_id)
+        return ended
