@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import sysconfig
+import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
@@ -127,8 +128,13 @@ def test_celery_prefork(site, tmp_path):
     )
 
     def take(own):
-        with celery_in(tmp_path) as celery:
-            return celery.send_task("take", [own]).get(timeout=45, interval=0.02)
+        # The worker would read a message that is half written, so it is moved in afterwards.
+        outbox = tempfile.mkdtemp(dir=tmp_path)
+        with celery_in(tmp_path, outbox) as celery:
+            task = celery.send_task("take", [own])
+            for message in Path(outbox).iterdir():
+                message.rename(tmp_path / "queue" / message.name)
+            return task.get(timeout=45, interval=0.02)
 
     assert len(site.take_in_turns(take)) > 2
     site.check_the_log()
