@@ -149,6 +149,9 @@ class Connection:
                 probe.execute("PRAGMA locking_mode = EXCLUSIVE")
                 probe.execute("PRAGMA fullfsync = ON")
                 probe.execute("PRAGMA schema_version").fetchall()
+                # In this mode SQLite removes only the -wal, which would then look lost.
+                with suppress(OSError):
+                    os.unlink(files.shm)
         except sqlite3.Error as error:  # The real connection meets any other error again.
             if is_locked(error) and None in files.inodes():
                 raise apart from None

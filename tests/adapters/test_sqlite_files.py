@@ -136,6 +136,21 @@ async def test_a_killed_writers_lost_wal_is_noticed(path):
     await assert_refused(path, "latest numbers")
 
 
+@pytest.mark.parametrize("opener", ["open_log", "open_store"])
+async def test_a_restart_that_is_cut_short_is_not_taken_for_a_lost_wal(path, opener):
+    """A process that starts at the same time would see the same files."""
+    with writer_at_51(path) as writer:
+        writer.crash()
+    program = f"""
+from storage_adapters.sqlite.connection import Connection
+Connection._set_up = lambda *_, **__: os._exit(0)
+run({opener}(URL, OPTIONS))
+say("not reached")
+"""
+    assert output_of(program, path) == []
+    assert await next_in(path) == 52
+
+
 async def test_processes_that_start_together_are_all_admitted(path):
     program = """
 for _ in range(15):
