@@ -24,6 +24,7 @@ from sequencer.engine.own_log import EventNumbers
 from sequencer.engine.sequencer import Sequencer
 from sequencer.engine.sequences import Sequence
 from sequencer.errors import (
+    AccessDenied,
     Busy,
     Closed,
     DocumentRefused,
@@ -70,6 +71,7 @@ __all__ = [
     "CRECORD_ID",
     "ORECORD_ID",
     "WLOG_OFFSET",
+    "AccessDenied",
     "Admin",
     "App",
     "AuditEntry",

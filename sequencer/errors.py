@@ -39,6 +39,12 @@ class UnknownCommand(InvalidInput):
     code = "unknown_command"
 
 
+class AccessDenied(InvalidInput):
+    """A server refused the token or the host name. No number was used."""
+
+    code = "access_denied"
+
+
 class Busy(SequencerError):
     """The partition could not take the command in time. No number was used: try again."""
 
@@ -62,7 +68,7 @@ class HandlerTimeout(SequencerError):
 
 
 class HandlerFailed(SequencerError):
-    """A handler in a worker raised an exception of its own. No number was used."""
+    """A handler in a worker or a server raised an exception of its own. No number was used."""
 
     code = "handler_failed"
 
@@ -77,6 +83,12 @@ class AlreadyHandled(SequencerError):
     """A command was delivered again, and no receipt of its first delivery is kept."""
 
     code = "already_handled"
+
+
+class DeadlinePassed(SequencerError):
+    """A command came after its `deadline_ms`, and was not run."""
+
+    code = "deadline_passed"
 
 
 class RecordNotFound(SequencerError):

@@ -12,37 +12,19 @@ from testbed.server import HOST, Server
 _CHECKOUT = Path(__file__).parents[1]
 
 
-class WorkerProcess(Server):
-    """`WorkerProcess(kafka_url, redis_url, "shop", app="examples.worker_app:app", partitions=6)`.
+class SequencerProcess(Server):
+    """A long-running `sequencer` command that serves /ready and /metrics on `port`."""
 
-    `settings` are those of `connect`. `start` returns once the worker is ready; to start several
-    at once, `spawn` each of them first.
-    """
-
-    def __init__(
-        self,
-        log: str,
-        store: str,
-        name: str,
-        *,
-        app: str | None = None,
-        session_timeout_seconds: int = 6,
-        **settings: object,
-    ) -> None:
+    def __init__(self, role: str, settings: Mapping[str, object]) -> None:
         super().__init__(None)
-        self.port = self._port("metrics")
-        self._command = [
-            *(sys.executable, "-m", "sequencer", "worker", *filter(None, [app])),
-            *("--metrics-port", str(self.port)),
-            *("--session-timeout-seconds", str(session_timeout_seconds)),
-        ]
-        self._environment = environment({"log": log, "store": store, "name": name, **settings})
-        self._process = Process(self.directory / "worker")
+        self.port = self._port("http")
+        self._command: list[str] = []
+        self._environment = environment(settings)
+        self._process = Process(self.directory / role)
         self._processes = [self._process]
 
     @property
     def url(self) -> str:
-        """Where the metrics are served."""
         return f"http://{HOST}:{self.port}"
 
     @property
@@ -51,7 +33,7 @@ class WorkerProcess(Server):
 
     @property
     def output(self) -> str:
-        """What the worker has logged since its last start."""
+        """What it has logged since its last start."""
         return self._process.log.read_text(errors="replace")
 
     @property
@@ -90,6 +72,31 @@ class WorkerProcess(Server):
         """The sum of the samples whose lines start with `name`."""
         lines = self.get("/metrics")[1].splitlines()
         return sum(float(line.rpartition(" ")[2]) for line in lines if line.startswith(name))
+
+
+class WorkerProcess(SequencerProcess):
+    """`WorkerProcess(kafka_url, redis_url, "shop", app="examples.worker_app:app", partitions=6)`.
+
+    `settings` are those of `connect`. `start` returns once the worker is ready; to start several
+    at once, `spawn` each of them first.
+    """
+
+    def __init__(
+        self,
+        log: str,
+        store: str,
+        name: str,
+        *,
+        app: str | None = None,
+        session_timeout_seconds: int = 6,
+        **settings: object,
+    ) -> None:
+        super().__init__("worker", {"log": log, "store": store, "name": name, **settings})
+        self._command = [
+            *(sys.executable, "-m", "sequencer", "worker", *filter(None, [app])),
+            *("--metrics-port", str(self.port)),
+            *("--session-timeout-seconds", str(session_timeout_seconds)),
+        ]
 
 
 def environment(settings: Mapping[str, object]) -> dict[str, str]:

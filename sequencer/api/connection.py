@@ -47,7 +47,7 @@ class EmbeddedTransport(Transport):
         self, processor: Processor, registry: Registry, first_reclaim: FirstReclaim | None = None
     ) -> None:
         self.processor = processor
-        self._registry = registry
+        self.registry = registry
         self._first_reclaim = first_reclaim
         #: What `close` ends.
         self.resources = AsyncExitStack()
@@ -55,7 +55,7 @@ class EmbeddedTransport(Transport):
     def send(self, command: Command, operation: Operation | None) -> Awaitable[Answer]:
         if command.name == RECLAIM:
             return self._reclaim_partition_of(command.workspace)
-        operation = operation or self._registry.operation_for(command)
+        operation = operation or self.registry.operation_for(command)
         first = self._first_reclaim
         if first and type(operation) in _MAY_TAKE_A_DOCUMENT_NUMBER and first.is_due(command):
             return first.submit_after(command, operation)
@@ -202,8 +202,13 @@ def open_connection(
 async def _open(
     access: Access, log: str, store: str | None, app: App | None, given: dict[str, Any]
 ) -> Connection:
+    return Connection(await open_embedded(access, log, store, app, Settings.parse(given)))
+
+
+async def open_embedded(
+    access: Access, log: str, store: str | None, app: App | None, settings: Settings
+) -> EmbeddedTransport:
     registry = registry_of(app)
-    settings = Settings.parse(given)
     environment = registry.environment(settings, read_only=access is Access.READ)
     async with AsyncExitStack() as stack:
         storage = open_storage(log, store, settings.options(access))
@@ -221,4 +226,4 @@ async def _open(
         )
         transport = EmbeddedTransport(processor, registry, first_reclaim)
         transport.resources = stack.pop_all()
-        return Connection(transport)
+        return transport

@@ -17,6 +17,10 @@ from storage_adapters.events.event import UNDECODABLE
 MESSAGE_FORMAT = 1
 #: Ends the overdue reservations of the partition that its workspace belongs to.
 RECLAIM = "sequencer.reclaim"
+#: Over HTTP: the limits of one request, and the header with the `name` that a client expects.
+MAX_BODY_BYTES = 1024 * 1024
+MAX_BATCH_COMMANDS = 256
+NAME_HEADER = "Sequencer-Name"
 _MAX_MESSAGE_CHARACTERS = 2000
 _EXAMPLE = '{"id": "c-1", "workspace": "acme", "command": "next", "payload": {"sequence": "a"}}'
 
@@ -123,6 +127,13 @@ def encode_reply(to: CommandMessage | Sender, outcome: Answer | Failure) -> byte
         if outcome.offsets:
             reply.plog_offset, reply.wlog_offset = outcome.offsets
     return encode(reply)
+
+
+def check_token(setting: str, token: str) -> str:
+    """It travels in a header. The message never shows it."""
+    if not (0 < len(token) <= 1024 and token.isascii() and token.isprintable()) or " " in token:
+        raise InvalidInput(f"`{setting}` must be up to 1,024 ASCII characters, without spaces")
+    return token
 
 
 def as_handler_failure(error: Exception) -> HandlerFailed:

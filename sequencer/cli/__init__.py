@@ -5,7 +5,17 @@ from typing import Annotated
 import typer
 
 from sequencer import __version__
-from sequencer.cli import demo, documents, inspecting, log_queries, mending, moving, numbers, worker
+from sequencer.cli import (
+    demo,
+    documents,
+    inspecting,
+    log_queries,
+    mending,
+    moving,
+    numbers,
+    serve,
+    worker,
+)
 from sequencer.cli.common import Invocation, command_group, with_common_options
 from sequencer.cli.output import say
 
@@ -25,6 +35,7 @@ def _before_any_command(
 
 app.command("demo")(demo.demo)
 app.command("next")(numbers.next_number)
+app.command("serve")(serve.serve)
 app.command("worker")(worker.worker)
 app.command("status")(inspecting.status)
 app.command("verify")(inspecting.verify)

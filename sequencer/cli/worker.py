@@ -10,14 +10,23 @@ from sequencer.app.app import App
 from sequencer.cli.common import Invocation, load_app, with_common_options
 from sequencer.cli.logs import LogLevel, configure_logging
 
+AppArgument = Annotated[
+    str | None,
+    typer.Argument(help="Your App. Without it: the built-in commands.", metavar="[MODULE:APP]"),
+]
+
+
+def stop_on_signals() -> asyncio.Event:
+    stopping = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stopping.set)
+    return stopping
+
 
 @with_common_options
 async def worker(
     invocation: Invocation,
-    app: Annotated[
-        str | None,
-        typer.Argument(help="Your App. Without it: the built-in commands.", metavar="[MODULE:APP]"),
-    ] = None,
+    app: AppArgument = None,
     partitions: Annotated[
         int | None, typer.Option(help="For a new log; 12 by default. Or set SEQUENCER_PARTITIONS.")
     ] = None,
@@ -33,13 +42,10 @@ async def worker(
     from sequencer.worker.running import run_worker  # Imports aiokafka.
 
     configure_logging(invocation.log_level or LogLevel.INFO, invocation.log_format)
-    stopping = asyncio.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        asyncio.get_running_loop().add_signal_handler(number, stopping.set)
     await run_worker(
         load_app(app) or App(),
         invocation.settings(partitions=partitions),
-        stopping,
+        stop_on_signals(),
         session_timeout_seconds=session_timeout_seconds,
         health_address=None if metrics_port is None else (metrics_host, metrics_port),
     )

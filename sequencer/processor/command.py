@@ -1,9 +1,15 @@
 """A command on its way in, and its answer on the way out."""
 
+from typing import TypeVar
+
+import msgspec
 from msgspec import Struct
 
-from sequencer.inputs import check_identifier
+from sequencer.inputs import check_identifier, explain
+from storage_adapters.errors import InvalidInput
 from storage_adapters.events.event import Origin
+
+T = TypeVar("T")
 
 
 class Command(Struct):
@@ -35,6 +41,13 @@ def make_command(
         None if actor is None else check_identifier("actor", actor),
         None if trace_id is None else check_identifier("trace ID", trace_id),
     )
+
+
+def decode_payload(command: Command, kind: type[T]) -> T:
+    try:
+        return msgspec.json.decode(command.payload, type=kind)
+    except msgspec.ValidationError as error:
+        raise InvalidInput(f"wrong payload for {command.name!r}: {explain(error)}") from None
 
 
 class Answer(Struct, gc=False):

@@ -28,6 +28,12 @@ class ConnectOptions(EngineOptions, total=False):
     reclaim_interval_seconds: float
     verify_interval_seconds: float
     alert_hook: Callable[[Any], object] | str | None
+    token: str | None
+    read_token: str | None
+    allowed_hosts: str
+    tls_cert_file: str | None
+    tls_key_file: str | None
+    tls_ca_file: str | None
     kafka_token_provider: Callable[[], Awaitable[str] | str] | str | None
 
 
@@ -48,6 +54,18 @@ class Settings(EngineSettings, frozen=True, kw_only=True):
     verify_interval_seconds: Annotated[float, Meta(ge=0, le=366 * 86_400)] = 0.0
     #: Called with each critical finding of a verify: a function, or its name as "module:function".
     alert_hook: Any = None
+    #: What a server asks of its clients, and a client sends.
+    token: str | None = None
+    read_token: str | None = None
+    #: A server's further host names, with commas between them.
+    allowed_hosts: str = ""
+    tls_cert_file: str | None = None
+    tls_key_file: str | None = None
+    tls_ca_file: str | None = None
+
+    def __repr__(self) -> str:
+        return f"Settings(name={self.name!r}, ...)"  # Error trackers show it, so no tokens.
+
     #: Returns a token for Kafka's OAUTHBEARER: a function, or its name as "module:function".
     kafka_token_provider: Any = None
 

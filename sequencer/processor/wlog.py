@@ -23,13 +23,16 @@ async def read_wlog(
     last: int | None = None,
     *,
     strict: bool = True,
+    passed: int = 0,
 ) -> AsyncGenerator[tuple[Entry, Event], None]:
-    """Lost events are passed over if a resume has acknowledged them, or without `strict`."""
+    """Lost events are passed over if a resume has acknowledged them, or without `strict`.
+
+    `passed` is a PLog offset below that of event `first`, where a search can begin.
+    """
     partition = processor.partition_of(workspace)
     numbers, resumed_at = await processor.read(partition, [NUMBERS.key(workspace), RESUMED_AT])
     end = (numbers or {}).get(WLOG_OFFSET, 0)
     last = end if last is None else min(last, end)
-    passed = 0  # The PLog offset of the last event yielded.
     while first <= last:
         batch = range(first, min(first + _LOOKUPS_PER_READ, last + 1))
         offsets = await processor.read(partition, (WLOG.key(workspace, n) for n in batch))

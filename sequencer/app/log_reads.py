@@ -1,0 +1,121 @@
+"""The queries that read the log a page at a time.
+
+They run beside the partitions' queues, so that they hold up no command. A page says what to ask for
+next, so whoever answers keeps nothing in between, and another process can take over.
+"""
+
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+from typing import Annotated, ClassVar, Generic, Self, TypeVar
+
+from msgspec import Meta, Raw, Struct
+from msgspec.structs import replace
+
+from projections.numbers import MAX_NUMBER
+from sequencer.engine.actualizer import Page
+from sequencer.engine.chain import Chain, sift
+from sequencer.inputs import check_integer
+from sequencer.processor.processor import Processor
+from sequencer.processor.wlog import read_wlog
+from storage_adapters.errors import LogSealed
+from storage_adapters.ports import START, Checkpoint, PLog
+
+# A page ends with the event that takes it past this size.
+_PAGE_BYTES = 256 * 1024
+
+Offset = Annotated[int, Meta(ge=0, le=MAX_NUMBER)]
+R = TypeVar("R")
+
+
+class LogPage(Struct, Generic[R]):
+    partition: int
+    #: As the log holds them, byte for byte.
+    events: list[Raw]
+    #: The payload that asks for the next page, or None at the end.
+    next: R | None = None
+
+
+class LogRead(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
+    name: ClassVar[str]
+    #: Whether a lost event is an error, or is passed over.
+    strict: bool = True
+
+    async def page(self, processor: Processor, workspace: str) -> LogPage[Self]:
+        raise NotImplementedError
+
+
+class ReadWLog(LogRead, frozen=True):
+    name: ClassVar[str] = "sequencer.read_wlog"
+    first: Annotated[int, Meta(ge=1, le=MAX_NUMBER)] = 1
+    last: Offset | None = None
+    #: A PLog offset below that of event `first`. It saves a search where there is no index.
+    passed: Offset = 0
+
+    async def page(self, processor: Processor, workspace: str) -> LogPage[Self]:
+        page: LogPage[Self] = LogPage(processor.partition_of(workspace), [])
+        size_bytes = 0
+        wlog = read_wlog(
+            processor, workspace, self.first, self.last, strict=self.strict, passed=self.passed
+        )
+        async with aclosing(wlog):
+            async for entry, event in wlog:
+                page.events.append(Raw(entry.data))
+                size_bytes += len(entry.data)
+                if size_bytes > _PAGE_BYTES:
+                    page.next = replace(self, first=event.wlog_offset + 1, passed=entry.offset)
+                    break
+        return page
+
+
+class ReadPLog(LogRead, frozen=True):
+    """Every workspace's events: those of one partition, and then those of the next."""
+
+    name: ClassVar[str] = "sequencer.read_plog"
+    partition: int = 0
+    after: Checkpoint = START
+
+    async def page(self, processor: Processor, workspace: str) -> LogPage[Self]:
+        log = processor.log
+        check_integer("partition", self.partition, 0, log.partitions - 1)
+        check_integer("offset", self.after.offset, 1, MAX_NUMBER)
+        check_integer("position", self.after.position, 0, MAX_NUMBER)
+        page: LogPage[Self] = LogPage(self.partition, [])
+        size_bytes = 0
+        async with aclosing(
+            read_pages(log, self.partition, self.after, strict=self.strict)
+        ) as pages:
+            async for read in pages:
+                entries = {entry.offset: entry for entry in read.entries}
+                for entry in (entries[event.offset] for event in read.events):
+                    page.events.append(Raw(entry.data))
+                    size_bytes += len(entry.data)
+                    if size_bytes > _PAGE_BYTES:
+                        page.next = replace(self, after=Checkpoint.after(entry))
+                        return page
+        if self.partition + 1 < log.partitions:
+            page.next = replace(self, partition=self.partition + 1, after=START)
+        return page
+
+
+async def read_pages(
+    log: PLog, partition: int, after: Checkpoint, *, strict: bool
+) -> AsyncGenerator[Page, None]:
+    """A partition's durable events. Without `strict`, those that it has lost are passed over."""
+    chain = Chain(log, partition)
+    chain.note = await chain.last_note()
+    if isinstance(refusal := chain.refusal(), LogSealed):
+        raise refusal
+    async with aclosing(chain.pages(after) if strict else _intact(log, partition, after)) as pages:
+        async for page in pages:
+            await log.require_durable(partition, page.end)
+            yield page
+
+
+async def _intact(log: PLog, partition: int, after: Checkpoint) -> AsyncGenerator[Page, None]:
+    async with aclosing(log.read(partition, after.offset)) as pages:
+        async for entries in pages:
+            events, _ = sift(entries, entries[0].offset, None)
+            yield Page(events, Checkpoint.after(entries[-1]), entries)
+
+
+LOG_READS: dict[str, type[LogRead]] = {read.name: read for read in (ReadWLog, ReadPLog)}

@@ -1,0 +1,41 @@
+"""`sequencer serve`."""
+
+import asyncio
+from typing import Annotated
+
+import typer
+
+from sequencer.cli.common import Invocation, load_app, with_common_options
+from sequencer.cli.logs import LogLevel, configure_logging
+from sequencer.cli.worker import AppArgument, stop_on_signals
+from storage_adapters.errors import InvalidInput
+
+
+@with_common_options
+def serve(
+    invocation: Invocation,
+    app: AppArgument = None,
+    listen: Annotated[
+        str, typer.Option(help="HOST:PORT, or unix:PATH.", metavar="ADDRESS")
+    ] = "127.0.0.1:7400",
+    partitions: Annotated[
+        int | None, typer.Option(help="For a new log. Or set SEQUENCER_PARTITIONS.")
+    ] = None,
+) -> None:
+    """Run commands that come over HTTP. Beyond loopback it needs SEQUENCER_TOKEN."""
+    try:
+        import uvloop
+
+        from sequencer.server.running import run_server
+    except ModuleNotFoundError as error:
+        raise InvalidInput(
+            f"the server needs {error.name}: pip install 'plog-sequencer[serve]'"
+        ) from None
+
+    async def run() -> None:
+        settings = invocation.settings(partitions=partitions)
+        await run_server(load_app(app), settings, listen, stop_on_signals())
+
+    configure_logging(invocation.log_level or LogLevel.INFO, invocation.log_format)
+    with asyncio.Runner(loop_factory=uvloop.new_event_loop) as runner:
+        runner.run(run())

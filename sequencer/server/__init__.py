@@ -1,0 +1,1 @@
+"""`sequencer serve`: the commands of the embedded processor, over HTTP."""

@@ -1,0 +1,157 @@
+"""The ASGI application: it checks each request, and hands it to the commands or to a page."""
+
+import asyncio
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from contextlib import aclosing
+from typing import Any
+from urllib.parse import parse_qsl
+
+from sequencer.api.connection import Connection, EmbeddedTransport
+from sequencer.app.health import health_page
+from sequencer.app.messages import MAX_BODY_BYTES, NAME_HEADER
+from sequencer.errors import AccessDenied
+from sequencer.server.access import Gate
+from sequencer.server.commands import CommandEndpoint
+from sequencer.server.pages import PAGES, Visit
+from sequencer.server.readiness import Readiness
+from sequencer.server.responses import JSON, Response, refusal
+from storage_adapters.errors import InvalidInput, LogNotFound, SequencerError
+
+Message = dict[str, Any]
+Receive = Callable[[], Awaitable[Message]]
+Send = Callable[[Message], Awaitable[None]]
+Headers = dict[bytes, bytes]
+
+_NAME_HEADER = NAME_HEADER.lower().encode()
+_PROBES = ("/live", "/ready")
+# No page from elsewhere may embed or frame ours, and ours load nothing and run no script.
+_PAGE_HEADERS = [
+    (b"cache-control", b"no-store"),
+    (b"cross-origin-resource-policy", b"same-origin"),
+    (b"referrer-policy", b"no-referrer"),
+    (b"x-content-type-options", b"nosniff"),
+    (
+        b"content-security-policy",
+        b"default-src 'none'; style-src 'unsafe-inline'; img-src data:; form-action 'self'; "
+        b"base-uri 'none'; frame-ancestors 'none'",
+    ),
+]
+
+
+class Application:
+    def __init__(self, transport: EmbeddedTransport, gate: Gate) -> None:
+        self._transport = transport
+        self._gate = gate
+        self._name = transport.processor.environment.settings.name
+        self._seq = Connection(transport)
+        self._commands = CommandEndpoint(transport)
+        self._readiness = Readiness(transport.processor)
+
+    async def __call__(self, scope: Message, receive: Receive, send: Send) -> None:
+        response = await self._respond(scope, dict(scope["headers"]), receive)
+        body, headers = response.body, [(b"content-type", response.content_type), *response.headers]
+        if scope["method"] != "POST":
+            headers += _PAGE_HEADERS
+        if isinstance(body, bytes):
+            headers.append((b"content-length", b"%d" % len(body)))
+        await send({"type": "http.response.start", "status": response.status, "headers": headers})
+        if isinstance(body, bytes):
+            await send({"type": "http.response.body", "body": body})
+        else:
+            await _stream(body, receive, send)
+
+    async def _respond(self, scope: Message, headers: Headers, receive: Receive) -> Response:
+        path, method = scope["path"], scope["method"]
+        if path not in _PROBES:
+            try:
+                self._gate.check_host(headers.get(b"host", b""))
+            except AccessDenied as error:
+                return refusal(error, 421)
+        if path == "/v1/commands":
+            return await self._command(headers, receive) if method == "POST" else _only(b"POST")
+        if path not in PAGES and path not in (*_PROBES, "/metrics"):
+            return refusal(InvalidInput("there is no such page; see /v1/openapi.json"), 404)
+        if method not in ("GET", "HEAD"):
+            return _only(b"GET, HEAD")
+        if path in PAGES:
+            return await self._page(path, scope["query_string"], headers)
+        obstacles = await self._readiness.obstacles() if path == "/ready" else []
+        status, content_type, body = health_page(path.encode(), lambda: obstacles)
+        return Response(body, content_type.encode(), status)
+
+    async def _command(self, headers: Headers, receive: Receive) -> Response:
+        right = self._gate.right_of(headers.get(b"authorization", b""))
+        if not right:
+            return _ask_for_token(b"Bearer")
+        # A page from elsewhere can send this type only with a consent that we never give.
+        content_type = headers.get(b"content-type", b"")
+        if content_type != JSON and content_type.partition(b";")[0].strip().lower() != JSON:
+            return refusal(InvalidInput("send the header `Content-Type: application/json`"), 415)
+        if wrong_name := self._check_name(headers):
+            return wrong_name
+        if int(headers.get(b"content-length", 0)) > MAX_BODY_BYTES:
+            return _too_large()
+        body = b""
+        while True:
+            message = await receive()
+            if message["type"] != "http.request":
+                return refusal(InvalidInput("the request was cut off"))
+            body += message["body"]
+            if len(body) > MAX_BODY_BYTES:
+                return _too_large()
+            if not message["more_body"]:
+                return await self._commands.answer(body, right)
+
+    async def _page(self, path: str, query: bytes, headers: Headers) -> Response:
+        if not self._gate.right_of(headers.get(b"authorization", b""), browser=True):
+            return _ask_for_token(b'Basic realm="sequencer: the password is the token"', b"Bearer")
+        fields = dict(parse_qsl(query.decode(errors="replace")))
+        visit = Visit(fields, self._seq, self._transport.processor, self._transport.registry)
+        try:
+            return self._check_name(headers) or await PAGES[path](visit)
+        except SequencerError as error:
+            return refusal(error)
+
+    def _check_name(self, headers: Headers) -> Response | None:
+        wanted = headers.get(_NAME_HEADER)
+        if wanted is None or (name := wanted.decode("latin-1")) == self._name:
+            return None
+        return refusal(LogNotFound(f"this server has the name {self._name!r}, not {name!a}"), 404)
+
+
+def _only(methods: bytes) -> Response:
+    response = refusal(InvalidInput(f"this address takes {methods.decode()}"), 405)
+    response.headers = [(b"allow", methods)]
+    return response
+
+
+def _ask_for_token(*challenges: bytes) -> Response:
+    error = AccessDenied(
+        "the token is missing or wrong: give the setting `token`, or send the header "
+        "`Authorization: Bearer TOKEN`. In a browser it is the password, with any user name"
+    )
+    response = refusal(error, 401)
+    response.headers = [(b"www-authenticate", challenge) for challenge in challenges]
+    return response
+
+
+def _too_large() -> Response:
+    return refusal(InvalidInput(f"a request's body takes up to {MAX_BODY_BYTES:,} bytes"), 413)
+
+
+async def _stream(chunks: AsyncGenerator[bytes, None], receive: Receive, send: Send) -> None:
+    async def until_gone() -> None:
+        while (await receive())["type"] != "http.disconnect":
+            pass
+
+    gone = asyncio.create_task(until_gone())
+    try:
+        async with aclosing(chunks):
+            async for chunk in chunks:
+                await send({"type": "http.response.body", "body": chunk, "more_body": True})
+                await asyncio.sleep(0)  # A generator that never waits would hold up the commands.
+                if gone.done():
+                    return
+        await send({"type": "http.response.body"})
+    finally:
+        gone.cancel()

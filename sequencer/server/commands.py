@@ -1,0 +1,116 @@
+"""`POST /v1/commands`: from the bytes of a message, or of a batch, to those of the replies."""
+
+import asyncio
+import logging
+from codecs import BOM_UTF8
+from collections.abc import Awaitable
+
+import msgspec
+from msgspec import Raw
+from prometheus_client import Counter
+
+from sequencer.api.connection import EmbeddedTransport
+from sequencer.app.dispatch import guarded_operation
+from sequencer.app.log_reads import LOG_READS
+from sequencer.app.messages import (
+    MAX_BATCH_COMMANDS,
+    RECLAIM,
+    CommandMessage,
+    Sender,
+    encode_reply,
+    read_command,
+    read_sender,
+)
+from sequencer.errors import AccessDenied
+from sequencer.processor.command import Answer, Command, decode_payload
+from sequencer.server.access import Right
+from sequencer.server.responses import Response, refusal
+from storage_adapters.errors import InvalidInput, NewerFormat, SequencerError
+from storage_adapters.events.event import UNDECODABLE
+
+_COMMANDS = Counter("sequencer_server_commands_total", "Commands answered", ("name", "outcome"))
+_decode_batch = msgspec.json.Decoder(list[Raw]).decode
+
+logger = logging.getLogger("sequencer")
+
+
+class CommandEndpoint:
+    def __init__(self, transport: EmbeddedTransport) -> None:
+        self._transport = transport
+        name = transport.processor.environment.settings.name
+        self._answered, self._failed = (_COMMANDS.labels(name, each) for each in ("ok", "error"))
+
+    async def answer(self, body: bytes, right: Right) -> Response:
+        body = body.removeprefix(BOM_UTF8).lstrip()
+        if body.startswith(b"["):
+            return await self._answer_batch(body, right)
+        started = self._start(body, right, alone=True)
+        return started if isinstance(started, Response) else await self._finish(*started)
+
+    async def _answer_batch(self, body: bytes, right: Right) -> Response:
+        try:
+            messages = _decode_batch(body)
+        except UNDECODABLE as error:
+            cause = "nested too deeply" if isinstance(error, RecursionError) else str(error)[:300]
+            return refusal(InvalidInput(f"the batch is no JSON array of commands ({cause})"))
+        if len(messages) > MAX_BATCH_COMMANDS:
+            return refusal(InvalidInput(f"a batch holds up to {MAX_BATCH_COMMANDS} commands"), 413)
+        waiting = []
+        for message in messages:
+            started = self._start(bytes(message), right, alone=False)
+            if not isinstance(started, Response) and not asyncio.isfuture(started[1]):
+                # It is not in its partition's queue yet, so a later command could overtake it.
+                started = await self._finish(*started)
+            waiting.append(started)
+        replies = [
+            (each if isinstance(each, Response) else await self._finish(*each)).body
+            for each in waiting
+        ]
+        return Response(b"[%b]" % b",".join(replies))  # type: ignore[arg-type]
+
+    def _start(
+        self, text: bytes, right: Right, *, alone: bool
+    ) -> Response | tuple[CommandMessage, Awaitable[Answer]]:
+        try:
+            message, command = read_command(text)
+        except (InvalidInput, NewerFormat) as error:
+            return self._refuse(read_sender(text), error, 400)
+        try:
+            return message, self._submit(command, right, alone)
+        except Exception as error:
+            return self._refuse(message, error)
+
+    def _submit(self, command: Command, right: Right, alone: bool) -> Awaitable[Answer]:
+        if command.name in LOG_READS:
+            if not alone:
+                raise InvalidInput(f"{command.name!r} cannot be part of a batch")
+            return self._read_log(command)
+        transport = self._transport
+        operation = None
+        if command.name != RECLAIM:
+            operation = guarded_operation(transport.registry, command)
+        if right is not Right.WRITE and not (operation and operation.query):
+            raise AccessDenied(f"this token can only read, and {command.name!r} writes")
+        return transport.send(command, operation)
+
+    async def _read_log(self, command: Command) -> Answer:
+        read = decode_payload(command, LOG_READS[command.name])
+        page = await read.page(self._transport.processor, command.workspace)
+        return Answer(msgspec.json.encode(page))
+
+    async def _finish(self, message: CommandMessage, answering: Awaitable[Answer]) -> Response:
+        try:
+            answer = await answering
+        except Exception as error:
+            return self._refuse(message, error)
+        self._answered.inc()
+        return Response(encode_reply(message, answer))
+
+    def _refuse(
+        self, sender: CommandMessage | Sender, error: Exception, status: int | None = None
+    ) -> Response:
+        self._failed.inc()
+        cause = error.__cause__ if isinstance(error, SequencerError) else error
+        level = logging.WARNING if cause else logging.DEBUG
+        logger.log(level, "command %r failed: %s", sender.id, error, exc_info=cause)
+        return refusal(error, status, sender)

@@ -1,0 +1,113 @@
+"""uvicorn's HTTP connection, with limits on how long a client may take and how much it may send."""
+
+import asyncio
+from math import inf
+from time import monotonic
+from typing import Any, cast
+
+from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
+
+#: For a request to arrive whole, and for a client to take more of a response.
+REQUEST_SECONDS = 10.0
+#: Longer than the minute for which many proxies keep a connection.
+IDLE_SECONDS = 75
+_MAX_HEAD_BYTES = 32 * 1024
+_MAX_PIPELINED = 16
+
+
+class _Joining:
+    """Sends a response's head with its body: one system call less here, and one wake-up there."""
+
+    def __init__(self, transport: asyncio.Transport) -> None:
+        self._transport = transport
+        self._head = b""
+        self.is_closing = transport.is_closing
+
+    def write(self, data: bytes) -> None:
+        if not self._head and data.startswith(b"HTTP/1.1 200") and data.endswith(b"\r\n\r\n"):
+            self._head = data
+        else:
+            self._transport.write(self._head + data)
+            self._head = b""
+
+    def flush(self) -> None:
+        if self._head:
+            self.write(b"")
+
+    def close(self) -> None:
+        self.flush()
+        self._transport.close()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._transport, name)
+
+
+class LimitedProtocol(HttpToolsProtocol):
+    #: Set by the server, below the process's limit of open files.
+    max_connections = 10_000
+
+    #: Since when the server has waited for the client, and when it gives up. `inf` while it works.
+    waiting_since = due = inf
+    #: What has come since a head, or a piece of a body, last ended. The parser would keep it all.
+    _head_bytes = 0
+    _stalled_since = inf
+
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        super().connection_made(transport)
+        self._joining = _Joining(transport)
+        self.transport = cast(asyncio.Transport, self._joining)
+        self._wait(REQUEST_SECONDS)
+        if len(self.connections) > self.max_connections:
+            # Refusing the newcomer would let idle connections lock everybody else out.
+            connections = cast(set[LimitedProtocol], self.connections)
+            min(connections, key=lambda each: each.waiting_since).drop()
+
+    def drop(self) -> None:
+        self.connections.discard(self)
+        self.transport.abort()
+
+    def is_overdue(self, now: float) -> bool:
+        return now > self.due or now > self._stalled_since + REQUEST_SECONDS
+
+    def data_received(self, data: bytes) -> None:
+        self._head_bytes += len(data)
+        super().data_received(data)
+        if self._head_bytes > _MAX_HEAD_BYTES and not self.transport.is_closing():
+            self.send_400_response("The request's headers are too long.")
+        if len(self.pipeline) > _MAX_PIPELINED:
+            self.drop()
+
+    def on_message_begin(self) -> None:
+        super().on_message_begin()
+        self._wait(REQUEST_SECONDS)
+
+    def on_headers_complete(self) -> None:
+        self._head_bytes = 0
+        super().on_headers_complete()
+
+    def on_body(self, body: bytes) -> None:
+        self._head_bytes = 0
+        super().on_body(body)
+
+    def on_message_complete(self) -> None:
+        super().on_message_complete()
+        if not self.cycle.response_complete:
+            self.waiting_since = self.due = inf
+
+    def on_response_complete(self) -> None:
+        self._joining.flush()
+        if not self.pipeline and self.due == inf:
+            self._wait(IDLE_SECONDS)
+        super().on_response_complete()
+
+    def pause_writing(self) -> None:
+        super().pause_writing()
+        self._stalled_since = monotonic()
+
+    def resume_writing(self) -> None:
+        super().resume_writing()
+        self._stalled_since = inf
+
+    def _wait(self, seconds: float) -> None:
+        self.waiting_since = monotonic()
+        self.due = self.waiting_since + seconds

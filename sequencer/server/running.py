@@ -1,0 +1,117 @@
+"""Puts a server together, and takes it apart in the right order."""
+
+import asyncio
+import gc
+import logging
+import resource
+from collections.abc import AsyncIterator, Mapping
+from contextlib import AbstractContextManager, asynccontextmanager, nullcontext, suppress
+from time import monotonic
+from typing import Any, cast
+
+import uvicorn
+
+from sequencer.api.connection import EmbeddedTransport, open_embedded
+from sequencer.app.app import App
+from sequencer.processor.settings import Settings
+from sequencer.server.access import Gate
+from sequencer.server.application import Application
+from sequencer.server.listening import Listener, listen
+from sequencer.server.protocol import IDLE_SECONDS, LimitedProtocol
+from storage_adapters.errors import InvalidInput
+from storage_adapters.ports import Access
+
+# How long the requests in hand may take after SIGTERM.
+_FINISH_SECONDS = 15
+_WANTED_FILES = 16_384
+
+logger = logging.getLogger("sequencer")
+
+
+async def run_server(
+    app: App | None, given: Mapping[str, Any], address: str, stopping: asyncio.Event
+) -> None:
+    """Serve until `stopping` is set. `given` holds the arguments of `connect`."""
+    rest = dict(given)
+    log, store = rest.pop("log"), rest.pop("store", None)
+    settings = Settings.parse(rest)
+    LimitedProtocol.max_connections = min(LimitedProtocol.max_connections, _raise_file_limit() // 2)
+    tls = settings.tls_cert_file is not None
+    with listen(address, has_token=settings.token is not None, tls=tls) as listener:
+        # Both check settings, so they come before a log is created.
+        gate, config = Gate(settings, listener.host), configure(settings)
+        transport = await open_embedded(Access.CREATE, log, store, app, settings)
+        async with transport.resources, serving(transport, gate, config, listener):
+            gc.freeze()  # What exists by now stays, and need not be looked at again and again.
+            logger.info("serving %r at %s", settings.name, listener.url)
+            await stopping.wait()
+    logger.info("the server has stopped")
+
+
+def configure(settings: Settings) -> uvicorn.Config:
+    """All but the application. Raises `InvalidInput` if the TLS files cannot be used."""
+    if settings.tls_key_file and not settings.tls_cert_file:
+        raise InvalidInput("`tls_key_file` needs a `tls_cert_file`")
+    config = uvicorn.Config(
+        Application,
+        interface="asgi3",
+        http=LimitedProtocol,
+        ws="none",
+        lifespan="off",
+        workers=1,
+        log_config=None,
+        log_level=logging.ERROR,  # Its warnings are about junk, which anybody can send.
+        access_log=False,
+        proxy_headers=False,
+        server_header=False,
+        date_header=False,
+        timeout_keep_alive=IDLE_SECONDS,
+        timeout_graceful_shutdown=_FINISH_SECONDS,
+        ssl_certfile=settings.tls_cert_file,
+        ssl_keyfile=settings.tls_key_file,
+    )
+    try:
+        config.load()
+    except OSError as error:
+        raise InvalidInput(
+            f"`tls_cert_file` and `tls_key_file` must be a certificate and its key, as PEM: {error}"
+        ) from None
+    return config
+
+
+@asynccontextmanager
+async def serving(
+    transport: EmbeddedTransport, gate: Gate, config: uvicorn.Config, listener: Listener
+) -> AsyncIterator[None]:
+    """At its end, takes no more requests and answers those in hand."""
+    config.loaded_app = Application(transport, gate)
+    server = _Server(config)
+    task = asyncio.create_task(server.serve([listener.socket]), name="sequencer-http")
+    try:
+        yield
+    finally:
+        server.should_exit = True
+        await task
+
+
+class _Server(uvicorn.Server):
+    def capture_signals(self) -> AbstractContextManager[None]:  # type: ignore[override]
+        return nullcontext()  # uvicorn would raise the signal again, before the flush.
+
+    async def on_tick(self, counter: int) -> bool:
+        if counter % 10 == 0:  # Once a second, which costs far less than a timer per request.
+            now = monotonic()
+            for connection in cast(list[LimitedProtocol], list(self.server_state.connections)):
+                if connection.is_overdue(now):
+                    connection.drop()
+        return await super().on_tick(counter)
+
+
+def _raise_file_limit() -> int:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft == resource.RLIM_INFINITY:
+        return _WANTED_FILES
+    wanted = _WANTED_FILES if hard == resource.RLIM_INFINITY else min(hard, _WANTED_FILES)
+    with suppress(OSError, ValueError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
+    return resource.getrlimit(resource.RLIMIT_NOFILE)[0]

@@ -1,0 +1,139 @@
+"""The HTTP interface, as a program in another language sees it, held to its OpenAPI document."""
+
+import asyncio
+
+import httpx
+import pytest
+from jsonschema import Draft202012Validator
+
+import sequencer
+from sequencer.server.openapi import openapi_document
+from tests.faults import Gate, failing
+from tests.serving import command, serve
+
+JSON = {"Content-Type": "application/json"}
+DOCUMENT = openapi_document()
+POST = DOCUMENT["paths"]["/v1/commands"]["post"]
+
+
+def validator(described):
+    schema = described["content"]["application/json"]["schema"]
+    return Draft202012Validator(schema | {"components": DOCUMENT["components"]})
+
+
+async def post(http, message=None, **request):
+    """The status and the body, which must be as the document says."""
+    response = await http.post("/v1/commands", json=message, **request)
+    described = POST["responses"][str(response.status_code)]
+    validator(described).validate(response.json())
+    assert all(header in response.headers for header in described.get("headers", ()))
+    if response.status_code == 200 and isinstance(message, dict):
+        validator(POST["requestBody"]).validate(message)
+    return response.status_code, response.json()
+
+
+async def test_the_id_is_the_idempotency_key(http):
+    first = await post(http, command())
+    offsets = {"plog_offset": 1, "wlog_offset": 1}
+    assert first == (200, {"id": "c-1", "workspace": "acme", "ok": True, "result": 1} | offsets)
+    assert await post(http, command()) == first
+    assert (await post(http, command("c-2")))[1]["result"] == 2
+
+
+async def test_a_batch_runs_in_order_in_one_append_and_each_command_stands_alone(http, log):
+    batch = [command(1), command(2, "fail"), 7, command(3), command(1), command(4, "place_order")]
+    status, replies = await post(http, batch)
+    assert status == 200
+    outcomes = [each["result"] if each["ok"] else each["error"]["code"] for each in replies]
+    assert outcomes == [1, "handler_failed", "invalid_input", 2, 1, {"order": 1000}]
+    assert len(log.appends) == 1
+
+
+async def test_statuses_fit_the_errors(http):
+    await post(http, command())
+    for message, status, code in [
+        (command("c-1", payload={"sequence": "other"}), 409, "idempotency_conflict"),
+        (command(2, "nxet"), 400, "unknown_command"),
+        (command(2, payload={"sequnce": "a"}), 400, "invalid_input"),
+        (command(2, format=2), 400, "newer_format"),
+        (command(2, "documents.issue", {"series": "invoice"}), 404, "unknown_series"),
+        (command(2, "fail"), 500, "handler_failed"),
+        (command(2, "sequencer.read_plog", {"partition": 1}), 400, "invalid_input"),
+        ([command(n) for n in range(257)], 413, "invalid_input"),
+    ]:
+        found, reply = await post(http, message)
+        assert (found, reply["error"]["code"]) == (status, code)
+    assert not validator(POST["requestBody"]).is_valid(command(payload={"sequnce": "a"}))
+
+
+async def test_busy_is_503_and_the_server_is_not_ready_meanwhile(log, store):
+    log.before_append = failing(sequencer.Unavailable("down"))
+    async with (
+        serve(log, store, timeout_seconds=0.1) as url,
+        httpx.AsyncClient(base_url=url, trust_env=False) as http,
+    ):
+        status, reply = await post(http, command())
+        assert (status, reply["error"]["code"]) == (503, "busy")
+        store.before_read = failing(sequencer.StoreDamaged("secret place"))
+        await post(http, command(workspace="other"))
+        log.head = lambda partition: store.before_read()
+        ready = await http.get("/ready")
+        assert (ready.status_code, ready.text) == (
+            503,
+            "partition 0 does not serve: store_damaged\n",
+        )
+        assert (await http.get("/live")).status_code == 200
+
+
+async def test_junk_is_refused_and_uses_no_number(http, log):
+    async def endless():
+        for _ in range(17):
+            yield b" " * 65536
+
+    deep = b'{"id":1,"workspace":"a","command":"place_order","payload":%b}'
+    for body, status in [
+        (b"", 400),
+        (b"\xff\xfe{\x00", 400),
+        (b"{", 400),
+        (b"[{", 400),
+        (b"null", 400),
+        (b"[" * 500_000, 400),
+        (deep % (b"[" * 65 + b"1" + b"]" * 65), 400),
+        (deep % (b"[" * 100_000 + b"]" * 100_000), 400),
+        (deep % (b'"%b"' % (b"x" * 300_000)), 400),
+        (b" " * (1024 * 1024 + 1), 413),
+        (endless(), 413),
+    ]:
+        assert (await post(http, content=body, headers=JSON))[0] == status
+    assert not log.appends
+
+
+async def test_every_page_of_the_document_answers_as_it_says(http):
+    await post(http, command())
+    for path, methods in DOCUMENT["paths"].items():
+        if "get" in methods:
+            response, described = await http.get(path), methods["get"]["responses"]["200"]
+            assert response.status_code == 200
+            assert response.headers["content-type"].split(";")[0] in described["content"]
+            if path.startswith("/v1"):
+                validator(described).validate(response.json())
+            assert (await http.head(path)).status_code == 200
+    assert (await http.get("/v1/openapi.json")).json() == DOCUMENT
+    assert "sequencer_server_commands_total{" in (await http.get("/metrics")).text
+    assert (await http.get("/v1/commands")).status_code == 405
+    assert (await http.get("/nothing")).status_code == 404
+
+
+async def test_stopping_finishes_the_command_in_hand_and_takes_no_more(log, store):
+    log.before_append = gate = Gate()
+    running = serve(log, store)
+    async with httpx.AsyncClient(base_url=await running.__aenter__(), trust_env=False) as http:
+        in_hand = asyncio.create_task(post(http, command()))
+        await gate.reached.wait()
+        stopping = asyncio.create_task(running.__aexit__(None, None, None))
+        with pytest.raises(httpx.TransportError):
+            while True:
+                await http.get("/live")
+        gate.opened.set()
+        assert (await in_hand)[1]["result"] == 1
+        await stopping
