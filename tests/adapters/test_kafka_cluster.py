@@ -9,6 +9,7 @@ from storage_adapters.errors import OutcomeUnknown, StorageError, Unavailable
 from storage_adapters.kafka import open_log
 from storage_adapters.kafka.client import admin
 from storage_adapters.kafka.client.cluster import parse_url
+from storage_adapters.kafka.client.connections import BrokerConnection
 from storage_adapters.kafka.client.topic import Topic
 from storage_adapters.ports import START, Options
 from testbed.kafka import KafkaCluster
@@ -103,7 +104,7 @@ async def settle(log, head, entries):
     pytest.fail("the append never settled")
 
 
-async def test_what_too_few_replicas_have_is_not_vouched_for(cluster, opened, topic, monkeypatch):
+async def test_an_old_broker_needs_enough_replicas_to_vouch(cluster, opened, topic, monkeypatch):
     monkeypatch.setattr(admin, "IN_SYNC", 3)
     writer = await opened(cluster.url)
     head = await settle(writer, START, chain(1))
@@ -112,6 +113,8 @@ async def test_what_too_few_replicas_have_is_not_vouched_for(cluster, opened, to
     follower.stop()
     while (await topic.describe()).partitions[0].in_sync == 3:
         await asyncio.sleep(0.05)
+    await (await opened(cluster.url)).require_durable(0, head)  # So that a rescue can read it.
+    monkeypatch.setattr(BrokerConnection, "shows_only_replicated", False)
     reader = await opened(cluster.url, timeout_seconds=2)
     assert await reader.head(0) == head
     for call in (reader.require_durable(0, head), reader.append(0, START, chain(1))):

@@ -179,6 +179,23 @@ async def test_a_throttled_read_waits_beyond_the_deadline_and_goes_on(broker, fl
             assert len(await read_all(log)) == 12
 
 
+async def test_a_throttled_worker_and_client_go_on(broker, fleet, caplog):
+    await create_topics(fleet)
+    worker, client = (user_with(fleet, documented_acls(role)) for role in ("Worker", "Client"))
+    for settings in (worker, client):
+        broker.set_quota(settings["kafka_token_provider"].args[0], "consumer_byte_rate", 4000)
+    caplog.set_level(logging.DEBUG, "aiokafka.conn")
+    async with (
+        working(broker.token_url, fleet, **worker),
+        sequencer.Client(broker.token_url, timeout_seconds=60, **client) as seq,
+    ):
+        numbers = []
+        for _ in range(3):
+            numbers += await asyncio.gather(*(seq.next("acme", "ticket") for _ in range(20)))
+    assert numbers == list(range(1, 61))
+    assert re.search(r"FetchResponse\w+\(throttle_time_ms=[1-9].*topics=\[\]", caplog.text)
+
+
 @asynccontextmanager
 async def opened(url, **options):
     log = await open_log(url, Options(**options))

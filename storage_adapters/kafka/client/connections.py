@@ -14,6 +14,7 @@ from aiokafka.conn import AIOKafkaConnection
 from aiokafka.errors import SaslAuthenticationFailed
 from aiokafka.protocol.admin import SaslAuthenticateRequest
 from aiokafka.protocol.fetch import FetchRequest
+from aiokafka.protocol.produce import ProduceRequest
 
 from storage_adapters.errors import SequencerError
 from storage_adapters.kafka.client.cluster import Cluster
@@ -27,12 +28,19 @@ MAX_CONNECTIONS_PER_BROKER = 8
 _MAX_IDLE_MS = 180_000
 # A broker drops a connection whose login has expired, and the request that was on it.
 _USED_SHARE_OF_LOGIN = 0.75
+# A broker does not tell its release, but the versions of its requests do.
+_PRODUCE_VERSION_OF_3_7 = 10
 
 
 class BrokerConnection(AIOKafkaConnection):  # type: ignore[misc]
     #: When to replace it, by the clock that runs on while a machine sleeps.
     retire_at = math.inf
     _transport: asyncio.WriteTransport
+
+    @property
+    def shows_only_replicated(self) -> bool:
+        """From 3.7 on, the high watermark stands still while too few replicas are in sync."""
+        return bool(self._versions[ProduceRequest.API_KEY][1] >= _PRODUCE_VERSION_OF_3_7)
 
     async def open(self) -> None:
         _, writer = await self.connect()

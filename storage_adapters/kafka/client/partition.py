@@ -104,19 +104,22 @@ class BrokerPartition:
         self._replicated_end, self._replicated_epoch = end, self.epoch
 
     async def _offset(self, which: int) -> int:
-        answer = await self._ask(OffsetRequest(_NO_ID, _READ_UNCOMMITTED, self._about(which)))
+        request = OffsetRequest(_NO_ID, _READ_UNCOMMITTED, self._about(which))
+        async with self._topic.connect(await self._leader()) as connection:
+            answer = await self._topic.ask(connection, request)
         _, code, _, offset = answer.topics[0][1][0]
         raise_for(code)
         # The leader sent this metadata just after the offset.
         metadata = self._topic.metadata
         in_sync = metadata.partitions[self._partition].in_sync if metadata else 0
-        if which == _LATEST and in_sync >= self._min_in_sync:
+        if which == _LATEST and (connection.shows_only_replicated or in_sync >= self._min_in_sync):
             self._note_replicated(offset)
         return int(offset)
 
     async def _fetch(self, position: int, max_bytes: int) -> Fetched:
-        about = self._about(position, max_bytes)
-        answer = await self._ask(FetchRequest(0, 0, max_bytes, _READ_UNCOMMITTED, about))
+        request = FetchRequest(0, 0, max_bytes, _READ_UNCOMMITTED, self._about(position, max_bytes))
+        async with self._topic.connect(await self._leader()) as connection:
+            answer = await self._topic.ask(connection, request)
         raise_for(answer.error_code)
         _, code, *_, batches = answer.topics[0][1][0]
         if code != kafka.OffsetOutOfRangeError.errno:
@@ -152,10 +155,6 @@ class BrokerPartition:
                     "the partition from another replica"
                 ) from error
         return Fetched(values, following)
-
-    async def _ask(self, request: Any) -> Any:
-        async with self._topic.connect(await self._leader()) as connection:
-            return await self._topic.ask(connection, request)
 
     async def _leader(self) -> Address | None:
         return (await self._topic.locate()).partitions[self._partition].leader
