@@ -37,6 +37,10 @@ class Series(Struct, frozen=True, omit_defaults=True, gc=False):
     carry: tuple[int, date] | None = None
     #: The ID, claims table and expiry of each open reservation that has such a table.
     claimed: tuple[tuple[str, str, int], ...] = ()
+    #: Whether any of its definitions has allowed a value again in another period.
+    repeats: bool = False
+    #: The latest day of a month on which any of its fiscal years has started.
+    start_day: int = 1
 
 
 class Period(Struct, frozen=True, omit_defaults=True, gc=False):
@@ -61,12 +65,15 @@ _SERIES = Space("s", Series, hot=True)
 _PERIODS = Space("p", Period, hot=True)
 _NUMBERS = Space("d", AnyNumberChange)
 _VALUES = Space("v", Place)
+_PERIOD_VALUES = Space("u", Place)
 _OBJECTS = Space("b", Place)
 _RESERVATIONS = Space("h", AnyNumberChange)
 #: An open reservation's workspace and ID, under a key that sorts by expiry.
 _DUE = Space(AGENDA_PREFIX, tuple[str, str])
 
 NO_SERIES, NO_PERIOD = Series(), Period()
+#: In `period_value_key`, stands for whichever period printed the value last.
+ANY_PERIOD = ""
 
 
 def series_key(workspace: str, series: str) -> str:
@@ -83,6 +90,18 @@ def number_key(workspace: str, series: str, period: str, counter: int) -> str:
 
 def value_key(workspace: str, series: str, value: str) -> str:
     return _VALUES.key(workspace, f"{len(series)}:{series}/{value}")
+
+
+def period_value_key(workspace: str, series: str, period: str, value: str) -> str:
+    """Takes the place of `value_key` for a value that is unique only within its period."""
+    return _PERIOD_VALUES.key(workspace, f"{period}/{len(series)}:{series}/{value}")
+
+
+def own_value_key(workspace: str, number: NumberChange) -> str:
+    """The key that no other number may have."""
+    if number.per_period:
+        return period_value_key(workspace, number.series, number.period, number.value)
+    return value_key(workspace, number.series, number.value)
 
 
 def object_key(workspace: str, ref: ObjectRef) -> str:
@@ -118,7 +137,14 @@ def apply(
         highest = counter if counter > series.highest else series.highest
         day = change.day if change.day > series.latest_day else series.latest_day
         changes[key] = series = Series(
-            series.definition, series.source, highest, day, series.carry, series.claimed
+            series.definition,
+            series.source,
+            highest,
+            day,
+            series.carry,
+            series.claimed,
+            series.repeats,
+            series.start_day,
         )
     if isinstance(change, NumberChange) and change.claims_table:
         changes[key] = _with_claim(series, change, change.claims_table)
@@ -140,7 +166,14 @@ def _defined(series: Series, change: Define) -> Series:
     carry = series.carry
     if series.highest and _calendar(series.definition) != _calendar(change.definition):
         carry = (series.highest, series.latest_day)
-    return replace(series, definition=change.definition, source=change.source, carry=carry)
+    return replace(
+        series,
+        definition=change.definition,
+        source=change.source,
+        carry=carry,
+        repeats=series.repeats or change.definition.unique_within == "period",
+        start_day=max(series.start_day, change.definition.fiscal_year_start_day or 1),
+    )
 
 
 def _with_claim(series: Series, change: NumberChange, table: str) -> Series:
@@ -155,8 +188,9 @@ def _calendar(definition: Definition | None) -> object:
     """What decides which days share a counter."""
     if definition is None:
         return "never"
-    fiscal = definition.reset == "fiscal_yearly"
-    return definition.fiscal_year_start_month if fiscal else definition.reset
+    if definition.reset == "fiscal_yearly":
+        return definition.fiscal_year_start_month, definition.fiscal_year_start_day
+    return definition.reset
 
 
 def _with_number(period: Period, change: NumberChange) -> Period:
@@ -181,7 +215,11 @@ def _index(workspace: str, change: NumberChange, changes: Values) -> None:
     place = Place(change.series, change.period, change.counter)
     changes[number_key(workspace, change.series, change.period, change.counter)] = change
     if isinstance(change, (Issue, Reserve)):
-        changes[value_key(workspace, change.series, change.value)] = place
+        if change.per_period:
+            for period in (change.period, ANY_PERIOD):
+                changes[period_value_key(workspace, change.series, period, change.value)] = place
+        else:
+            changes[value_key(workspace, change.series, change.value)] = place
     if change.object_ref:
         changes[object_key(workspace, change.object_ref)] = place
     if change.reservation and change.expires_ms is not None:

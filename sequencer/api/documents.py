@@ -1,9 +1,10 @@
 """`seq.documents`."""
 
+import asyncio
 import os
 import time
 from collections.abc import AsyncGenerator, AsyncIterator
-from contextlib import aclosing, asynccontextmanager
+from contextlib import aclosing, asynccontextmanager, suppress
 from datetime import date, timedelta
 from pathlib import Path
 from typing import Any, TypedDict, TypeVar, Unpack, cast
@@ -15,6 +16,7 @@ from sequencer.api.reservation_block import ReservationBlocks
 from sequencer.api.transport import Transport
 from sequencer.documents import issuing, managing, queries, reservations
 from sequencer.documents.arguments import (
+    FieldValues,
     Ref,
     at_text,
     build,
@@ -35,11 +37,15 @@ from sequencer.inputs import Identifier, check_identifier
 from sequencer.processor.command import make_command
 from sequencer.processor.operations import Operation
 from sequencer.series.definitions import check_series_key, logging_refusal
-from storage_adapters.errors import InvalidInput
-from storage_adapters.events.document_changes import Definition, Gaps, Reset
+from sequencer.series.formats import check_fields
+from sequencer.series.overlaps import warn_of_overlaps
+from storage_adapters.errors import InvalidInput, SequencerError
+from storage_adapters.events.document_changes import Define, Definition, Gaps, Reset, UniqueWithin
 
 #: The tenant of `next_sequence` without `org`.
 GLOBAL_TENANT = "(global)"
+# No store lists a tenant's series, so `define` looks for the others in the log, for this long.
+_OVERLAP_SEARCH_SECONDS = 1.0
 
 T = TypeVar("T")
 
@@ -77,11 +83,14 @@ class Documents:
         first: int = 1,
         max_length: int = 200,
         chronological: bool = False,
+        fiscal_year_start_day: int = 1,
+        unique_within: UniqueWithin = "series",
         **caller: Unpack[Caller],
     ) -> bool:
         """Define or change a tenant's series, and say whether that changed anything.
 
         Raises `InvalidSeries` if the definition is malformed or could print a number twice.
+        Logs a warning if another series of the tenant could print the same number.
         """
         _check_keywords("define", caller)
         with logging_refusal(str(series)[:120]):
@@ -95,9 +104,24 @@ class Documents:
                 first=first,
                 max_length=max_length,
                 chronological=chronological,
+                fiscal_year_start_day=fiscal_year_start_day,
+                unique_within=unique_within,
             )
             operation = managing.DefineSeries(check_series_key(series), definition)
-        return await self._ask(tenant, operation, bool, **caller)
+        if changed := await self._ask(tenant, operation, bool, **caller):
+            await self._warn_of_overlaps(check_identifier("tenant", tenant), operation)
+        return changed
+
+    async def _warn_of_overlaps(self, tenant: str, new: managing.DefineSeries) -> None:
+        found: dict[str, Definition] = {}
+        with suppress(TimeoutError, SequencerError):  # The series is defined all the same.
+            async with (
+                asyncio.timeout(_OVERLAP_SEARCH_SECONDS),
+                aclosing(self._transport.events(tenant, strict=False)) as events,
+            ):
+                async for event in events:
+                    found |= {c.series: c.definition for c in event.documents if type(c) is Define}
+        warn_of_overlaps(f"tenant {tenant!r}", new.series, new.definition, found)
 
     async def issue(
         self,
@@ -107,15 +131,18 @@ class Documents:
         object_ref: Ref | None = None,
         at: date | None = None,
         payload: Any = None,
+        fields: FieldValues | None = None,
         **caller: Unpack[Caller],
     ) -> DocumentNumber:
         """Take the next number. An object that has a number gets that one again.
+
+        `fields` has a value for each token such as {branch} in the format.
 
         Raises `UnknownSeries`, or another `DocumentRefused` if the rules of the series forbid the
         number, as in a closed period.
         """
         _check_keywords("issue", caller)
-        operation = issue_operation(series, object_ref, at, payload)
+        operation = issue_operation(series, object_ref, at, payload, fields)
         return await self._ask(tenant, operation, DocumentNumber, **caller)
 
     async def reserve(
@@ -125,6 +152,7 @@ class Documents:
         *,
         ttl: float | timedelta = DEFAULT_TTL_SECONDS,
         at: date | None = None,
+        fields: FieldValues | None = None,
         **caller: Unpack[Caller],
     ) -> Reservation:
         """Hold the next number for `ttl` seconds, to `commit` or `cancel`.
@@ -132,7 +160,7 @@ class Documents:
         Returns the reservation. Raises as `issue` does.
         """
         _check_keywords("reserve", caller)
-        operation = reserve_operation(series, ttl, at)
+        operation = reserve_operation(series, ttl, at, fields)
         return await self._ask(tenant, operation, Reservation, **caller)
 
     async def commit(
@@ -194,6 +222,7 @@ class Documents:
         *,
         ttl: float | timedelta = DEFAULT_TTL_SECONDS,
         at: date | None = None,
+        fields: FieldValues | None = None,
         **caller: Unpack[Caller],
     ) -> AsyncIterator[Reservation]:
         """`reserve` a number, and renew the reservation for as long as the block runs.
@@ -203,7 +232,7 @@ class Documents:
         `ReservationRefused` before the body if a key's reservation is overdue or was released.
         """
         _check_keywords("reservation", caller)
-        operation = reserve_operation(series, ttl, at)
+        operation = reserve_operation(series, ttl, at, fields)
         command = make_command(tenant, operation.name, msgspec.json.encode(operation), **caller)
         async with self._blocks.hold(command, operation) as held:
             yield held
@@ -267,16 +296,34 @@ class Documents:
         operation = queries.CurrentSequence(check_series_key(series))
         return await self._look(GLOBAL_TENANT if org is None else org, operation, str)
 
-    async def peek(self, tenant: Identifier, series: str, *, at: date | None = None) -> str:
+    async def peek(
+        self,
+        tenant: Identifier,
+        series: str,
+        *,
+        at: date | None = None,
+        fields: FieldValues | None = None,
+    ) -> str:
         """The number that `issue` would give now. Somebody else may take it.
 
         Raises as `issue` does.
         """
-        return await self._ask(tenant, queries.Peek(check_series_key(series), at_text(at)), str)
+        operation = queries.Peek(check_series_key(series), at_text(at), check_fields(fields))
+        return await self._ask(tenant, operation, str)
 
-    async def find(self, tenant: Identifier, series: str, value: str) -> DocumentNumber | None:
-        """The number that is printed as `value`, or None."""
-        operation = build(queries.Find, series=check_series_key(series), value=value)
+    async def find(
+        self, tenant: Identifier, series: str, value: str, period: str | int | None = None
+    ) -> DocumentNumber | None:
+        """The number that is printed as `value`, or None.
+
+        A series with `unique_within="period"` needs the `period`.
+        """
+        operation = build(
+            queries.Find,
+            series=check_series_key(series),
+            value=value,
+            period=_optional("period", period),
+        )
         return await self._look(tenant, operation, DocumentNumber)
 
     async def find_by_object(self, tenant: Identifier, object_ref: Ref) -> DocumentNumber | None:
@@ -315,6 +362,7 @@ class Documents:
             for change in event.documents:
                 if series in (None, change.series):
                     report.add(event.workspace, change)
+        report.warn_of_overlaps()
         return report.periods()
 
     async def import_counter(

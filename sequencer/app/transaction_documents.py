@@ -6,7 +6,7 @@ from typing import Any
 
 import msgspec
 
-from sequencer.documents.arguments import Ref, issue_operation
+from sequencer.documents.arguments import FieldValues, Ref, issue_operation
 from sequencer.documents.results import DocumentNumber
 from sequencer.processor.draft import Draft
 
@@ -25,8 +25,9 @@ class TransactionDocuments:
         object_ref: Ref | None = None,
         at: date | None = None,
         payload: Any = None,
+        fields: FieldValues | None = None,
     ) -> DocumentNumber:
         """As `Documents.issue`, for the command's workspace. If the handler fails, it is undone."""
         async with self._one_at_a_time:
-            fields = await issue_operation(series, object_ref, at, payload).run(self._draft)
-        return msgspec.json.decode(msgspec.json.encode(fields), type=DocumentNumber)
+            number = await issue_operation(series, object_ref, at, payload, fields).run(self._draft)
+        return msgspec.json.decode(msgspec.json.encode(number), type=DocumentNumber)

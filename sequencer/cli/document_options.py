@@ -18,6 +18,11 @@ ReservationId = Annotated[str, typer.Argument(help="The ID that reserve printed.
 At = Annotated[str | None, typer.Option(help="The document's ISO date, or time with its offset.")]
 OBJECT = typer.Option("--object", metavar="TYPE:ID", help="What the number belongs to.")
 Payload = Annotated[str | None, typer.Option(metavar="JSON", help="The document's content.")]
+Fields = Annotated[
+    list[str] | None,
+    typer.Option("--field", metavar="NAME=VALUE", help="For a token such as {branch}. Repeatable."),
+]
+InPeriod = Annotated[str | None, typer.Option(help="Such as 2026, 2026-03, 2026-W14 or FY2026.")]
 Actor = Annotated[str | None, typer.Option(help="Who does this, for the audit.")]
 TraceId = Annotated[str | None, typer.Option(help="A trace ID for the audit.")]
 Force = Annotated[
@@ -31,6 +36,16 @@ def parse_object(text: str) -> tuple[str, str]:
     if not colon:
         raise InvalidInput("write --object as TYPE:ID, such as invoice:17")
     return kind, identifier
+
+
+def parse_fields(texts: list[str] | None) -> dict[str, str]:
+    fields = {}
+    for text in texts or ():
+        name, equals, value = text.partition("=")
+        if not equals or name in fields:
+            raise InvalidInput("write --field as NAME=VALUE, such as branch=N1, once for each name")
+        fields[name] = value
+    return fields
 
 
 def parse_optional_at(text: str | None) -> date | None:

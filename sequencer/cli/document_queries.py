@@ -19,8 +19,11 @@ from sequencer.cli.document_options import (
     AnyTenant,
     AsCsv,
     At,
+    Fields,
+    InPeriod,
     Series,
     Tenant,
+    parse_fields,
     parse_object,
     parse_optional_at,
 )
@@ -33,11 +36,18 @@ from storage_adapters.errors import InvalidInput
 
 @with_common_options
 async def peek(
-    invocation: Invocation, tenant: Tenant, series: Series, at: At = None, as_json: AsJson = False
+    invocation: Invocation,
+    tenant: Tenant,
+    series: Series,
+    at: At = None,
+    fields: Fields = None,
+    as_json: AsJson = False,
 ) -> None:
     """Print the next number without taking it."""
     async with invocation.look() as seq:
-        value = await seq.documents.peek(tenant, series, at=parse_optional_at(at))
+        value = await seq.documents.peek(
+            tenant, series, at=parse_optional_at(at), fields=parse_fields(fields)
+        )
     show({"value": value}, value, as_json)
 
 
@@ -48,12 +58,13 @@ async def find(
     series: Annotated[str | None, typer.Argument(help="The series' key.")] = None,
     number: Annotated[str | None, typer.Argument(help="The number as printed.")] = None,
     object_ref: Annotated[str | None, OBJECT] = None,
+    period: InPeriod = None,
     as_json: AsJson = False,
 ) -> None:
     """Look a number up, as printed or by its object. Exits 1 if there is none."""
     async with invocation.look() as seq:
         if series and number and not object_ref:
-            found = await seq.documents.find(tenant, series, number)
+            found = await seq.documents.find(tenant, series, number, period)
         elif object_ref and not series:
             found = await seq.documents.find_by_object(tenant, parse_object(object_ref))
         else:

@@ -19,19 +19,21 @@ from sequencer.cli.document_options import (
     OBJECT,
     Actor,
     At,
+    Fields,
     Force,
     Payload,
     ReservationId,
     Series,
     Tenant,
     TraceId,
+    parse_fields,
     parse_object,
     parse_optional_at,
     parse_payload,
 )
 from sequencer.cli.output import show
 from sequencer.documents.reservations import DEFAULT_TTL_SECONDS
-from storage_adapters.events.document_changes import Gaps, Reset
+from storage_adapters.events.document_changes import Gaps, Reset, UniqueWithin
 
 app = command_group("Invoice, order and ticket numbers.")
 
@@ -44,18 +46,22 @@ async def define(
     series: Series,
     format: Annotated[str, typer.Option(help="Such as INV-{YYYY}-{0000}.")],
     reset: Annotated[
-        str, typer.Option(help="never, yearly, fiscal_yearly, monthly or daily.")
+        str, typer.Option(help="never, yearly, fiscal_yearly, monthly, weekly or daily.")
     ] = "never",
     gaps: Annotated[
         str, typer.Option(help="strict_gapless or monotonic_gaps_allowed.")
     ] = "strict_gapless",
     timezone: Annotated[str | None, typer.Option(help="Such as Europe/London.")] = None,
     fiscal_year_start_month: Annotated[int | None, typer.Option(help="1 to 12.")] = None,
+    fiscal_year_start_day: Annotated[int, typer.Option(help="The day of that month.")] = 1,
     first: Annotated[int, typer.Option(help="The first counter of each period.")] = 1,
     max_length: Annotated[int, typer.Option(help="The longest number allowed.")] = 200,
     chronological: Annotated[
         bool, typer.Option("--chronological", help="No higher number with an earlier date.")
     ] = False,
+    unique_within: Annotated[
+        str, typer.Option(help="series, or period to allow the same number in each period.")
+    ] = "series",
     actor: Actor = None,
     trace_id: TraceId = None,
     as_json: AsJson = False,
@@ -73,6 +79,8 @@ async def define(
             first=first,
             max_length=max_length,
             chronological=chronological,
+            fiscal_year_start_day=fiscal_year_start_day,
+            unique_within=cast(UniqueWithin, unique_within),
             actor=actor,
             trace_id=trace_id,
         )
@@ -87,6 +95,7 @@ async def issue(
     series: Series,
     object_ref: Annotated[str | None, OBJECT] = None,
     at: At = None,
+    fields: Fields = None,
     payload: Payload = None,
     idempotency_key: IdempotencyKey = None,
     actor: Actor = None,
@@ -100,6 +109,7 @@ async def issue(
             series,
             object_ref=None if object_ref is None else parse_object(object_ref),
             at=parse_optional_at(at),
+            fields=parse_fields(fields),
             payload=parse_payload(payload),
             idempotency_key=idempotency_key,
             actor=actor,
@@ -116,6 +126,7 @@ async def reserve(
     series: Series,
     ttl: Annotated[float, typer.Option(help="Seconds until it expires.")] = DEFAULT_TTL_SECONDS,
     at: At = None,
+    fields: Fields = None,
     idempotency_key: IdempotencyKey = None,
     actor: Actor = None,
     trace_id: TraceId = None,
@@ -128,6 +139,7 @@ async def reserve(
             series,
             ttl=ttl,
             at=parse_optional_at(at),
+            fields=parse_fields(fields),
             idempotency_key=idempotency_key,
             actor=actor,
             trace_id=trace_id,
@@ -206,7 +218,7 @@ async def close(
     invocation: Invocation,
     tenant: Tenant,
     series: Series,
-    period: Annotated[str, typer.Argument(help="Such as 2026, 2026-03 or FY2026.")],
+    period: Annotated[str, typer.Argument(help="Such as 2026, 2026-03, 2026-W14 or FY2026.")],
     force: Force = False,
     actor: Actor = None,
     trace_id: TraceId = None,

@@ -1,5 +1,6 @@
 """Turns Python arguments into document operations, and JSON results back."""
 
+from collections.abc import Mapping
 from datetime import date, timedelta
 from typing import Any, TypeVar
 from uuid import UUID
@@ -11,6 +12,7 @@ from sequencer.documents.issuing import IssueNumber, check_object_ref
 from sequencer.documents.reservations import ReserveNumber
 from sequencer.inputs import Identifier, encode_json, explain
 from sequencer.series.definitions import check_series_key
+from sequencer.series.formats import check_fields
 from sequencer.series.periods import at_as_text, parse_at
 from storage_adapters.errors import InvalidInput
 from storage_adapters.events.document_changes import NULL
@@ -19,6 +21,8 @@ T = TypeVar("T")
 
 #: An object's type and ID, as callers give them.
 Ref = tuple[str, Identifier]
+#: The values of a format's fields, as callers give them.
+FieldValues = Mapping[str, Identifier]
 
 
 def build(operation: type[T], **fields: Any) -> T:
@@ -32,15 +36,28 @@ def build(operation: type[T], **fields: Any) -> T:
 
 
 def issue_operation(
-    series: str, object_ref: Ref | None, at: date | None, payload: Any
+    series: str,
+    object_ref: Ref | None,
+    at: date | None,
+    payload: Any,
+    fields: FieldValues | None = None,
 ) -> IssueNumber:
     ref = None if object_ref is None else check_object_ref(object_ref)
-    return IssueNumber(check_series_key(series), ref, at_text(at), raw_payload(payload))
+    values = None if fields is None else check_fields(fields)
+    return IssueNumber(check_series_key(series), ref, at_text(at), raw_payload(payload), values)
 
 
-def reserve_operation(series: str, ttl: float | timedelta, at: date | None) -> ReserveNumber:
+def reserve_operation(
+    series: str, ttl: float | timedelta, at: date | None, fields: FieldValues | None = None
+) -> ReserveNumber:
     seconds = ttl.total_seconds() if isinstance(ttl, timedelta) else ttl
-    return build(ReserveNumber, series=check_series_key(series), ttl=seconds, at=at_text(at))
+    return build(
+        ReserveNumber,
+        series=check_series_key(series),
+        ttl=seconds,
+        at=at_text(at),
+        fields=check_fields(fields),
+    )
 
 
 def at_text(at: date | None) -> str | None:

@@ -7,6 +7,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from projections.documents import (
+    ANY_PERIOD,
     NO_PERIOD,
     NO_SERIES,
     Period,
@@ -14,6 +15,7 @@ from projections.documents import (
     Series,
     number_key,
     period_key,
+    period_value_key,
     series_key,
     value_key,
 )
@@ -23,17 +25,18 @@ from sequencer.engine.sequences import following
 from sequencer.errors import DocumentRefused, UnknownSeries
 from sequencer.processor.draft import Draft
 from sequencer.series.definitions import checked
-from sequencer.series.formats import render
+from sequencer.series.formats import Fields, render
 from sequencer.series.periods import (
     YEARS,
     calendar_periods,
     day_of,
     days_of,
     first_day,
+    fiscal_start,
     has_period,
+    months_and_days,
     period_of,
     periods_around,
-    periods_between,
 )
 from storage_adapters.events.document_changes import (
     Cancel,
@@ -69,29 +72,26 @@ async def _put_in_force(
     definition = checked(key, definition, draft.settings.timezone)
     if (series.definition, series.source) != (definition, source):
         if series.definition and _leaves_fiscal_year(series.definition, definition):
-            await _close_months_of_closed_years(draft, key, series.definition)
+            await _close_days_of_closed_years(draft, key, series.definition)
         draft.change(Define(key, definition, source))
         series = await draft.read(series_key(draft.workspace, key))
     return series
 
 
 def _leaves_fiscal_year(old: Definition, new: Definition) -> bool:
-    same = (old.reset, old.fiscal_year_start_month) == (new.reset, new.fiscal_year_start_month)
+    same = (old.reset, fiscal_start(old)) == (new.reset, fiscal_start(new))
     return old.reset == "fiscal_yearly" and not same
 
 
-async def _close_months_of_closed_years(draft: Draft, key: str, old: Definition) -> None:
+async def _close_days_of_closed_years(draft: Draft, key: str, old: Definition) -> None:
     """Only the outgoing definition knows which days a fiscal year's name stands for."""
     years = await read_periods(draft, key, (f"FY{year}" for year in YEARS))
-    monthly = replace(old, reset="monthly")
     for year in (name for name, period in years.items() if period.closed):
-        months = [
-            name for name in periods_between(*days_of(old, year)) if has_period(monthly, name)
-        ]
-        known = await read_periods(draft, key, months)
-        for month in months:
-            if not known.get(month, NO_PERIOD).closed:
-                draft.change(Close(key, month))
+        names = months_and_days(*days_of(old, year))
+        known = await read_periods(draft, key, names)
+        for name in names:
+            if not known.get(name, NO_PERIOD).closed:
+                draft.change(Close(key, name))
 
 
 async def read_periods(draft: Draft, key: str, names: Iterable[str]) -> dict[str, Period]:
@@ -123,6 +123,7 @@ class Counter(Struct):
     period: Period
     #: The counter after which the period goes on, or starts.
     last: int
+    fields: Fields | None = None
 
     @classmethod
     async def open(
@@ -133,6 +134,7 @@ class Counter(Struct):
         *,
         at: str | None = None,
         period: str | None = None,
+        fields: Fields | None = None,
     ) -> "Counter":
         """The named period, or else the one that holds `at`, or else the current one."""
         definition = definition_of(draft, key, series)
@@ -145,7 +147,7 @@ class Counter(Struct):
         if not last:
             others = await read_periods(draft, key, predecessors(series, definition, name))
             last = max(definition.first - 1, inherited(series, definition, name, others))
-        return cls(draft, key, series, definition, day, name, state, last)
+        return cls(draft, key, series, definition, day, name, state, last, fields)
 
     async def next_number(self) -> tuple[int, str]:
         """The counter and the printed value that the next document gets."""
@@ -176,40 +178,73 @@ class Counter(Struct):
     async def _released_number(self) -> tuple[int, str] | None:
         if self.definition.gaps == "strict_gapless":
             for counter in self.period.free:
-                value = render(self.definition, self.day, counter)
-                holder = await self.draft.read(self._value_key(value))
-                if not self._is_taken(counter, value, holder):
+                value = render(self.definition, self.day, counter, self.fields)
+                if not self._is_taken(counter, value, await self.holder(counter, value)):
                     return counter, value
         return None
 
     async def _new_number(self) -> tuple[int, str]:
         counter = following(self.key, ANY_NUMBER, self.last)
-        value = render(self.definition, self.day, counter)
-        holder = self.draft.expect_absent(self._value_key(value))
+        value = render(self.definition, self.day, counter, self.fields)
+        if self.series.repeats:
+            holder = await self.holder(counter, value, likely_absent=True)
+        else:
+            holder = self.draft.expect_absent(value_key(self.draft.workspace, self.key, value))
         skipped = 0
         while self._is_taken(counter, value, holder):
             if skipped % _VALUES_AT_ONCE == 1:
                 ahead = range(counter + 1, counter + 1 + _VALUES_AT_ONCE)
-                values = (render(self.definition, self.day, n) for n in ahead)
-                await self.draft.load([self._value_key(each) for each in values])
+                values = (render(self.definition, self.day, n, self.fields) for n in ahead)
+                await self.load_holders(values)
             skipped += 1
             counter = following(self.key, ANY_NUMBER, counter)
-            value = render(self.definition, self.day, counter)
-            holder = await self.draft.read(self._value_key(value))
+            value = render(self.definition, self.day, counter, self.fields)
+            holder = await self.holder(counter, value)
         # A counter that is passed over must be accounted for, or it would count as missing.
         if counter - 1 > (self.period.last or self.definition.first - 1):
             reason = "used under another reset"
             self.draft.change(Import(self.key, self.name, counter - 1, self.day, reason))
         return counter, value
 
-    def _value_key(self, value: str) -> str:
-        return value_key(self.draft.workspace, self.key, value)
+    async def holder(
+        self, counter: int, value: str, *, likely_absent: bool = False
+    ) -> Place | None:
+        """Where another number has this value, if the series' rule of uniqueness forbids that."""
+        rivals, own = await self._rival_periods(), Place(self.key, self.name, counter)
+        for key in self._value_keys(value, rivals):
+            place: Place | None = (
+                self.draft.expect_absent(key) if likely_absent else await self.draft.read(key)
+            )
+            if place and place != own and (rivals is None or place.period in rivals):
+                return place
+        return None
+
+    async def load_holders(self, values: Iterable[str]) -> None:
+        rivals = await self._rival_periods()
+        await self.draft.load(key for value in values for key in self._value_keys(value, rivals))
+
+    async def _rival_periods(self) -> list[str] | None:
+        """The periods in which a value may stand only once. None stands for all of them."""
+        if self.definition.unique_within != "period":
+            return None
+        names = predecessors(self.series, self.definition, self.name)
+        begun = await read_periods(self.draft, self.key, names)
+        return [self.name, *(name for name in begun if not has_period(self.definition, name))]
+
+    def _value_keys(self, value: str, rivals: list[str] | None) -> Iterator[str]:
+        """A series may have had both rules of uniqueness, and each has keys of its own."""
+        yield value_key(self.draft.workspace, self.key, value)
+        if self.series.repeats:
+            for period in rivals or [ANY_PERIOD]:
+                yield period_value_key(self.draft.workspace, self.key, period, value)
 
     def _is_taken(self, counter: int, value: str, holder: Place | None) -> bool:
         """Whether another reset has printed this value. Any other clash is the format's fault."""
         if holder is None or holder == Place(self.key, self.name, counter):
             return False
-        if holder.counter == counter and holder.period in periods_around(self.day):
+        if holder.counter == counter and (
+            self.series.repeats or holder.period in periods_around(self.day)
+        ):
             return True
         raise DocumentRefused(
             f"series {self.key!r} has printed {value} before, in period {holder.period}; "

@@ -18,6 +18,7 @@ from sequencer.inputs import check_identifier, check_text
 from sequencer.processor.draft import Draft
 from sequencer.processor.operations import Operation
 from sequencer.series.definitions import check_series_key, simple_definition
+from sequencer.series.formats import Fields, check_fields
 from storage_adapters.errors import InvalidInput
 from storage_adapters.events.document_changes import (
     NULL,
@@ -83,10 +84,15 @@ class SeriesOperation(DocumentOperation, frozen=True):
         return [series_key(workspace, self.series)]
 
     async def counter(
-        self, draft: Draft, *, at: str | None = None, period: str | None = None
+        self,
+        draft: Draft,
+        *,
+        at: str | None = None,
+        period: str | None = None,
+        fields: Fields | None = None,
     ) -> Counter:
         series = await read_series(draft, self.series)
-        return await Counter.open(draft, self.series, series, at=at, period=period)
+        return await Counter.open(draft, self.series, series, at=at, period=period, fields=fields)
 
 
 class IssueNumber(SeriesOperation, frozen=True):
@@ -94,6 +100,7 @@ class IssueNumber(SeriesOperation, frozen=True):
     object_ref: ObjectRef | None = None
     at: str | None = None
     payload: Raw = NULL
+    fields: Fields | None = None
 
     def __post_init__(self) -> None:
         check_series_key(self.series)
@@ -110,7 +117,8 @@ class IssueNumber(SeriesOperation, frozen=True):
             if bound.series != self.series:
                 raise DocumentRefused(has_a_number(bound))
             return number_fields(draft.workspace, bound)
-        counter = await self.counter(draft, at=self.at)
+        fields = check_fields(self.fields) if self.fields else None
+        counter = await self.counter(draft, at=self.at, fields=fields)
         number = Issue(
             self.series,
             counter.name,
@@ -119,6 +127,7 @@ class IssueNumber(SeriesOperation, frozen=True):
             issued_ms=draft.time_ms,
             object_ref=self.object_ref,
             payload=self.payload,
+            per_period=counter.definition.unique_within == "period",
         )
         return record_number(draft, number)
 

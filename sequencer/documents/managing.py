@@ -15,8 +15,9 @@ from sequencer.documents.results import ImportedCounter
 from sequencer.errors import DocumentRefused, UnknownSeries
 from sequencer.inputs import check_integer, close_match
 from sequencer.processor.draft import Draft
-from sequencer.series.formats import render
-from sequencer.series.periods import day_of, days_of, has_period
+from sequencer.series.formats import render_example
+from sequencer.series.periods import day_of, days_of, fiscal_start, has_period
+from sequencer.series.tokens import FISCAL_END, names_in
 from storage_adapters.errors import InvalidInput
 from storage_adapters.events.document_changes import Close, Definition, Import
 
@@ -44,6 +45,19 @@ def _require_begun(counter: Counter) -> None:
         )
 
 
+def _require_unmistakable(counter: Counter, period: str | None) -> None:
+    """A period is named by its first year, so FY2026 may be what the series prints as FY2027."""
+    definition = counter.definition
+    two_years = definition.reset == "fiscal_yearly" and fiscal_start(definition) > (1, 1)
+    names_one = period and not {"-", "/"} & set(period)
+    if two_years and names_one and FISCAL_END & names_in(definition.format, "date"):
+        year = counter.day.year
+        raise InvalidInput(
+            f"series {counter.key!r} prints a fiscal year's last year, so {period!r} could mean "
+            f"two periods; write {year - 1}-{year} or {year}-{year + 1}"
+        )
+
+
 def _require_composed(what: str, name: str) -> None:
     if not is_normalized("NFC", name):
         raise DocumentRefused(
@@ -68,6 +82,7 @@ class ClosePeriod(SeriesOperation, frozen=True):
 
     async def run(self, draft: Draft) -> None:
         counter = await self.counter(draft, period=self.period)
+        _require_unmistakable(counter, self.period)
         if not counter.period.closed:
             if not self.force:
                 _require_begun(counter)
@@ -95,10 +110,11 @@ class ImportCounter(SeriesOperation, frozen=True):
             zone = draft.settings.timezone
             series = replace(series, definition=Definition("", timezone=zone))
         counter = await Counter.open(draft, self.series, series, period=self.period)
+        _require_unmistakable(counter, self.period)
         if not self.force:
             _require_begun(counter)
         if defined and self.last > counter.last:
-            counter.require_fits(render(counter.definition, counter.day, self.last + 1))
+            counter.require_fits(render_example(counter.definition, counter.day, self.last + 1))
         await self._record(draft, counter)
         return ImportedCounter(
             tenant=draft.workspace,
@@ -120,7 +136,9 @@ class ImportCounter(SeriesOperation, frozen=True):
                 reason = "below the period's first counter"
                 draft.change(Import(self.series, counter.name, counter.last, day, reason))
         if counter.series.carry:  # The series may go back to an earlier reset.
-            names = periods_sharing(counter.definition, max(start, day - _LOOK_BACK), day)
+            names = periods_sharing(
+                counter.series, counter.definition, max(start, day - _LOOK_BACK), day
+            )
             for name, period in (await read_periods(draft, self.series, names)).items():
                 other_reset = not has_period(counter.definition, name)
                 if other_reset and period.last and self.last > period.imported:

@@ -7,7 +7,17 @@ from typing import Any, ClassVar
 
 from msgspec.structs import replace
 
-from projections.documents import number_key, object_key, period_key, value_key
+from projections.documents import (
+    ANY_PERIOD,
+    NO_SERIES,
+    Series,
+    number_key,
+    object_key,
+    period_key,
+    period_value_key,
+    series_key,
+    value_key,
+)
 from sequencer.documents.counters import Counter, define, read_periods, read_series
 from sequencer.documents.issuing import (
     MAX_PAYLOAD_BYTES,
@@ -20,10 +30,12 @@ from sequencer.documents.issuing import (
 from sequencer.documents.results import number_fields
 from sequencer.inputs import check_text
 from sequencer.processor.draft import Draft
+from sequencer.series.characters import composed
 from sequencer.series.definitions import MAX_VALUE_LENGTH, simple_definition
-from sequencer.series.formats import render
+from sequencer.series.formats import Fields, check_fields, render_example
 from sequencer.series.periods import is_period_name, periods_around, periods_between
-from storage_adapters.events.document_changes import ObjectRef
+from storage_adapters.errors import InvalidInput
+from storage_adapters.events.document_changes import NumberChange, ObjectRef
 
 _LOOK_BACK = timedelta(days=731)
 _PAGE_NUMBERS = 200
@@ -38,9 +50,11 @@ class SeriesQuery(SeriesOperation, frozen=True):
 class Peek(SeriesQuery, frozen=True):
     name: ClassVar[str] = "documents.peek"
     at: str | None = None
+    fields: Fields | None = None
 
     async def run(self, draft: Draft) -> str:
-        _, value = await (await self.counter(draft, at=self.at)).next_number()
+        counter = await self.counter(draft, at=self.at, fields=check_fields(self.fields))
+        _, value = await counter.next_number()
         return value
 
 
@@ -58,7 +72,7 @@ class CurrentSequence(SeriesQuery, frozen=True):
         day, period = series.latest_day, counter.period
         if period.last == period.imported >= counter.definition.first:
             number = await counter.number(period.last)
-            return number.value if number else render(counter.definition, day, period.last)
+            return number.value if number else render_example(counter.definition, day, period.last)
         value = await self._newest(counter, periods_around(day))
         # The latest day's numbers may all have been released.
         value = value or await self._newest(counter, periods_between(day - _LOOK_BACK, day))
@@ -66,7 +80,7 @@ class CurrentSequence(SeriesQuery, frozen=True):
             # A counter that was imported before the series had a definition.
             for whole in (await read_periods(draft, self.series, ["all"])).values():
                 if whole.imported >= counter.definition.first:
-                    return render(counter.definition, day, whole.imported)
+                    return render_example(counter.definition, day, whole.imported)
         return value
 
     async def _newest(self, counter: Counter, names: list[str]) -> str | None:
@@ -80,18 +94,47 @@ class CurrentSequence(SeriesQuery, frozen=True):
         return newest.value if newest else None
 
 
+async def _named_period(draft: Draft, key: str, period: str | None) -> Counter:
+    """A period that has begun keeps its name, even if the series' reset has changed since."""
+    series = await read_series(draft, key)
+    named = period and is_period_name(period)
+    if period and named and (begun := await draft.read(period_key(draft.workspace, key, period))):
+        return replace(await Counter.open(draft, key, series), name=period, period=begun)
+    return await Counter.open(draft, key, series, period=period)
+
+
+async def number_printed_as(
+    draft: Draft, key: str, value: str, period: str | None
+) -> NumberChange | None:
+    value = composed(check_text("number", value, MAX_VALUE_LENGTH))
+    series: Series = await draft.read(series_key(draft.workspace, key)) or NO_SERIES
+    if series.definition is None:
+        return None
+    if period is not None:
+        period = (await _named_period(draft, key, period)).name
+    elif series.definition.unique_within == "period":
+        raise InvalidInput(
+            f"series {key!r} prints its numbers again in each period; name one (period=, --period)"
+        )
+    indexes = [value_key(draft.workspace, key, value)]
+    if series.repeats:
+        indexes.append(period_value_key(draft.workspace, key, period or ANY_PERIOD, value))
+    for index in indexes:
+        number = await number_at(draft, await draft.read(index))
+        # A counter that was issued again on another day may print differently now.
+        if number and number.value == value and period in (None, number.period):
+            return number
+    return None
+
+
 class Find(SeriesQuery, frozen=True):
     name: ClassVar[str] = "documents.find"
     value: str
+    period: str | None = None
 
     async def run(self, draft: Draft) -> dict[str, Any] | None:
-        check_text("number", self.value, MAX_VALUE_LENGTH)
-        place = await draft.read(value_key(draft.workspace, self.series, self.value))
-        number = await number_at(draft, place)
-        # A counter that was issued again on another day may print differently now.
-        if number is None or number.value != self.value:
-            return None
-        return number_fields(draft.workspace, number)
+        number = await number_printed_as(draft, self.series, self.value, self.period)
+        return number_fields(draft.workspace, number) if number else None
 
 
 class FindByObject(DocumentOperation, frozen=True):
@@ -118,7 +161,7 @@ class ListNumbers(SeriesQuery, frozen=True):
     after: int = 0
 
     async def run(self, draft: Draft) -> list[dict[str, Any]]:
-        counter = await self._listed(draft)
+        counter = await _named_period(draft, self.series, self.period)
         wanted = list(islice(counter.counters_above(self.after), _PAGE_NUMBERS))
         await draft.load(number_key(draft.workspace, self.series, counter.name, n) for n in wanted)
         page: list[dict[str, Any]] = []
@@ -129,11 +172,3 @@ class ListNumbers(SeriesQuery, frozen=True):
                 break
             page.append(number_fields(draft.workspace, number))
         return page
-
-    async def _listed(self, draft: Draft) -> Counter:
-        """A period that has begun keeps its name, even if the series' reset has changed since."""
-        if self.period and is_period_name(self.period):
-            begun = await draft.read(period_key(draft.workspace, self.series, self.period))
-            if begun:
-                return replace(await self.counter(draft), name=self.period, period=begun)
-        return await self.counter(draft, period=self.period)

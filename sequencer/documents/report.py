@@ -8,6 +8,7 @@ from functools import partial
 from msgspec import Struct
 
 from sequencer.documents.ranges import Ranges, Run
+from sequencer.series.overlaps import warn_of_overlaps_among
 from sequencer.series.periods import calendar_periods, has_period
 from storage_adapters.events.document_changes import (
     Close,
@@ -123,11 +124,11 @@ class Report:
     def __init__(self, now_ms: int) -> None:
         self._now_ms = now_ms
         self._tallies: defaultdict[tuple[str, str, str], _Tally] = defaultdict(_Tally)
-        self._definitions: dict[tuple[str, str], Definition] = {}
+        self._definitions: defaultdict[str, dict[str, Definition]] = defaultdict(dict)
 
     def add(self, tenant: str, change: DocumentChange) -> None:
         if isinstance(change, Define):
-            self._definitions[tenant, change.series] = change.definition
+            self._definitions[tenant][change.series] = change.definition
         else:
             self._tallies[tenant, change.series, change.period].add(change)
 
@@ -137,6 +138,10 @@ class Report:
             for key, tally in sorted(self._tallies.items())
         ]
 
+    def warn_of_overlaps(self) -> None:
+        for tenant, definitions in self._definitions.items():
+            warn_of_overlaps_among(f"tenant {tenant!r}", tuple(definitions.items()))
+
     def _reuses(self, tenant: str, number: NumberChange) -> bool:
         """Whether the definition in force can issue this released number again."""
         around = calendar_periods(number.day)
@@ -145,7 +150,7 @@ class Report:
             tally = self._tallies.get((tenant, number.series, period))
             if tally and tally.closed:
                 return False
-        definition = self._definitions.get((tenant, number.series))
+        definition = self._definitions[tenant].get(number.series)
         return definition is None or (
             definition.gaps == "strict_gapless" and has_period(definition, number.period)
         )

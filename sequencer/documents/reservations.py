@@ -31,6 +31,7 @@ from sequencer.documents.issuing import (
 from sequencer.documents.results import number_fields
 from sequencer.errors import ReservationRefused
 from sequencer.processor.draft import Draft
+from sequencer.series.formats import Fields, check_fields
 from sequencer.times import from_ms
 from storage_adapters.errors import InvalidInput
 from storage_adapters.events.document_changes import (
@@ -51,13 +52,15 @@ class ReserveNumber(SeriesOperation, frozen=True):
     name: ClassVar[str] = "documents.reserve"
     ttl: float = DEFAULT_TTL_SECONDS
     at: str | None = None
+    fields: Fields | None = None
 
     async def run(self, draft: Draft) -> dict[str, Any]:
         return record_number(draft, await self.next_number(draft))
 
     async def next_number(self, draft: Draft) -> Reserve:
         expires_ms = _expiry(draft, self.ttl)
-        counter, environment = await self.counter(draft, at=self.at), draft.environment
+        counter = await self.counter(draft, at=self.at, fields=check_fields(self.fields))
+        environment = draft.environment
         return Reserve(
             self.series,
             counter.name,
@@ -67,6 +70,7 @@ class ReserveNumber(SeriesOperation, frozen=True):
             reservation=str(UUID(int=environment.random.getrandbits(128), version=4)),
             expires_ms=expires_ms,
             resolvable=environment.resolver is not None,
+            per_period=counter.definition.unique_within == "period",
         )
 
 

@@ -4,20 +4,28 @@ Each period has its own counter. The others only decide where it starts, and whi
 """
 
 from collections.abc import Mapping
-from datetime import date
+from datetime import date, timedelta
 
 from projections.documents import Period, Series
 from sequencer.series.formats import prints_fiscal_year
-from sequencer.series.periods import days_of, earliest_start, fiscal_year, periods_between
+from sequencer.series.periods import (
+    days_of,
+    earliest_start,
+    fiscal_start,
+    fiscal_year,
+    periods_between,
+)
 from storage_adapters.events.document_changes import Definition
 
 
-def periods_sharing(definition: Definition, start: date, end: date) -> list[str]:
+def periods_sharing(series: Series, definition: Definition, start: date, end: date) -> list[str]:
     """The periods of any reset that may hold one of these days."""
     names = periods_between(start, end)
     if definition.fiscal_year_start_month is None or definition.reset == "fiscal_yearly":
         return names  # An earlier fiscal year may have started in any month.
-    years = range(fiscal_year(definition, start), fiscal_year(definition, end) + 1)
+    # One that started later in the month has also ended later.
+    overhang = timedelta(max(0, series.start_day - fiscal_start(definition)[1]))
+    years = range(fiscal_year(definition, start - overhang), fiscal_year(definition, end) + 1)
     return [name for name in names if not name.startswith("FY") or int(name[2:]) in years]
 
 
@@ -26,7 +34,7 @@ def predecessors(series: Series, definition: Definition, name: str) -> list[str]
     if series.carry is None or name == "all":
         return []
     start, end = days_of(definition, name)
-    return periods_sharing(definition, start, min(end, series.carry[1]))
+    return periods_sharing(series, definition, start, min(end, series.carry[1]))
 
 
 def inherited(
@@ -50,28 +58,33 @@ def inherited(
     imported = [
         period.imported
         for other, period in others.items()
-        if period.imported and not _import_ended_before(start, other, others)
+        if period.imported and not _import_ended_before(start, other, others, series.start_day)
     ]
     return max(issued + imported, default=0)
 
 
-def _import_ended_before(day: date, name: str, periods: Mapping[str, Period]) -> bool:
+def _import_ended_before(
+    day: date, name: str, periods: Mapping[str, Period], start_day: int
+) -> bool:
     """A period does not store the day of its import, so this looks for evidence.
 
     An import raises every period whose days it covers. If a period that started later, and by
     `day`, is still lower, the import had ended by then.
     """
-    started = _latest_start(name, periods[name])
+    started = _latest_start(name, periods[name], start_day)
     return any(
-        0 < period.last < periods[name].imported and started <= _latest_start(other, period) <= day
+        0 < period.last < periods[name].imported
+        and started <= _latest_start(other, period, start_day) <= day
         for other, period in periods.items()
     )
 
 
-def _latest_start(name: str, period: Period) -> date:
-    """A fiscal year's name does not tell its first month, but its documents set a bound."""
+def _latest_start(name: str, period: Period, start_day: int) -> date:
+    """A fiscal year's name does not tell its first day, but its documents set a bound."""
     start = earliest_start(name)
     if not name.startswith("FY"):
         return start
     used = period.latest_committed_day
-    return used.replace(day=1) if used >= start else start.replace(month=12)
+    if used >= start:
+        return used.replace(day=min(used.day, start_day))
+    return start.replace(month=12, day=start_day)

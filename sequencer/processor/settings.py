@@ -8,6 +8,7 @@ from msgspec import Meta
 
 from sequencer.engine.settings import Count, EngineOptions, EngineSettings, Seconds
 from sequencer.series.definitions import check_series_key, check_zone, checked
+from sequencer.series.overlaps import warn_of_overlaps_among
 from storage_adapters.errors import InvalidInput
 from storage_adapters.events.document_changes import Definition
 from storage_adapters.ports import Access, Options
@@ -76,6 +77,7 @@ class Settings(EngineSettings, frozen=True, kw_only=True):
             raise InvalidInput('`alert_hook` must be a function, or its name as "module:function"')
         for key, definition in self.series.items():
             checked(check_series_key(key), definition, self.timezone)
+        warn_of_overlaps_among("the settings", tuple(self.series.items()))
 
     def options(self, access: Access) -> Options:
         if access is Access.CREATE and not self.create:

@@ -81,7 +81,7 @@ def _in_number(
             yield _out_of_step(name, counter, counter, counter)
         elif whole:
             yield _out_of_step(name, counter, counter, period.last)
-    key = documents.value_key(workspace, number.series, number.value)
+    key = documents.own_value_key(workspace, number)
     if (changes.get(key) or state.get(key) or place) != place:
         message = f"prints {number.value!r} a second time"
         yield NumberFault("critical", "duplicate_values", name, counter, counter, message)

@@ -149,8 +149,14 @@ def _merged(known: Any, logged: Any, log_wins: bool) -> Any:
     value = at_least(logged, known) if log_wins else at_least(known, logged)
     if isinstance(value, Period):
         return replace(value, closed=known.closed or logged.closed)
-    if isinstance(value, Series):  # One too many is harmless, but a missing one is never settled.
-        return replace(value, claimed=tuple(dict.fromkeys(known.claimed + logged.claimed)))
+    if isinstance(value, Series):
+        return replace(
+            value,
+            # One too many is harmless, but a missing one is never settled.
+            claimed=tuple(dict.fromkeys(known.claimed + logged.claimed)),
+            repeats=known.repeats or logged.repeats,
+            start_day=max(known.start_day, logged.start_day),
+        )
     return value
 
 

@@ -2,17 +2,21 @@
 
 import logging
 import zoneinfo
+from calendar import monthrange
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import date
 from functools import cache, lru_cache
 
+from msgspec import UNSET
 from msgspec.structs import replace
 
 from projections.numbers import MAX_NUMBER
-from sequencer.errors import InvalidSeries
+from sequencer.errors import DocumentRefused, InvalidSeries
 from sequencer.inputs import check_integer, check_text, unknown
-from sequencer.series.formats import check_format, render, require_safe
+from sequencer.series.characters import composed, require_visible
+from sequencer.series.formats import check_format, render_example
+from sequencer.series.periods import YEARS
 from storage_adapters.errors import InvalidInput
 from storage_adapters.events.document_changes import Definition
 
@@ -39,7 +43,7 @@ def _zones() -> set[str]:
 def logging_refusal(series: str) -> Iterator[None]:
     try:
         yield
-    except (InvalidSeries, InvalidInput) as error:
+    except (DocumentRefused, InvalidInput) as error:
         message = f"series {series!r} is refused: {error}"
         logger.warning("%s", message, extra={"refusal": InvalidSeries.code})
         raise InvalidSeries(message) from None
@@ -47,17 +51,22 @@ def logging_refusal(series: str) -> Iterator[None]:
 
 @lru_cache(1024)
 def checked(series: str, definition: Definition, default_zone: str) -> Definition:
-    """The definition as it is logged, with its zone spelt out."""
+    """The definition as it is logged, with its zone spelt out and its format composed."""
     with logging_refusal(series):
         check_text("format", definition.format, longest=120, shortest=3)
+        definition = replace(definition, format=composed(definition.format))
         check_integer("first value", definition.first, 1, MAX_NUMBER)
         check_integer("maximum length", definition.max_length, 1, MAX_VALUE_LENGTH)
         if definition.fiscal_year_start_month is not None:
             check_integer("fiscal year's start month", definition.fiscal_year_start_month, 1, 12)
+        if definition.fiscal_year_start_day is not UNSET:
+            _, days = monthrange(2025, definition.fiscal_year_start_month or 1)  # No leap year.
+            check_integer("fiscal year's start day", definition.fiscal_year_start_day, 1, days)
         zone = default_zone if definition.timezone is None else definition.timezone
         check_zone(zone)
         check_format(definition)
-        if (length := len(render(definition, date.max, definition.first))) > definition.max_length:
+        length = len(render_example(definition, date(YEARS[-1], 6, 1), definition.first))
+        if length > definition.max_length:
             raise InvalidSeries(
                 f"its first number has {length} characters; the maximum is {definition.max_length}"
             )
@@ -70,7 +79,7 @@ def simple_definition(
     """The definition behind `next_sequence`."""
     prefix = series if prefix is None else prefix
     with logging_refusal(series):
-        require_safe(prefix, "the prefix (by default the series' name)")
+        require_visible(prefix, "the prefix (by default the series' name)")
         width = 6 if pad_width is None else check_integer("pad width", pad_width, 1, 19)
     parts = [prefix, "" if include_year is False else "{YYYY}", "{" + "0" * width + "}"]
     return Definition("-".join(filter(None, parts)))

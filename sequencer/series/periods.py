@@ -16,10 +16,12 @@ _EXAMPLES = {
     "yearly": "2026",
     "fiscal_yearly": "FY2026",
     "monthly": "2026-03",
+    "weekly": "2026-W14",
     "daily": "2026-03-31",
 }
-_NAME = re.compile(r"all|FY\d{4}|\d{4}(-\d\d){0,2}", re.ASCII)
+_NAME = re.compile(r"all|FY\d{4}|\d{4}-W\d\d|\d{4}(-\d\d){0,2}", re.ASCII)
 _CALENDAR = re.compile(r"(\d{4})(?:[-/.](\d\d?))?(?:[-/.](\d\d?))?", re.ASCII)
+_WEEK = re.compile(r"(\d{4})[-/. ]?W(\d\d?)", re.ASCII | re.IGNORECASE)
 _FISCAL = re.compile(r"(?:FY ?)?(\d{4})(?:[-/](\d\d|\d{4}))?", re.ASCII | re.IGNORECASE)
 
 
@@ -60,9 +62,14 @@ def _day_in(zone: str, at: str | int) -> date:
     return moment
 
 
+def fiscal_start(definition: Definition) -> tuple[int, int]:
+    """The month and the day on which a fiscal year starts."""
+    return definition.fiscal_year_start_month or 1, definition.fiscal_year_start_day or 1
+
+
 def fiscal_year(definition: Definition, day: date) -> int:
     """The year in which the day's fiscal year starts."""
-    return day.year - (day.month < (definition.fiscal_year_start_month or 1))
+    return day.year - ((day.month, day.day) < fiscal_start(definition))
 
 
 def period_of(definition: Definition, day: date) -> str:
@@ -71,14 +78,21 @@ def period_of(definition: Definition, day: date) -> str:
             return "all"
         case "fiscal_yearly":
             return f"FY{fiscal_year(definition, day)}"
+        case "weekly":
+            return _week_of(day)
         case reset:
             return day.isoformat()[: len(_EXAMPLES[reset])]
+
+
+def _week_of(day: date) -> str:
+    year, week, _ = day.isocalendar()
+    return f"{year:04d}-W{week:02d}"
 
 
 def calendar_periods(day: date) -> list[str]:
     """The periods that hold this day under any definition, widest first."""
     text = day.isoformat()
-    return ["all", text[:4], text[:7], text]
+    return ["all", text[:4], text[:7], _week_of(day), text]
 
 
 def periods_around(day: date) -> list[str]:
@@ -92,13 +106,21 @@ def periods_between(start: date, end: date) -> list[str]:
     return list(dict.fromkeys(name for day in days for name in periods_around(day)))
 
 
+def months_and_days(start: date, end: date) -> list[str]:
+    """The whole months from `start` to `end`, and the days that are left over."""
+    parted = {f"{day:%Y-%m}" for day in (start - timedelta(1), end + timedelta(1))}
+    days = (str(start + timedelta(n)) for n in range((end - start).days + 1))
+    return list(dict.fromkeys(day if day[:7] in parted else day[:7] for day in days))
+
+
+@lru_cache(1024)
 def days_of(definition: Definition, name: str) -> tuple[date, date]:
     """The first and the last day of one of the definition's periods."""
     if name == "all":
         return date.min, date.max
     start = earliest_start(name)
     if definition.reset == "fiscal_yearly":
-        start = start.replace(month=definition.fiscal_year_start_month or 1)
+        start = date(start.year, *fiscal_start(definition))
     length = bisect_left(
         range(367), True, key=lambda days: period_of(definition, start + timedelta(days)) != name
     )
@@ -109,6 +131,8 @@ def earliest_start(name: str) -> date:
     """The first day that a period of this name holds under any definition."""
     if name == "all":
         return date.min
+    if "W" in name:
+        return date.fromisocalendar(int(name[:4]), int(name[-2:]), 1)
     return date(*[*map(int, name.removeprefix("FY").split("-")), 1, 1][:3])
 
 
@@ -143,7 +167,10 @@ def _parse(definition: Definition, period: str) -> date | None:
     if definition.reset == "fiscal_yearly":
         match = _FISCAL.fullmatch(period)
         if match and str(int(match[1]) + 1).endswith(match[2] or ""):
-            return date(int(match[1]), definition.fiscal_year_start_month or 1, 1)
+            return date(int(match[1]), *fiscal_start(definition))
+    elif definition.reset == "weekly":
+        if match := _WEEK.fullmatch(period):
+            return date.fromisocalendar(int(match[1]), int(match[2]), 1)
     elif match := _CALENDAR.fullmatch(period):
         parts = [int(part) for part in match.groups() if part]
         if len(parts) == _EXAMPLES[definition.reset].count("-") + 1:

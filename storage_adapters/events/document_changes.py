@@ -1,21 +1,33 @@
 """What an event can record about document numbers. Each `action` is a line of the audit."""
 
+import re
 from datetime import date
 from typing import Literal
 
-from msgspec import Raw, Struct
+from msgspec import UNSET, Raw, Struct, UnsetType
+from msgspec.structs import force_setattr
 
 NULL = Raw(b"null")
 
-Reset = Literal["never", "yearly", "fiscal_yearly", "monthly", "daily"]
+Reset = Literal["never", "yearly", "fiscal_yearly", "monthly", "weekly", "daily"]
 Gaps = Literal["strict_gapless", "monotonic_gaps_allowed"]
+UniqueWithin = Literal["series", "period"]
 #: Who defined a series: a call for this tenant, the settings for all tenants, or `next_sequence`.
 Source = Literal["tenant", "settings", "simple"]
 #: An object's type and ID.
 ObjectRef = tuple[str, str]
 
+_FORMAT_1_TEXT = re.compile(r"(?:[A-Za-z0-9_./:#-]|\{(?:YYYY|YY|MM|DD|FY|FY_LONG|FY_SHORT|0+)\})*")
+#: The fields of a definition that event format 1 lacks, and what each means if it is left out.
+_FORMAT_2_DEFAULTS = {
+    "fiscal_year_start_day": 1,
+    "unique_within": "series",
+}
 
-class Definition(Struct, frozen=True, forbid_unknown_fields=True):
+
+class Definition(Struct, frozen=True, forbid_unknown_fields=True, cache_hash=True):
+    """Readers of format 1 refuse unknown fields. So a later field at its default is left UNSET."""
+
     format: str
     reset: Reset = "never"
     gaps: Gaps = "strict_gapless"
@@ -25,6 +37,18 @@ class Definition(Struct, frozen=True, forbid_unknown_fields=True):
     first: int = 1
     max_length: int = 200
     chronological: bool = False
+    fiscal_year_start_day: int | UnsetType | None = UNSET
+    unique_within: UniqueWithin | UnsetType | None = UNSET
+
+    def __post_init__(self) -> None:
+        for name, default in _FORMAT_2_DEFAULTS.items():
+            if getattr(self, name) in (None, default):
+                force_setattr(self, name, UNSET)
+
+    def needed_format(self) -> int:
+        later_field = any(getattr(self, name) is not UNSET for name in _FORMAT_2_DEFAULTS)
+        later_text = self.reset == "weekly" or not _FORMAT_1_TEXT.fullmatch(self.format)
+        return 2 if later_field or later_text else 1
 
 
 class _Change(Struct, frozen=True, tag_field="action", omit_defaults=True, gc=False):
@@ -38,6 +62,9 @@ class _Change(Struct, frozen=True, tag_field="action", omit_defaults=True, gc=Fa
 class Define(_Change, frozen=True, tag="define"):
     definition: Definition
     source: Source
+
+    def needed_format(self) -> int:
+        return self.definition.needed_format()
 
 
 class Import(_Change, frozen=True, tag="import"):
@@ -74,10 +101,12 @@ class NumberChange(_Change, frozen=True):
     reusable: bool = False
     #: The ID of the table in the application's database whose claim decides how this ends.
     claims_table: str | None = None
+    #: Whether the value is unique only within its period.
+    per_period: bool = False
 
     def needed_format(self) -> int:
         # A reader of format 1 would release the number without asking that table.
-        return 2 if self.claims_table else 1
+        return 2 if self.claims_table or self.per_period else 1
 
 
 class Issue(NumberChange, frozen=True, tag="issue"):

@@ -15,6 +15,8 @@ from tests.faults import HookedLog, HookedStore, connect_to
 YEARLY = {"format": "INV-{YYYY}-{0000}", "reset": "yearly"}
 MONTHLY = {"format": "INV-{YYYY}-{MM}-{0000}", "reset": "monthly"}
 FISCAL = {"format": "F{FY}-{0000}", "reset": "fiscal_yearly", "fiscal_year_start_month": 4}
+SIXTH = {"fiscal_year_start_day": 6}
+WEEKLY = {"format": "W{GGGG}-{WW}-{0000}", "reset": "weekly"}
 
 
 async def define(docs, definition, **more):
@@ -63,6 +65,19 @@ async def test_an_import_for_the_last_fiscal_year_does_not_reach_this_one(docs, 
     assert await issue(docs, "2026-02-01") == "INV-2026-02-5001"
 
 
+@pytest.mark.parametrize("kept", [SIXTH, {}])
+async def test_an_import_covers_a_fiscal_year_to_its_last_day_in_mid_month(docs, clock, kept):
+    set_day(clock, date(2026, 4, 5))
+    await define(docs, FISCAL | SIXTH)
+    await move_in(docs, 5000)
+    set_day(clock, date(2026, 4, 8))
+    assert await issue(docs) == "F2026-0001"
+    daily = {"format": "{YY}{MM}{DD}-{0}", "reset": "daily", "fiscal_year_start_month": 4}
+    await define(docs, daily | kept)
+    assert await issue(docs, "2026-04-03") == "260403-5001"
+    assert await issue(docs, "2026-04-09") == "260409-1"
+
+
 async def test_an_import_holds_when_the_series_goes_back_to_an_earlier_reset(docs):
     await define(docs, MONTHLY, reset="yearly")
     await issue(docs)
@@ -95,6 +110,10 @@ async def test_a_first_value_that_changes_with_the_reset_counts(docs):
         (MONTHLY, "2026-01", YEARLY, "2026-01-31"),
         (FISCAL, "FY2024", YEARLY, "2025-03-31"),
         (FISCAL, "FY2024", FISCAL | {"fiscal_year_start_month": 2}, "2025-03-31"),
+        (FISCAL | SIXTH, "FY2024", YEARLY, "2025-04-05"),
+        (FISCAL | SIXTH, "FY2024", FISCAL, "2025-04-05"),
+        (WEEKLY, "2026-W01", MONTHLY, "2026-01-04"),
+        (MONTHLY, "2025-12", WEEKLY, "2025-12-31"),
     ],
 )
 async def test_closed_days_stay_closed(docs, old, closed, new, last_closed_day):
@@ -156,7 +175,9 @@ PERIOD_OF = {
     "yearly": lambda day: f"{day:%Y}",
     "monthly": lambda day: f"{day:%Y-%m}",
     "daily": lambda day: f"{day:%Y-%m-%d}",
+    "weekly": lambda day: f"{day:%G-W%V}",
     "fiscal_yearly": lambda day: f"FY{day.year - (day.month < 4)}",
+    "mid_month": lambda day: f"FY{day.year - ((day.month, day.day) < (4, 20))}",
 }
 
 
@@ -206,15 +227,21 @@ class Ledger:
         own.append(number.counter)
 
 
-async def run_at_random(random, log, clock):
+async def run_at_random(random, log, clock, mid_month):
     """Processes whose settings differ take turns on one log."""
     ledger, today = Ledger(), date(2025, 12, 20)
     async with AsyncExitStack() as stack:
         processes = []
-        for reset in random.sample(sorted(PERIOD_OF), random.choice((2, 2, 3))):
+        resets = sorted(PERIOD_OF.keys() - {"fiscal_yearly" if mid_month else "mid_month"})
+        for reset in random.sample(resets, random.choice((2, 2, 3))):
             form = random.choice("AAB") + "{FY}/{YYYY}{MM}{DD}-{0}"
-            series = {"inv": {"format": form, "reset": reset, "fiscal_year_start_month": 4}}
-            seq = connect_to(log, HookedStore(), clock=clock, series=series)
+            definition = {
+                "format": form,
+                "reset": reset.replace("mid_month", "fiscal_yearly"),
+                "fiscal_year_start_month": 4,
+                "fiscal_year_start_day": 20 if mid_month else 1,
+            }
+            seq = connect_to(log, HookedStore(), clock=clock, series={"inv": definition})
             processes.append((reset, (await stack.enter_async_context(seq)).documents))
         for _ in range(50):
             today += timedelta(random.choice((0, 0, 0, 0, 0, 0, 1, 45)))
@@ -241,7 +268,7 @@ async def run_at_random(random, log, clock):
 
 
 async def test_old_and_new_settings_alternate_as_the_naive_model_allows(clock):
-    ledgers = [await run_at_random(Random(seed), HookedLog(), clock) for seed in range(20)]
+    ledgers = [await run_at_random(Random(n), HookedLog(), clock, n % 2) for n in range(30)]
     assert any(ledger.passed_over for ledger in ledgers)
     assert any(ledger.closed_days for ledger in ledgers)
 
