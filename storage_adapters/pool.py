@@ -91,19 +91,33 @@ class Pool(Generic[C]):
 
     @asynccontextmanager
     async def borrow(self) -> AsyncIterator[C]:
-        async with self._slots:
-            connection = await self._take()
-            try:
-                yield connection
-            except BaseException as error:
-                # A reply may still be on its way, and must not reach the next borrower.
+        connection = await self.acquire()
+        try:
+            yield connection
+        except BaseException as error:
+            await self.release(connection, error)
+            raise
+        await self.release(connection, None)
+
+    async def acquire(self) -> C:
+        await self._slots.acquire()
+        try:
+            return await self._take()
+        except BaseException:
+            self._slots.release()
+            raise
+
+    async def release(self, connection: C, error: BaseException | None) -> None:
+        """Take a connection back, with what has cut its use short, if anything."""
+        try:
+            if error is None:
+                self._idle.append((connection, time.time()))
+            else:  # A reply may still be on its way, and must not reach the next borrower.
                 await self._driver.disconnect(connection)
-                if isinstance(error, Exception):
-                    await self._drop_idle()  # What broke this connection broke those too.
-                raise
-            self._idle.append((connection, time.time()))
-            if self._closed:
-                await self._drop_idle()
+            if self._closed or isinstance(error, Exception):
+                await self._drop_idle()  # What broke this connection broke those too.
+        finally:
+            self._slots.release()
 
     async def close(self) -> None:
         """Calls under way end at once, and each drops its own connection."""

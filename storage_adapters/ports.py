@@ -8,7 +8,7 @@ import asyncio
 import enum
 import random
 from abc import ABC, abstractmethod
-from collections.abc import AsyncGenerator, AsyncIterator, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 
 from msgspec import Struct
@@ -25,6 +25,8 @@ PAGE_ITEMS = 1000
 PAGE_BYTES = 4 * 1024 * 1024
 #: The most that the events of one append may weigh. A Kafka record holds about 1 MB.
 MAX_APPEND_BYTES = 896 * 1024
+#: After this, other writers go on without one that has the turn.
+MAX_TURN_SECONDS = 2.0
 
 
 class Access(enum.Enum):
@@ -59,12 +61,17 @@ class Checkpoint(Struct, frozen=True, gc=False):
     def after(cls, entry: Entry) -> "Checkpoint":
         return cls(entry.offset + 1, entry.digest, entry.position)
 
+    def is_same_event(self, other: "Checkpoint") -> bool:
+        """Whether both follow one event. Its position differs between copies of a log."""
+        return self.offset == other.offset and self.digest == other.digest
+
 
 START = Checkpoint()
 
 
 @asynccontextmanager
-async def _after_random_pause() -> AsyncIterator[None]:
+async def after_random_pause() -> AsyncIterator[None]:
+    """What a log offers in place of a turn if it has no queue."""
     await asyncio.sleep(random.uniform(0, 0.002))
     yield
 
@@ -121,13 +128,22 @@ class PLog(ABC):
         """
         return  # For a log that shows only what is durable.
 
-    def turn(self, partition: int) -> AbstractAsyncContextManager[None]:
+    def turn(
+        self,
+        partition: int,
+        first: int | None = None,
+        get_ready: Callable[[], Awaitable[object]] | None = None,
+    ) -> AbstractAsyncContextManager[list[Entry] | None]:
         """Ask other writers to let this one catch up and append, so that none starves.
 
-        Only a courtesy, with a bounded wait: `append` is safe without it. While a writer has or
-        awaits the turn, an append made outside a turn may lose although the log has not moved.
+        The wait is bounded, and `append` is safe without it. While a writer has or awaits the turn,
+        an append made outside a turn may lose although the log has not moved. The turn ends with
+        the block, or with the first append in it.
+
+        A log has two ways to shorten the turn. It may yield all entries from `first` to its end,
+        and otherwise yields None. Or it may call `get_ready` when only one writer is left in front.
         """
-        return _after_random_pause()
+        return after_random_pause()
 
     async def skip(self, partition: int, position: int, reason: str) -> None:
         """Record that readers are to pass over the foreign record at `position`."""
@@ -177,9 +193,7 @@ class Flush(Struct, frozen=True, kw_only=True):
 
     def applies_to(self, stored: Snapshot) -> bool:
         """The digest counts too: at the same offset, a store may hold another log's events."""
-        at, base = stored.checkpoint, self.base
-        same_event = (at.offset, at.digest) == (base.offset, base.digest)
-        return same_event and stored.generation == self.generation
+        return stored.generation == self.generation and stored.checkpoint.is_same_event(self.base)
 
 
 class Store(ABC):

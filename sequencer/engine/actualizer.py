@@ -69,22 +69,25 @@ class Actualizer:
             extra={"partition": state.partition, "replayed": replayed, "seconds": seconds},
         )
 
-    async def catch_up(self) -> int:
-        """Replay what follows the head, and return the number of events."""
+    async def catch_up(self, pages: AsyncGenerator[Page, None] | None = None) -> int:
+        """Replay the `pages` that follow the head, and return the number of events."""
         state = self._state
         first = state.head.offset
         try:
             while True:
                 due = state.base
-                async with aclosing(self._log.pages(state.head)) as pages:
-                    async for page in pages:
+                async with aclosing(pages or self._log.pages(state.head)) as tail:
+                    async for page in tail:
                         # On a long way, look whether another writer's flush offers a short cut.
                         long_way = state.head.offset - first >= PAGE_ITEMS
                         await self._apply(page, ask_store=long_way)
+                        if long_way:
+                            await asyncio.sleep(0)  # Other partitions must not wait for it all.
                 if state.stale or state.head.offset < due.offset:
                     raise Stale  # The store holds events that the log does not.
                 if not state.behind:
                     return state.head.offset - first
+                pages = None
         except BaseException:
             state.stale = True
             raise
@@ -106,7 +109,6 @@ class Actualizer:
             changes = _fold(page.events, before)
             state.commit(changes, page.end, page.entries, page.events[-1].time_ms)
             break
-        await asyncio.sleep(0)  # Other partitions must not wait for a long replay.
 
     def _pass_over(self, page: Page) -> Page:
         """Go past the events that another writer has flushed, and return the rest."""

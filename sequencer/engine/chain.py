@@ -86,6 +86,8 @@ class Chain:
         self.label = f"partition {partition} of the log at {log.address}"
         #: The note of the last event that `pages` has read.
         self.note: Note | None = None
+        #: Where the log ended when `pages` last read it.
+        self.end = START
         #: The highest format of the events read, which the next event must keep.
         self.format = FIRST_EVENT_FORMAT
 
@@ -147,15 +149,22 @@ class Chain:
         if await read_copy_mark(self._log, self._partition) == UNFINISHED:
             raise LogMismatch(f"{self.label}: {UNFINISHED_REMEDY}")
 
-    async def pages(self, after: Checkpoint) -> AsyncGenerator[Page, None]:
-        """Only damage that a later resume has acknowledged is passed over."""
-        # Starting one early lets a backend use the position instead of searching.
+    async def pages(
+        self, after: Checkpoint, tail: list[Entry] | None = None
+    ) -> AsyncGenerator[Page, None]:
+        """Only damage that a later resume has acknowledged is passed over.
+
+        Reading starts one event early, which shows whether the log still holds `after`, and lets a
+        backend use its position. `tail` is the log from that event on, if it is at hand.
+        """
         first, position = (after.offset - 1, after.position) if after.offset > 1 else (1, None)
         previous: str | None = after.digest
         resumes: dict[int, Resume] = {}
-        self.note = None
-        async with aclosing(self._log.read(self._partition, first, position=position)) as pages:
+        self.note, self.end = None, START
+        read = _only(tail) if tail else self._log.read(self._partition, first, position=position)
+        async with aclosing(read) as pages:
             async for entries in pages:
+                self.end = Checkpoint.after(entries[-1])
                 self.note = note_of(entries[-1])
                 self.format = max(self.format, format_of(entries[-1]))
                 if entries[0].offset < after.offset and not (entries := entries[1:]):
@@ -165,10 +174,14 @@ class Chain:
                     resumes = resumes or await self.resumes(flaw.last)
                     if not any(each.covers(flaw.first, flaw.last) for each in resumes.values()):
                         raise LogDamaged(f"{self.label}: {flaw.message}; run `sequencer verify`")
-                after = Checkpoint.after(entries[-1])
+                after = self.end
                 previous = link_after(entries, events)
                 if events:
                     yield Page(events, after, entries)
+
+
+async def _only(entries: list[Entry]) -> AsyncGenerator[list[Entry], None]:
+    yield entries
 
 
 def link_after(entries: list[Entry], intact: list[Event]) -> str | None:

@@ -42,15 +42,16 @@ class Flusher:
             with suppress(TimeoutError):
                 async with asyncio.timeout(settings.flush_interval_seconds):
                     await state.urgent.wait()
-            if state.base is not base and not state.urgent.is_set():
-                continue  # Another writer flushes the same changes. One is enough.
-            while not await self._try_flush():
-                await asyncio.sleep(settings.retry_interval_seconds)
+            if state.base is base or state.urgent.is_set():
+                while not await self._try_flush(unless_another=not state.urgent.is_set()):
+                    await asyncio.sleep(settings.retry_interval_seconds)
 
-    async def _try_flush(self) -> bool:
+    async def _try_flush(self, *, unless_another: bool = False) -> bool:
+        """All writers of a partition have the same changes to flush, and one is enough."""
         try:
             with suppress(Stale):  # The state has told its owner.
-                await self._state.flush()
+                if not (unless_another and await self._state.another_flushes()):
+                    await self._state.flush()
         except Exception as error:
             if isinstance(error, LogMismatch):  # Events that were only read back are gone.
                 self._state.invalidate()

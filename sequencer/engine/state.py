@@ -67,6 +67,8 @@ class State:
         self.urgent = asyncio.Event()
         #: Whether a limit on what is unflushed has been passed.
         self.full = False
+        #: Whether other writers have been seen.
+        self.shared = False
         self._log = log
         self._on_change = on_change
         self._read_only = read_only
@@ -115,6 +117,9 @@ class State:
             self.cache = LRUCache(self.settings.cache_size)
             self._move_base(stored.checkpoint)
             self.stale = False
+
+    def is_unflushed(self, key: str) -> bool:
+        return key in self._unflushed
 
     async def read(self, keys: Iterable[str], *, ask_store: bool = False) -> Values:
         """The values at the head, with at most one store read. Callers must not alter them."""
@@ -176,11 +181,18 @@ class State:
             await self._log.require_durable(self.partition, head)
             self.mark_durable(head)
 
+    async def another_flushes(self) -> bool:
+        """Whether the store has moved on since this writer last looked."""
+        if not self.shared or self.stale:
+            return False
+        async with self._flush_lock:
+            base = self.base
+            self._follow(await self.store.read(self.partition, []), base)
+            return self.base is not base
+
     async def flush(self) -> None:
         """Bring the store up to the head, in atomic and conditional steps."""
         async with self._flush_lock:
-            self.dirty.clear()
-            self.urgent.clear()
             goal = self.head.offset
             try:
                 # A step that does not apply has met another writer's flush, and moves the base.
@@ -279,6 +291,8 @@ class State:
         self.full = load > 1 and not self._read_only
         if events and not (self.stale or self._read_only):
             self.dirty.set()
+        else:
+            self.dirty.clear()
         if load > 0.5:
             self.urgent.set()
         else:

@@ -51,6 +51,7 @@ class Group:
         self.time_ms = int(environment.clock() * 1000)
         self.after = state.head
         self.overlay = Overlay(state)
+        self._state = state
         self._writer = writer
         self._format_before = format
         self._reset()
@@ -201,9 +202,12 @@ class Group:
 
     def _require_new(self, event: Event) -> None:
         trust_level, workspace = self.environment.settings.trust_level, event.workspace
-        indexed = trust_level < 2 and event.wlog_index
+        # WLog offsets have no holes, so a counter that the unflushed events have raised is past
+        # every entry already. One that comes from the store, or has rested, is checked.
         if (
-            indexed
+            trust_level < 2
+            and event.wlog_index
+            and not self._state.is_unflushed(NUMBERS.key(workspace))
             and self.overlay.expect_absent(WLOG.key(workspace, event.wlog_offset)) is not None
         ):
             raise self._violation(f"WLog entry {event.wlog_offset}", workspace)

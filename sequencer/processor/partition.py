@@ -24,6 +24,7 @@ from storage_adapters.errors import (
     StorageError,
     Unavailable,
 )
+from storage_adapters.events.event import Entry
 from storage_adapters.ports import Checkpoint, PLog, Store
 
 # For this long after meeting another writer, a partition takes turns with it.
@@ -126,13 +127,20 @@ class Partition:
         self._note_success()
 
     async def _serve_group(self) -> None:
+        commands = self._queue.front(MAX_COMMANDS)
         if self._loop.time() >= self._contended_until:
-            await self._run_group(self._queue.front(MAX_COMMANDS), caught_up=False)
-            return
-        async with self._log.turn(self.number):
-            commands = self._queue.front(MAX_COMMANDS)
+            await self._run_group(commands, caught_up=False)
+        elif all(queued.operation.query for queued in commands):
             await self._catch_up()
             await self._run_group(commands, caught_up=True)
+        else:
+            first = max(1, self._state.head.offset - 1)
+            async with self._log.turn(self.number, first, self._replay) as tail:
+                before_the_tail = commands[-1]
+                commands = self._queue.front(MAX_COMMANDS)
+                await self._replay(tail)
+                caught_up = tail is None or before_the_tail in commands[-1:]
+                await self._run_group(commands, caught_up=caught_up)
 
     async def _run_group(self, commands: list[QueuedCommand], *, caught_up: bool) -> None:
         """`caught_up`: the log was read to its end after these commands came in."""
@@ -174,6 +182,7 @@ class Partition:
             await self._state.require_durable(group.after)
         except LogMismatch:
             raise Stale from None  # A failover has dropped events that nobody was told of.
+        self._queue.settle(group.repeats)
 
     async def _append(self, group: Group) -> Checkpoint | None:
         """Send the same bytes until the append is known to be won or lost."""
@@ -229,16 +238,19 @@ class Partition:
 
     async def _catch_up(self) -> bool:
         """Replay what other writers have appended, and say whether there was anything."""
-        head, mine = await self._log.head(self.number), self._state.head
-        if (head.offset, head.digest) == (mine.offset, mine.digest) and not self._state.behind:
+        head = await self._log.head(self.number)
+        if head.is_same_event(self._state.head) and not self._state.behind:
             return False
-        self._note_rival()
-        try:
-            if head.offset > mine.offset or self._state.behind:
-                await self._actualizer.catch_up()
-                return True
-        except LogDamaged:
-            pass
+        await self._replay()
+        return True
+
+    async def _replay(self, tail: list[Entry] | None = None) -> None:
+        """`tail` is the log from the event before the head to its end, if that is at hand."""
+        with suppress(LogDamaged):
+            if await self._actualizer.catch_up(self._chain.pages(self._state.head, tail)):
+                self._note_rival()
+            if self._chain.end.is_same_event(self._state.head):
+                return
         raise Stale  # The log has changed under us. Actualization finds out how.
 
     async def _back_off(self, error: Exception) -> None:
@@ -260,6 +272,7 @@ class Partition:
             await self._rest()
 
     def _note_rival(self) -> None:
+        self._state.shared = True
         self._contended_until = self._loop.time() + _CONTENDED_SECONDS
 
     def _note_success(self) -> None:

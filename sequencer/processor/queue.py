@@ -91,9 +91,15 @@ class Queue:
             if queued.command.key is not None:
                 self._keys_in_doubt.add((queued.command.workspace, queued.command.key))
 
-    def settle(self) -> None:
-        """Call after a won append: whatever came before it is durable, or can never land."""
-        self._keys_in_doubt.clear()
+    def settle(self, commands: list[QueuedCommand] | None = None) -> None:
+        """End the doubt about some keys, or after a won append about all.
+
+        Whatever came before that append is durable, or can never land.
+        """
+        if commands is None:
+            self._keys_in_doubt.clear()
+        else:
+            self._keys_in_doubt -= {(each.command.workspace, each.command.key) for each in commands}
 
     def fail_all(self, error: Exception) -> None:
         self.doubt(self._sent)

@@ -15,6 +15,7 @@ from sequencer.errors import Busy
 from sequencer.recovery.deployment import Deployment
 from sequencer.recovery.unfinished import require_finished
 from storage_adapters.errors import LogDamaged, LogMismatch, StoreDamaged
+from storage_adapters.events.event import Entry
 from storage_adapters.ports import START, Checkpoint
 
 _ATTEMPTS = 100
@@ -43,9 +44,11 @@ class ChainWithProgress(Chain):
     async def require_complete(self) -> None:
         """A copy fills its own target's store, and the other commands have asked before."""
 
-    async def pages(self, after: Checkpoint) -> AsyncGenerator[Page, None]:
+    async def pages(
+        self, after: Checkpoint, tail: list[Entry] | None = None
+    ) -> AsyncGenerator[Page, None]:
         end = (await self._log.head(self._partition)).offset
-        async with aclosing(super().pages(after)) as pages:
+        async with aclosing(super().pages(after, tail)) as pages:
             async for page in pages:
                 self._progress(self._task, page.end.offset, end)
                 yield page

@@ -7,6 +7,7 @@ The statements go straight to libpq, in its pipeline mode: a cursor costs severa
 """
 
 import asyncio
+import itertools
 import re
 from collections.abc import Callable, Mapping
 from functools import lru_cache
@@ -54,6 +55,7 @@ class Connection:
         self._begin = [b"BEGIN"]
         #: The name of each prepared statement.
         self._prepared: dict[str, bytes] = {}
+        self._serials = itertools.count()
 
     async def configure(self, settings: Mapping[str, str], *, read_only: bool) -> None:
         """Make `settings` and READ COMMITTED hold for every later statement."""
@@ -73,8 +75,19 @@ class Connection:
                 f"SELECT {_set(settings, local=True)}".encode(),
             ]
 
-    async def rows(self, statement: str, parameters: Parameters | None = None) -> list[Row]:
-        result = await self.execute(statement, parameters)
+    @property
+    def in_transaction(self) -> bool:
+        return self._libpq.transaction_status != TransactionStatus.IDLE
+
+    async def rows(
+        self,
+        statement: str,
+        parameters: Parameters | None = None,
+        *,
+        after: str | None = None,
+        commit: bool = True,
+    ) -> list[Row]:
+        result = await self.execute(statement, parameters, after=after, commit=commit)
         if not (count := result.ntuples):
             return []
         self._loader.set_pgresult(result)
@@ -83,25 +96,37 @@ class Connection:
         return rows
 
     async def execute(
-        self, statement: str, parameters: Parameters | None = None, *, commit: bool = True
+        self,
+        statement: str,
+        parameters: Parameters | None = None,
+        *,
+        after: str | None = None,
+        commit: bool = True,
     ) -> PGresult:
-        """Run a statement, in the open transaction if there is one. An `ERROR` rolls that back."""
-        libpq = self._libpq
-        idle = libpq.transaction_status == TransactionStatus.IDLE
+        """Run a statement, in the open transaction if there is one. An `ERROR` rolls that back.
+
+        `after` is a statement to run first, in the same round trip and with the same parameters.
+        """
+        idle = not self.in_transaction
         explicit = not (self._own_session and idle and commit)
         begin = self._begin if explicit and idle else []
         for command in begin:
             self._queue(command)
-        new_name = self._queue_statement(statement, parameters or {})
+        queued, preparing = len(begin), []
+        for text in (after, statement) if after else (statement,):
+            if name := self._queue_statement(text, parameters or {}):
+                preparing.append((queued, text, name))
+            queued += 2 if name else 1
         if explicit and commit:
             self._queue(b"COMMIT")
         results = await self._exchange()
-        if new_name and results[len(begin)].status == ExecStatus.COMMAND_OK:
-            self._prepared[statement] = new_name
-        if libpq.transaction_status == TransactionStatus.INERROR:
+        for index, text, name in preparing:
+            if results[index].status == ExecStatus.COMMAND_OK:
+                self._prepared[text] = name
+        if self._libpq.transaction_status == TransactionStatus.INERROR:
             self._queue(b"ROLLBACK")
             await self._exchange()
-        return _checked(results)[len(begin) + bool(new_name)]
+        return _checked(results)[queued - 1]
 
     async def commit(self) -> None:
         self._queue(b"COMMIT")
@@ -138,7 +163,7 @@ class Connection:
             if not self._own_session:
                 libpq.send_query_params(text, values, types, formats, Format.BINARY)
                 return None
-            name = new_name = b"sequencer_%d" % len(self._prepared)
+            name = new_name = b"sequencer_%d" % next(self._serials)
             libpq.send_prepare(name, text, types)
         libpq.send_query_prepared(name, values, formats, Format.BINARY)
         return new_name

@@ -1,7 +1,7 @@
 """The PLog in PostgreSQL: a row per event, and one statement with one commit per append."""
 
-from collections.abc import AsyncGenerator, Sequence
-from contextlib import AbstractAsyncContextManager
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import asynccontextmanager
 from typing import Any
 
 import psycopg
@@ -11,7 +11,7 @@ from storage_adapters.events.event import Entry
 from storage_adapters.pool import Pool
 from storage_adapters.ports import PAGE_BYTES, PAGE_ITEMS, START, Access, Checkpoint, Options, PLog
 from storage_adapters.postgres.arrays import ByteaArray
-from storage_adapters.postgres.connection import Connection, Parameters, rolled_back
+from storage_adapters.postgres.connection import Connection, Parameters, Row, rolled_back
 from storage_adapters.postgres.driver import CONNECTIONS, PostgresDriver, query
 from storage_adapters.postgres.durability import DURABLE, read_durably
 from storage_adapters.postgres.schema import find_schema, id_of
@@ -58,10 +58,10 @@ class PostgresLog(PLog):
     ) -> None:
         self.address = driver.address
         self.partitions = partitions
-        #: Shared with a store in the same database.
-        self.pool = pool
         self._log = log
-        self._turns = Turns(pool, log, driver.timeout_seconds)
+        #: Both are shared with a store in the same database.
+        self.pool = pool
+        self.turns = Turns(pool, log, driver.timeout_seconds)
         #: Partitions where an append that ended unknown might yet land.
         self._in_doubt: set[int] = set()
         stored = "convert_from(event, 'UTF8')" if text else "event"
@@ -79,7 +79,7 @@ class PostgresLog(PLog):
     ) -> Checkpoint | None:
         require_consecutive(after, entries)
         # Giving way says "never in the log", which is not ours to say of an append in doubt.
-        insist = overwrite or partition in self._in_doubt or self._turns.is_mine(partition)
+        insist = overwrite or partition in self._in_doubt or self.turns.is_mine(partition)
         parameters = self._where(partition) | {
             "before": after.offset - 1,
             "end": entries[-1].offset,
@@ -87,7 +87,7 @@ class PostgresLog(PLog):
             "digests": ByteaArray([entry.digest.encode() for entry in entries]),
             "events": ByteaArray([entry.data for entry in entries]),
             "insist": insist,
-            "lock": self._turns.lock_of(partition),
+            "lock": self.turns.lock_of(partition),
         }
         statement = self._overwrite if overwrite else self._append
         won = await self._insert(partition, statement, parameters)
@@ -117,21 +117,22 @@ class PostgresLog(PLog):
         last = _MAX_OFFSET if last is None else min(last, _MAX_OFFSET)
         while first <= last:
             parameters = self._where(partition) | {"first": first, "last": last}
-            rows = await query(self.pool, self._page, parameters)
+            rows = await self.turns.read(self._page, parameters)
             if not rows:
                 return
             reached, _, _, end = rows[-1]
             first, last = reached + 1, min(last, end)
-            yield [Entry(offset, data, digest) for offset, data, digest, _ in rows]
+            yield _entries(rows)
 
     async def head(self, partition: int) -> Checkpoint:
         statement = f"SELECT plog_offset + 1, digest {_NEWEST}"
-        rows = await query(self.pool, statement, self._where(partition))
+        rows = await self.turns.read(statement, self._where(partition))
         return Checkpoint(*rows[0]) if rows else START
 
     async def require_durable(self, partition: int, checkpoint: Checkpoint) -> None:
         if not (before := checkpoint.offset - 1):
             return
+        await self.turns.end(partition)  # No writer is to wait for a reader's standby.
         parameters = self._where(partition) | {"before": before}
         if await read_durably(self.pool, _DIGEST_BEFORE, parameters) != checkpoint.digest:
             raise LogMismatch(
@@ -139,8 +140,17 @@ class PostgresLog(PLog):
                 f"{partition} as it was read; a failover or a restore has taken it away"
             )
 
-    def turn(self, partition: int) -> AbstractAsyncContextManager[None]:
-        return self._turns.take(partition)
+    @asynccontextmanager
+    async def turn(
+        self,
+        partition: int,
+        first: int | None = None,
+        get_ready: Callable[[], Awaitable[object]] | None = None,
+    ) -> AsyncIterator[list[Entry] | None]:
+        parameters = self._where(partition) | {"first": first or _MAX_OFFSET, "last": _MAX_OFFSET}
+        async with self.turns.take(partition, self._page, parameters) as rows:
+            reaches_the_end = rows and rows[-1][0] == rows[-1][3]
+            yield _entries(rows) if rows and reaches_the_end else None
 
     async def close(self) -> None:
         await self.pool.close()
@@ -174,7 +184,7 @@ class PostgresLog(PLog):
             return written
 
         try:
-            return await self.pool.run(work, repeatable=False)
+            return await self.turns.write(partition, work)
         except StorageError as error:
             if unanswered:
                 raise OutcomeUnknown(f"an append may or may not be committed: {error}") from None
@@ -182,6 +192,10 @@ class PostgresLog(PLog):
         finally:
             if unanswered:
                 self._in_doubt.add(partition)
+
+
+def _entries(page: list[Row]) -> list[Entry]:
+    return [Entry(offset, data, digest) for offset, data, digest, _ in page]
 
 
 async def _settle(pool: Pool[Connection], address: str, options: Options) -> int:

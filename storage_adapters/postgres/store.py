@@ -5,6 +5,7 @@ Only the rows of the checkpoint's epoch count, so clearing is one small update a
 
 import asyncio
 from collections.abc import AsyncGenerator, Sequence
+from functools import partial
 
 from storage_adapters.errors import LogMismatch, StoreDamaged, require_known_format
 from storage_adapters.pool import Pool
@@ -24,6 +25,7 @@ from storage_adapters.postgres.connection import Connection, Parameters, Row
 from storage_adapters.postgres.driver import CONNECTIONS, PostgresDriver, query
 from storage_adapters.postgres.log import PostgresLog
 from storage_adapters.postgres.schema import find_schema, id_of, mend_store
+from storage_adapters.postgres.turns import Turns
 from storage_adapters.rules import logger
 
 _SWEEP_ROWS = 20_000
@@ -66,13 +68,16 @@ _RECORD = f"""INSERT INTO sequencer.stores AS known
 
 
 class PostgresStore(Store):
-    def __init__(self, address: str, pool: Pool[Connection], options: Options) -> None:
+    def __init__(
+        self, address: str, pool: Pool[Connection], options: Options, turns: Turns | None = None
+    ) -> None:
         self.address = address
         self._name = options.name
         self._store = id_of(options.name)
         self._writing = options.access is not Access.READ
         self._partitions: int | None = None
         self._pool = pool
+        self._look = turns.read if turns else partial(query, pool)
         # So that flushes never take the connections that reads and appends need.
         self._one_write = asyncio.Lock()
 
@@ -147,7 +152,8 @@ class PostgresStore(Store):
 
     async def _read(self, statement: str, **parameters: object) -> Row:
         try:
-            return await self._row(statement, parameters)
+            rows = await self._look(statement, {**parameters, "store": self._store})
+            return rows[0] if rows else ()
         except LogMismatch:  # A table is missing, and what the store held is lost with it.
             if not self._writing:
                 return ()
@@ -198,6 +204,6 @@ async def open_store(url: str, options: Options) -> Store:
 
 async def open_store_beside(log: PostgresLog, options: Options) -> Store:
     """The store in the log's database. They share their connections, so closing one closes both."""
-    store = PostgresStore(log.address, log.pool, options)
+    store = PostgresStore(log.address, log.pool, options, log.turns)
     await store.open()
     return store

@@ -1,7 +1,7 @@
 """The PLog in SQLite: a row per event, and one transaction with one fsync per append."""
 
 import sqlite3
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from contextlib import AbstractAsyncContextManager
 from functools import partial
 
@@ -9,18 +9,20 @@ from storage_adapters.errors import LogMismatch
 from storage_adapters.events.event import Entry
 from storage_adapters.ports import PAGE_ITEMS, START, Access, Checkpoint, Options, PLog
 from storage_adapters.rules import Verdict, judge_append, settle_partitions
-from storage_adapters.sqlite.database import Database, fetch_page, insert_rows
+from storage_adapters.sqlite.database import Database, Work, fetch_page, insert_rows
 from storage_adapters.sqlite.turns import Turns
 
-_SURROUNDINGS = """SELECT
-    (SELECT max(offset) FROM plog WHERE log = :log AND partition = :partition),
-    (SELECT digest FROM plog WHERE log = :log AND partition = :partition AND offset = :before),
-    (SELECT digest FROM plog WHERE log = :log AND partition = :partition AND offset = :end)"""
-_PAGE = f"""SELECT offset, digest, CAST(event AS BLOB) FROM plog
-    WHERE log = ? AND partition = ? AND offset BETWEEN ? AND ? ORDER BY offset LIMIT {PAGE_ITEMS}"""
+_PAGE = """SELECT offset, digest, CAST(event AS BLOB) FROM plog
+    WHERE log = ? AND partition = ? AND offset BETWEEN ? AND ? ORDER BY offset LIMIT ?"""
 _DIGEST = "SELECT digest FROM plog WHERE log = ? AND partition = ? AND offset = ?"
-_HEAD = """SELECT offset + 1, digest FROM plog WHERE log = ? AND partition = ?
+_LAST = """SELECT offset, digest FROM plog WHERE log = ? AND partition = ?
     ORDER BY offset DESC LIMIT 1"""
+_MAX_OFFSET = 2**63 - 1
+# Catching up with other writers takes no more, and is not worth a hand-over to a thread.
+_BRIEF_ITEMS = 128
+
+#: Entries, and the offset at which the log ends.
+_Page = tuple[list[Entry], int]
 
 
 class SqliteLog(PLog):
@@ -39,18 +41,19 @@ class SqliteLog(PLog):
         *,
         overwrite: bool = False,
     ) -> Checkpoint | None:
+        where = (self._log, partition)
         give_way = not overwrite and self._turns.is_anothers(partition)
 
         def work(connection: sqlite3.Connection) -> Checkpoint | None:
-            before = after.offset - 1
-            where = {"log": self._log, "partition": partition}
-            last_offset, digest_before, digest_at_end = connection.execute(
-                _SURROUNDINGS, {**where, "before": before, "end": before + len(entries)}
-            ).fetchone()
+            last_offset, digest_before = connection.execute(_LAST, where).fetchone() or (0, None)
+            digest_at_end = None
+            if last_offset != after.offset - 1:
+                digest_before = self._digest(partition, after.offset - 1, connection)
+                digest_at_end = self._digest(partition, after.offset - 1 + len(entries), connection)
             verdict = judge_append(
                 after,
                 entries,
-                last_offset=last_offset or 0,
+                last_offset=last_offset,
                 digest_before=digest_before,
                 digest_at_end=digest_at_end,
                 overwrite=overwrite,
@@ -66,48 +69,63 @@ class SqliteLog(PLog):
                 )
             return Checkpoint.after(entries[-1])
 
-        return await self._database.briefly(work, write=True)
+        try:
+            return await self._database.briefly(work, write=True)
+        finally:
+            self._turns.end(partition)
 
     async def read(
         self, partition: int, first: int, last: int | None = None, *, position: int | None = None
     ) -> AsyncGenerator[list[Entry], None]:
-        end = (await self.head(partition)).offset - 1
-        last = end if last is None else min(last, end)
+        last = _MAX_OFFSET if last is None else min(last, _MAX_OFFSET)
+        run: Callable[[Work[_Page]], Awaitable[_Page]] = self._database.briefly
+        items = _BRIEF_ITEMS
         while first <= last:
-            page = await self._database.read(partial(self._page, partition, first, last))
+            page, end = await run(partial(self._page, partition, first, last, items))
             if not page:
                 return
-            first = page[-1].offset + 1
+            first, last = page[-1].offset + 1, min(last, end)
+            run, items = self._database.read, PAGE_ITEMS
             yield page
 
     async def head(self, partition: int) -> Checkpoint:
         def work(connection: sqlite3.Connection) -> Checkpoint:
-            row = connection.execute(_HEAD, (self._log, partition)).fetchone()
-            return Checkpoint(*row) if row else START
+            row = connection.execute(_LAST, (self._log, partition)).fetchone()
+            return Checkpoint(row[0] + 1, row[1]) if row else START
 
         return await self._database.briefly(work)
 
     async def require_durable(self, partition: int, checkpoint: Checkpoint) -> None:
         # All that an open connection sees is durable: connection.py says why.
         def work(connection: sqlite3.Connection) -> None:
-            row = connection.execute(_DIGEST, (self._log, partition, checkpoint.offset - 1))
-            if row.fetchone() != (checkpoint.digest,):
+            if self._digest(partition, checkpoint.offset - 1, connection) != checkpoint.digest:
                 raise LogMismatch(f"{self.address} no longer holds event {checkpoint.offset - 1}")
 
         if checkpoint.offset > 1:
             await self._database.briefly(work)
 
-    def turn(self, partition: int) -> AbstractAsyncContextManager[None]:
-        return self._turns.take(partition)
+    def turn(
+        self,
+        partition: int,
+        first: int | None = None,
+        get_ready: Callable[[], Awaitable[object]] | None = None,
+    ) -> AbstractAsyncContextManager[None]:
+        return self._turns.take(partition, get_ready)
 
     async def close(self) -> None:
+        self._turns.close()
         await self._database.close()
 
+    def _digest(self, partition: int, offset: int, connection: sqlite3.Connection) -> str | None:
+        row = connection.execute(_DIGEST, (self._log, partition, offset)).fetchone()
+        return row[0] if row else None
+
     def _page(
-        self, partition: int, first: int, last: int, connection: sqlite3.Connection
-    ) -> list[Entry]:
-        rows = fetch_page(connection.execute(_PAGE, (self._log, partition, first, last)))
-        return [Entry(offset, data, digest) for offset, digest, data in rows]
+        self, partition: int, first: int, last: int, items: int, connection: sqlite3.Connection
+    ) -> _Page:
+        rows = fetch_page(connection.execute(_PAGE, (self._log, partition, first, last, items)))
+        end = connection.execute(_LAST, (self._log, partition)).fetchone()[0] if rows else 0
+        return [Entry(offset, data, digest) for offset, digest, data in rows], end
 
 
 async def open_log(url: str, options: Options) -> PLog:

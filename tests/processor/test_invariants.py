@@ -229,7 +229,7 @@ async def test_a_caller_told_busy_inside_a_group_uses_no_number(log, store):
         await take(seq)
         store.before_read = gate = Gate()
         with pytest.raises(sequencer.Busy):
-            await take(seq)
+            await seq.next("acme", "ticket", idempotency_key="needs a read")
         gate.opened.set()
         assert await take(seq) == [2]
 
