@@ -188,12 +188,16 @@ class Documents:
         try:
             operation = reservations.CommitNumber(held, ref, data, late)
             return await self._ask(tenant, operation, DocumentNumber, **caller)
-        except ReservationRefused:
+        except ReservationRefused as error:
             if late or not in_block:
                 raise
+            refusal = error
         caller["idempotency_key"] = None  # The key stands for the command as it was given.
         operation = reservations.CommitNumber(held, ref, data, late=True)
-        return await self._ask(tenant, operation, DocumentNumber, **caller)
+        try:
+            return await self._ask(tenant, operation, DocumentNumber, **caller)
+        except InvalidInput as error:  # A worker of version 0.1 does not know `late`.
+            raise refusal from error
 
     async def cancel(
         self,

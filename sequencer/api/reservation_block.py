@@ -7,6 +7,7 @@ import asyncio
 import logging
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from datetime import UTC, datetime
 from uuid import UUID
 
 import msgspec
@@ -14,6 +15,7 @@ from msgspec.structs import asdict, replace
 
 from sequencer.api.transport import Transport
 from sequencer.app.messages import RECLAIM
+from sequencer.documents.queries import Find
 from sequencer.documents.reservations import (
     AbandonNumber,
     RenewNumber,
@@ -22,7 +24,7 @@ from sequencer.documents.reservations import (
 )
 from sequencer.documents.results import Reservation
 from sequencer.engine.flusher import stop
-from sequencer.errors import Closed, ReservationRefused
+from sequencer.errors import Closed, ReservationRefused, UnknownCommand
 from sequencer.processor.command import Command
 from sequencer.processor.operations import Operation
 from storage_adapters.errors import SequencerError
@@ -109,12 +111,24 @@ class ReservationBlocks:
         The renewal also tells a first try that still runs that the number is no longer its alone.
         """
         try:
-            await self._send(command, RenewNumber(held.id, ttl))
+            try:
+                await self._send(command, RenewNumber(held.id, ttl))
+            except UnknownCommand:
+                await self._require_held(command, held)
         except ReservationRefused as refusal:
             raise ReservationRefused(
                 f"this idempotency key's {refusal}. If an earlier try saved its document, commit "
                 "it with late=True; if not, use a new key to get another number"
             ) from None
+
+    async def _require_held(self, command: Command, held: Reservation) -> None:
+        """A worker of version 0.1 cannot renew, but it can tell who has the number."""
+        now = msgspec.json.decode(await self._send(command, Find(held.series, held.value))) or {}
+        alive = ["committed", "reserved"] if held.expires_at > datetime.now(UTC) else ["committed"]
+        if now.get("id") != str(held.id) or now["status"] not in alive:
+            raise ReservationRefused(
+                f"reservation {held.id} of {held.value} was cancelled or has expired"
+            )
 
     async def _keep_alive(self, command: Command, held: Reservation, ttl: float) -> None:
         renew, status = RenewNumber(held.id, ttl, late=True), held.status

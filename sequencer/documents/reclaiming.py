@@ -75,14 +75,16 @@ class FirstReclaim:
         return self._processor.partition_of(command.workspace) not in self._done
 
     async def submit_after(self, command: Command, operation: Operation) -> Answer:
-        partition = self._processor.partition_of(command.workspace)
+        await self.wait_for(self._processor.partition_of(command.workspace))
+        return await self._processor.submit(command, operation)
+
+    async def wait_for(self, partition: int) -> None:
         self._processor.partition(partition)  # Refuses a closed connection, or another loop.
         if partition not in self._tasks:
             self._tasks[partition] = asyncio.create_task(self._reclaim(partition))
         limit = self._processor.environment.settings.timeout_seconds
         await asyncio.wait([self._tasks[partition]], timeout=min(limit, _FIRST_RECLAIM_SECONDS))
         self._done.add(partition)
-        return await self._processor.submit(command, operation)
 
     async def close(self) -> None:
         for task in list(self._tasks.values()):

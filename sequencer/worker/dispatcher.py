@@ -58,6 +58,9 @@ class _Forwarded(Operation, frozen=True):
     def needs(self, workspace: str) -> Iterable[str]:
         return self.operation.needs(workspace)
 
+    def built_in(self) -> Operation | None:
+        return self.operation.built_in()
+
     async def run(self, draft: Draft) -> Any:
         window_ms = draft.settings.idempotency_window_seconds * 1000
         if draft.time_ms >= self.first_seen_ms + window_ms:

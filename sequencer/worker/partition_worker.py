@@ -8,7 +8,8 @@ from typing import Any, TypeVar
 
 from sequencer.app import messages
 from sequencer.app.dispatch import STORAGE_FAILURES
-from sequencer.documents.reclaiming import reclaim, reclaim_periodically
+from sequencer.documents.reclaiming import FirstReclaim, reclaim, reclaim_periodically
+from sequencer.documents.reservations import CommitNumber, RenewNumber
 from sequencer.engine.flusher import stop
 from sequencer.processor.command import Answer
 from sequencer.worker.dispatcher import Delivery, Dispatcher
@@ -53,6 +54,8 @@ class PartitionWorker:
         self._futures: dict[int, asyncio.Future[Answer]] = {}
         self._confirming: asyncio.Task[None] | None = None
         self._task = self._start(self._serve())
+        self._first_reclaim = FirstReclaim(self._processor)
+        self._first_reclaim_due = bool(self._settings.reclaim_interval_seconds)
         self._reclaiming = None
         if self._settings.reclaim_interval_seconds:
             self._reclaiming = self._start(reclaim_periodically(self._processor, lambda: [number]))
@@ -94,6 +97,7 @@ class PartitionWorker:
                 task.cancel()
             for task in tasks:
                 await stop(task)
+            await self._first_reclaim.close()
 
     def _start(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(work, name="sequencer-partition-worker")
@@ -119,12 +123,20 @@ class PartitionWorker:
         deliveries = deque(
             filter(None, (self._dispatcher.admit(record, out) for record in records))
         )
+        if self._first_reclaim_due and not self._may_save_a_reservation(deliveries):
+            self._first_reclaim_due = False
+            await self._first_reclaim.wait_for(self.number)
         # 2. Run the rest and send the replies. After a crash, the receipts give the same replies.
         await self._retry(lambda: self._run(deliveries, out))
         # 3. Once all of that is out, let the offset be committed.
         if self._confirming:
             await self._confirming
         self._confirming = self._start(self._confirm(out, records[-1].offset + 1))
+
+    def _may_save_a_reservation(self, deliveries: deque[Delivery]) -> bool:
+        """A reservation may be overdue only because its renewal has waited for a worker."""
+        names = {delivery.command.name for delivery in deliveries if delivery.command}
+        return bool(self.waiting or names & {RenewNumber.name, CommitNumber.name})
 
     def _take(self) -> list[Any]:
         was_full = self.full
