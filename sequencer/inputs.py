@@ -1,9 +1,10 @@
 """The limits on what callers hand in, and the checks that hold them."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from decimal import Decimal
 from difflib import get_close_matches
+from functools import cache, partial
 from typing import Any, get_args
 from uuid import UUID
 
@@ -22,7 +23,6 @@ _TOO_MANY_DIGITS = 10**MAX_NAME_LENGTH
 # msgspec writes longer integers than it reads.
 _MAX_INTEGER_BYTES = 4300
 _NO_NUMBER = re.compile(rb'null|NaN|Infinity|nan"|inf"')
-_encode = msgspec.json.Encoder().encode
 
 
 def check_text(what: str, text: object, longest: int = MAX_NAME_LENGTH, shortest: int = 1) -> str:
@@ -67,14 +67,18 @@ def check_integer(what: str, value: object, lowest: int, highest: int) -> int:
 
 def encode_json(what: str, value: Any) -> bytes:
     """JSON that is sure to decode again: an event that did not would stop its partition."""
+    encode, dump_model = _encoders(what)
     try:
-        data = _encode(value)
+        data = encode(value)
         if len(data) <= MAX_JSON_BYTES:
-            value = msgspec.to_builtins(value, builtin_types=(Decimal,))  # Refuses any Raw.
+            # This refuses any Raw.
+            value = msgspec.to_builtins(value, builtin_types=(Decimal,), enc_hook=dump_model)
             if len(data) > _MAX_INTEGER_BYTES:
                 msgspec.json.decode(data)
     except RecursionError:
         raise _too_deep(what) from None
+    except InvalidInput:
+        raise
     except (TypeError, ValueError, OverflowError, msgspec.MsgspecError) as error:
         raise InvalidInput(f"the {what} cannot be encoded as JSON: {error}") from None
     if len(data) > MAX_JSON_BYTES:
@@ -89,6 +93,20 @@ def encode_json(what: str, value: Any) -> bytes:
     return data
 
 
+@cache
+def _encoders(what: str) -> tuple[Callable[[Any], bytes], Callable[[Any], Any]]:
+    dump_model = partial(_dump_model, what)
+    return msgspec.json.Encoder(enc_hook=dump_model).encode, dump_model
+
+
+def _dump_model(what: str, model: Any) -> Any:
+    """A Pydantic model as plain JSON. All but a result must validate again as the same model."""
+    if isinstance(model, type) or not hasattr(model, "__pydantic_serializer__"):
+        raise TypeError(f"Encoding objects of type {type(model).__name__} is unsupported")
+    _inspect(what, [model.model_dump()])  # Its JSON would have null for NaN, and stars for secrets.
+    return model.model_dump(mode="json", by_alias=True, round_trip=what != "result")
+
+
 def _inspect(what: str, level: list[Any]) -> None:
     for _ in range(MAX_JSON_DEPTH + 1):
         below: list[Any] = []
@@ -99,6 +117,11 @@ def _inspect(what: str, level: list[Any]) -> None:
                 below += item
             elif isinstance(item, float | Decimal) and not Decimal(item).is_finite():
                 raise InvalidInput(f"the {what} holds {item}, which JSON cannot represent")
+            elif what != "result" and hasattr(item, "get_secret_value"):
+                raise InvalidInput(
+                    f"the {what} holds a {type(item).__name__}, which would arrive as stars; "
+                    "give its `get_secret_value()` in a plain dict"
+                )
         if not (level := below):
             return
     raise _too_deep(what)

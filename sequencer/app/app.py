@@ -1,16 +1,20 @@
 """An application: its sequences and its command handlers."""
 
 import inspect
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Awaitable, Callable
+from typing import Any, TypeVar, overload
 
-from sequencer.app.handlers import Handler
+from sequencer.app.handlers import Handler, Registered
+from sequencer.app.payloads import PayloadType
 from sequencer.app.registry import BUILT_IN, Registry, Resolver
+from sequencer.app.transaction import Transaction
 from sequencer.engine.sequences import Declarations, Kinds
 from sequencer.inputs import check_text
 from storage_adapters.errors import InvalidInput
 
 H = TypeVar("H", bound=Handler)
+P = TypeVar("P")
+A = TypeVar("A", bound=Awaitable[Any])
 R = TypeVar("R", bound=Resolver)
 
 _RESERVED_PREFIXES = ("documents.", "sequencer.")
@@ -25,19 +29,32 @@ class App:
     def __init__(self, sequences: Declarations | None = None) -> None:
         self._registry = Registry(Kinds({} if sequences is None else sequences))
 
-    def command(self, name: str, *, kind: str | None = None) -> Callable[[H], H]:
+    @overload
+    def command(self, name: str, *, kind: str | None = None) -> Callable[[H], H]: ...
+
+    @overload
+    def command(
+        self, name: str, *, kind: str | None = None, payload: type[P]
+    ) -> Callable[[Callable[[Transaction, P], A]], Callable[[Transaction, P], A]]: ...
+
+    def command(
+        self, name: str, *, kind: str | None = None, payload: Any = None
+    ) -> Callable[[Any], Any]:
         """Register `async def handler(tx, payload)`. It may run again: no side effects.
 
         With a `kind`, the handler may use only that kind's sequences and the built-in ones.
+        With a dataclass, a msgspec Struct or a Pydantic model as `payload`, it gets a checked
+        object of that type, and otherwise plain JSON.
 
-        Returns the decorator. Raises `InvalidInput` for a name that is taken or a handler of
-        another shape, and `UnknownKind`.
+        Returns the decorator. Raises `InvalidInput` for a name that is taken, a handler of
+        another shape or a type that JSON cannot fill, and `UnknownKind`.
         """
         name = check_text("command name", name)
         if name in BUILT_IN or name.startswith(_RESERVED_PREFIXES):
             raise InvalidInput(f"the command name {name!r} is kept for built-in commands")
         if kind is not None:
             self._registry.kinds.of_kind(kind)
+        payload_type = None if payload is None else PayloadType(name, payload)
 
         def register(handler: H) -> H:
             if name in self._registry.handlers:
@@ -48,7 +65,7 @@ class App:
                 inspect.signature(handler, follow_wrapped=False).bind(None, None)
             except TypeError:
                 raise InvalidInput(f"the handler of {name!r} must take `tx, payload`") from None
-            self._registry.handlers[name] = (handler, kind)
+            self._registry.handlers[name] = Registered(handler, kind, payload_type)
             return handler
 
         return register

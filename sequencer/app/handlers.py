@@ -6,7 +6,9 @@ from contextvars import Context
 from typing import Any
 
 import msgspec
+from msgspec import Struct
 
+from sequencer.app.payloads import PayloadType
 from sequencer.app.transaction import Transaction
 from sequencer.errors import HandlerTimeout, UsageError
 from sequencer.inputs import encode_json
@@ -16,10 +18,17 @@ from sequencer.processor.operations import Operation
 Handler = Callable[[Transaction, Any], Awaitable[Any]]
 
 
-class RunHandler(Operation, frozen=True):
-    command: str
+class Registered(Struct, frozen=True):
+    """A handler, with what `App.command` was told about it."""
+
     handler: Handler
     kind: str | None
+    payload_type: PayloadType | None
+
+
+class RunHandler(Operation, frozen=True):
+    command: str
+    registered: Registered
     payload: bytes
     #: The caller's, so that its tracing and logging variables reach the handler.
     context: Context
@@ -51,9 +60,11 @@ class RunHandler(Operation, frozen=True):
                 raise self._overran(limit)
 
         draft.require_time_left = require_time_left
+        registered, typed = self.registered, self.registered.payload_type
         try:
-            payload = msgspec.json.decode(self.payload)
-            result = await self.handler(Transaction(draft, self.kind), payload)
+            # Read here, so that a second run gets a new object, and a receipt outlasts a new type.
+            payload = typed.read(self.payload) if typed else msgspec.json.decode(self.payload)
+            result = await registered.handler(Transaction(draft, registered.kind), payload)
         except (Exception, asyncio.CancelledError, KeyboardInterrupt):
             raise
         except BaseException as error:  # Such as SystemExit, which would end the event loop.

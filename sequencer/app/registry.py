@@ -5,7 +5,7 @@ from contextvars import copy_context
 
 import msgspec
 
-from sequencer.app.handlers import Handler, RunHandler
+from sequencer.app.handlers import Registered, RunHandler
 from sequencer.documents import claimed, issuing, managing, queries, reservations
 from sequencer.documents.results import Reservation
 from sequencer.engine.sequences import Kinds
@@ -49,8 +49,7 @@ BUILT_IN = {operation.name: operation for operation in _OPERATIONS}
 class Registry:
     def __init__(self, kinds: Kinds) -> None:
         self.kinds = kinds
-        #: Each command's handler and workspace kind.
-        self.handlers: dict[str, tuple[Handler, str | None]] = {}
+        self.handlers: dict[str, Registered] = {}
         self.resolver: Resolver | None = None
 
     def environment(self, settings: Settings, *, read_only: bool = False) -> Environment:
@@ -58,7 +57,7 @@ class Registry:
 
     def operation_for(self, command: Command) -> Operation:
         if registered := self.handlers.get(command.name):
-            return RunHandler(command.name, *registered, command.payload, copy_context())
+            return RunHandler(command.name, registered, command.payload, copy_context())
         if command.name not in BUILT_IN:
             raise UnknownCommand(unknown("command", command.name, [*self.handlers, *BUILT_IN]))
         try:
