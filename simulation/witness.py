@@ -8,6 +8,7 @@ from typing import Any
 from sequencer import App, Connection
 from sequencer.api.connection import EmbeddedTransport
 from sequencer.app.app import registry_of
+from sequencer.app.reads import LastValue, ReadRecord
 from sequencer.errors import AlreadyHandled, IdempotencyConflict
 from sequencer.processor.command import Answer, Command
 from sequencer.processor.operations import Operation
@@ -48,6 +49,8 @@ class _WatchedTransport(EmbeddedTransport):
         return self._models[self.processor.partition_of(workspace)]
 
     def send(self, command: Command, operation: Operation | None) -> Any:
+        if isinstance(operation, LastValue | ReadRecord):
+            return super().send(command, operation)  # The workload checks these itself.
         return self.watch(command, operation)
 
     async def watch(

@@ -30,6 +30,11 @@ def redact(url: str) -> str:
     return scheme + separator + rest[:300]
 
 
+def names_server(url: object) -> bool:
+    """Whether it is the URL of a `sequencer serve`, which has a log but is none."""
+    return isinstance(url, str) and url.startswith(("http://", "https://", "http+unix://"))
+
+
 def same_place(one: str, other: str) -> bool:
     """Whether two URLs name the same file or server, as far as their text can tell."""
     places = []
@@ -45,6 +50,11 @@ def _module_for(role: str, url: object, modules: dict[str, str]) -> str:
         raise InvalidInput(
             f"the {role} must be a URL as text, not {type(url).__name__} "
             '(for a file: f"sqlite:///{path}")'
+        )
+    if names_server(url):
+        raise InvalidInput(
+            f"{redact(url)!r} is a server, and cannot be the {role} here: give the URL that the "
+            "server itself uses"
         )
     scheme, separator, _ = url.partition("://")
     if not separator or scheme not in modules:

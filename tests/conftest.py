@@ -10,7 +10,7 @@ from testbed.pgbouncer import PgBouncer
 from testbed.postgres import PostgresServer
 from tests.faults import HookedLog, HookedStore
 
-pytest_plugins = ["tests.cli_runner", "tests.release"]
+pytest_plugins = ["tests.cli_runner", "tests.release", "tests.serving"]
 
 settings.register_profile(
     "seeded",

@@ -7,9 +7,11 @@ from sequencer.api.client import Client
 from sequencer.api.commands import Commands
 from sequencer.api.connection import Connecting, Connection, connect
 from sequencer.api.documents import Documents
+from sequencer.api.http_driver import HttpDriver
 from sequencer.api.twins import Twin, blocking, blocking_context, blocking_iterator
 from sequencer.app.app import App
 from sequencer.processor.settings import ConnectOptions
+from storage_adapters.urls import names_server
 
 
 class BlockingDocuments(Twin):
@@ -42,6 +44,8 @@ class BlockingDocuments(Twin):
 class BlockingCommands(Twin):
     execute = blocking(Commands.execute, runs_handler=True)
     next = blocking(Commands.next)
+    last_value = blocking(Commands.last_value)
+    read_record = blocking(Commands.read_record)
 
     @property
     def documents(self) -> BlockingDocuments:
@@ -74,8 +78,6 @@ class BlockingConnection(BlockingCommands):
     interrupted, as by Ctrl-C, may have used a number: repeat it with the same idempotency key.
     """
 
-    last_value = blocking(Connection.last_value)
-    read_record = blocking(Connection.read_record)
     read_wlog = blocking_iterator(Connection.read_wlog)
 
 
@@ -105,8 +107,11 @@ def connect_blocking(
     there. After such an error the next call tries again. A forked child connects anew by itself.
     It is closed by `close()`, at the end of a `with` block, or when the process exits.
 
-    Handlers are still async, and run in a thread of the connection.
+    Handlers are still async, and run in a thread of the connection. A connection to a server has
+    no thread, except while a `reservation` block is open.
     """
+    if names_server(log):
+        return BlockingConnection(HttpDriver(log, app, settings))
 
     def opener(log: str, store: str | None, opened_before: bool) -> Connecting:
         given = settings.copy()

@@ -3,14 +3,10 @@
 import asyncio
 from collections.abc import AsyncGenerator
 from contextlib import AsyncExitStack, aclosing
-from itertools import count
 from typing import TYPE_CHECKING, Self, Unpack
 
-import msgspec
-
 from sequencer.api.commands import Commands
-from sequencer.api.transport import Transport
-from sequencer.app.messages import RECLAIM
+from sequencer.api.transport import Transport, reclaim_by_commands
 from sequencer.documents.results import Reclaimed
 from sequencer.engine.chain import read_events
 from sequencer.errors import Closed, UsageError
@@ -92,20 +88,4 @@ class KafkaTransport(Transport):
             await log.close()
 
     async def reclaim(self) -> Reclaimed:
-        requester, total = self._opened(), Reclaimed()
-        for workspace in _one_workspace_each(requester.partitions):
-            answer = await requester.send(Command(workspace, RECLAIM, b"null"))
-            share = msgspec.json.decode(answer.result, type=Reclaimed)
-            total.expired += share.expired
-            total.committed += share.committed
-            total.left_open += share.left_open
-        return total
-
-
-def _one_workspace_each(partitions: int) -> list[str]:
-    found: dict[int, str] = {}
-    names = map(str, count())
-    while len(found) < partitions:
-        name = next(names)
-        found.setdefault(partition_of(name, partitions), name)
-    return list(found.values())
+        return await reclaim_by_commands(self, self._opened().partitions)

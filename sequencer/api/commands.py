@@ -1,4 +1,4 @@
-"""The calls that are the same wherever the commands run: in this process or in a worker."""
+"""The calls that are the same wherever the commands run: in this process or in another."""
 
 from functools import cached_property, lru_cache
 from typing import Any
@@ -8,6 +8,8 @@ from msgspec import Struct
 
 from sequencer.api.documents import Documents
 from sequencer.api.transport import Transport
+from sequencer.app.reads import LastValue, ReadRecord
+from sequencer.app.transaction import check_record_id
 from sequencer.inputs import Identifier, check_text, encode_json
 from sequencer.processor.command import make_command
 from sequencer.processor.operations import Next, Operation
@@ -57,7 +59,7 @@ class Commands:
 
         A repeat with the same `idempotency_key` returns the first receipt and uses no number.
 
-        Raises what the handler raises (through a `Client`, an exception of its own becomes
+        Raises what the handler raises (in another process, an exception of its own becomes
         `HandlerFailed`), `UnknownCommand`, `HandlerTimeout`, `IdempotencyConflict`, `InvalidInput`
         or `Busy`; these use no number. After `OutcomeUnknown` the event may be in the log: repeat
         the call with its key.
@@ -92,8 +94,21 @@ class Commands:
         command = make_command(workspace, Next.name, data, idempotency_key, actor, trace_id)
         return int((await self._transport.send(command, operation)).result)
 
+    async def last_value(self, workspace: Identifier, sequence: str) -> int | None:
+        """The last number that a sequence gave, or None. Uses no number."""
+        query = LastValue(check_text("sequence name", sequence))
+        result = await send_operation(self, workspace, query)
+        return None if result == b"null" else int(result)
 
-async def send_operation(connection: Commands, workspace: str, operation: Operation) -> bytes:
+    async def read_record(self, workspace: Identifier, record_id: int) -> Any:
+        """A record's data, or None."""
+        query = ReadRecord(check_record_id(record_id))
+        return msgspec.json.decode(await send_operation(self, workspace, query))
+
+
+async def send_operation(
+    connection: Commands, workspace: Identifier, operation: Operation
+) -> bytes:
     """Run a built-in command that has no public call, and return its result as JSON."""
     command = make_command(workspace, operation.name, msgspec.json.encode(operation))
     return (await connection._transport.send(command, operation)).result

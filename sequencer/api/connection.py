@@ -1,4 +1,4 @@
-"""`connect`: the command processor, embedded in this process."""
+"""`connect`: the command processor, embedded in this process or in a server."""
 
 import asyncio
 from collections.abc import AsyncGenerator, Awaitable, Callable, Generator
@@ -8,24 +8,24 @@ from typing import Any, Unpack
 
 import msgspec
 
-from projections.numbers import MAX_NUMBER, NUMBERS
-from projections.records import RECORDS
+from projections.numbers import MAX_NUMBER
 from sequencer.api.commands import Commands
-from sequencer.api.transport import Transport
+from sequencer.api.remote.async_wire import AsyncWire
+from sequencer.api.remote.transport import HttpTransport
+from sequencer.api.transport import ConnectionTransport
 from sequencer.app.app import App, registry_of
 from sequencer.app.handlers import RunHandler
 from sequencer.app.messages import RECLAIM
 from sequencer.app.registry import Registry
-from sequencer.app.transaction import check_record_id
 from sequencer.documents.issuing import IssueNumber, NextSequence
 from sequencer.documents.reclaiming import FirstReclaim, reclaim, reclaim_periodically
-from sequencer.documents.reservations import ReserveForBlock, ReserveNumber
+from sequencer.documents.reservations import ReserveNumber
 from sequencer.documents.results import Reclaimed
 from sequencer.engine.chain import read_events
 from sequencer.engine.flusher import stop
 from sequencer.engine.logged_event import LoggedEvent, logged_event
 from sequencer.errors import UsageError
-from sequencer.inputs import Identifier, check_identifier, check_integer, check_text
+from sequencer.inputs import Identifier, check_identifier, check_integer
 from sequencer.processor.command import Answer, Command
 from sequencer.processor.operations import Operation
 from sequencer.processor.processor import Processor
@@ -33,23 +33,20 @@ from sequencer.processor.settings import ConnectOptions, Settings
 from sequencer.processor.wlog import read_wlog
 from sequencer.recovery.deployment import Deployment
 from sequencer.recovery.verify import verifying
-from storage_adapters.events.event import Event
+from storage_adapters.events.event import Entry, Event
 from storage_adapters.ports import Access
-from storage_adapters.urls import open_storage
+from storage_adapters.urls import names_server, open_storage
 
-_MAY_TAKE_A_DOCUMENT_NUMBER = frozenset(
-    {IssueNumber, NextSequence, ReserveNumber, ReserveForBlock, RunHandler}
-)
+_MAY_TAKE_A_DOCUMENT_NUMBER = frozenset({IssueNumber, NextSequence, ReserveNumber, RunHandler})
 
 
-class EmbeddedTransport(Transport):
+class EmbeddedTransport(ConnectionTransport):
     def __init__(
         self, processor: Processor, registry: Registry, first_reclaim: FirstReclaim | None = None
     ) -> None:
         self.processor = processor
         self.registry = registry
         self._first_reclaim = first_reclaim
-        #: What `close` ends.
         self.resources = AsyncExitStack()
 
     def send(self, command: Command, operation: Operation | None) -> Awaitable[Answer]:
@@ -73,6 +70,14 @@ class EmbeddedTransport(Transport):
                 async for event in events:
                     yield event
 
+    async def wlog(
+        self, workspace: str, first: int, last: int | None
+    ) -> AsyncGenerator[tuple[int, Entry], None]:
+        partition = self.processor.partition_of(workspace)
+        async with aclosing(read_wlog(self.processor, workspace, first, last)) as events:
+            async for entry, _ in events:
+                yield partition, entry
+
     async def reclaim(self) -> Reclaimed:
         return await reclaim(self.processor, range(self.processor.log.partitions))
 
@@ -89,27 +94,14 @@ class Connection(Commands):
     `OutcomeUnknown`: repeat it with the same idempotency key.
     """
 
-    def __init__(self, transport: EmbeddedTransport) -> None:
+    def __init__(self, transport: ConnectionTransport) -> None:
         super().__init__(transport)
-        self._processor = transport.processor
+        self._wlog = transport.wlog
         self._resources = transport.resources
 
     async def close(self) -> None:
         """Give waiting commands a second to finish, flush, and disconnect. It may be repeated."""
         await self._resources.aclose()
-
-    async def last_value(self, workspace: Identifier, sequence: str) -> int | None:
-        """The last number that a sequence gave, or None. Uses no number."""
-        workspace = check_identifier("workspace", workspace)
-        sequence = check_text("sequence name", sequence)
-        numbers: dict[str, int] = await self._read(workspace, NUMBERS.key(workspace)) or {}
-        return numbers.get(sequence)
-
-    async def read_record(self, workspace: Identifier, record_id: int) -> Any:
-        """A record's data, or None."""
-        workspace = check_identifier("workspace", workspace)
-        data = await self._read(workspace, RECORDS.key(workspace, check_record_id(record_id)))
-        return None if data is None else msgspec.json.decode(data)
 
     async def read_wlog(
         self, workspace: Identifier, first: int = 1, last: int | None = None
@@ -118,14 +110,9 @@ class Connection(Commands):
         workspace = check_identifier("workspace", workspace)
         first = check_integer("first offset", first, 1, MAX_NUMBER)
         last = None if last is None else check_integer("last offset", last, 0, MAX_NUMBER)
-        partition = self._processor.partition_of(workspace)
-        async with aclosing(read_wlog(self._processor, workspace, first, last)) as events:
-            async for entry, _ in events:
+        async with aclosing(self._wlog(workspace, first, last)) as entries:
+            async for partition, entry in entries:
                 yield logged_event(partition, entry)
-
-    async def _read(self, workspace: str, key: str) -> Any:
-        [value] = await self._processor.read(self._processor.partition_of(workspace), [key])
-        return value
 
 
 class Connecting:
@@ -187,6 +174,9 @@ def connect(
     Without `store`, a SQL log keeps its store in the same database. The settings, such as `name`,
     `partitions`, `trust_level`, `cache_size` and `create`, are listed in docs/settings.md.
 
+    With the URL of a `sequencer serve`, such as `http://host:7400`, the commands run there, with
+    the server's store and App. A wrong `token` raises `AccessDenied`.
+
     Raises `InvalidInput` for a bad URL or setting, `LogNotFound` for a missing log with
     `create=False`, `LogMismatch` for another log's store, and `Unavailable` if a server is down.
     """
@@ -202,7 +192,12 @@ def open_connection(
 async def _open(
     access: Access, log: str, store: str | None, app: App | None, given: dict[str, Any]
 ) -> Connection:
-    return Connection(await open_embedded(access, log, store, app, Settings.parse(given)))
+    settings = Settings.parse(given)
+    if not names_server(log):
+        return Connection(await open_embedded(access, log, store, app, settings))
+    transport = HttpTransport(log, given, AsyncWire(settings.max_queued_commands))
+    await transport.open(app)
+    return Connection(transport)
 
 
 async def open_embedded(

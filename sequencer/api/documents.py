@@ -433,7 +433,9 @@ class Documents:
                 trace_id=trace_id,
             )
 
-        return await import_file(Path(path), encoding, import_row, dry_run=dry_run)
+        return await import_file(
+            Path(path), encoding, import_row, dry_run=dry_run, has_loop=self._transport.has_loop
+        )
 
     async def _ask(
         self,

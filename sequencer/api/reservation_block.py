@@ -3,15 +3,16 @@
 It sends only plain commands, so it works the same through every transport.
 """
 
-import asyncio
 import logging
+import threading
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from datetime import UTC, datetime
+from functools import partial
 from uuid import UUID
 
 import msgspec
-from msgspec.structs import asdict, replace
+from msgspec.structs import replace
 
 from sequencer.api.transport import Transport
 from sequencer.app.messages import RECLAIM
@@ -19,11 +20,9 @@ from sequencer.documents.queries import Find
 from sequencer.documents.reservations import (
     AbandonNumber,
     RenewNumber,
-    ReserveForBlock,
     ReserveNumber,
 )
 from sequencer.documents.results import Reservation
-from sequencer.engine.flusher import stop
 from sequencer.errors import Closed, ReservationRefused, UnknownCommand
 from sequencer.processor.command import Command
 from sequencer.processor.operations import Operation
@@ -72,6 +71,7 @@ class ReservationBlocks:
         # Blocks with one idempotency key share a reservation, so it may be here more than once.
         self._open: dict[UUID, int] = {}
         self._saved: set[UUID] = set()
+        self._lock = threading.RLock()  # A server's blocking client runs this in any thread.
 
     def note_saved(self, reservation_id: UUID) -> bool:
         """Keep a block from releasing this reservation. Returns whether it has an open block."""
@@ -81,29 +81,29 @@ class ReservationBlocks:
 
     @asynccontextmanager
     async def hold(self, command: Command, reserve: ReserveNumber) -> AsyncIterator[Reservation]:
-        reserve = ReserveForBlock(**asdict(reserve))
         # A copy, since a transport may give a command without a key one of its own.
         answer = await self._transport.send(replace(command), reserve)
         held = msgspec.json.decode(answer.result, type=Reservation)
-        shared = command.key is not None and str(held.id) not in reserve.drawn
+        shared = command.key is not None and not answer.fresh
         if shared:
             await self._join(command, held, reserve.ttl)
-        self._open[held.id] = self._open.get(held.id, 0) + 1
-        renewing = asyncio.create_task(self._keep_alive(command, held, reserve.ttl))
+        with self._lock:
+            self._open[held.id] = self._open.get(held.id, 0) + 1
+        pause_seconds = max(reserve.ttl / _RENEWALS_PER_TTL, _MIN_RENEWAL_SECONDS)
+        renew = partial(self._renew, command, held, reserve.ttl)
         try:
-            try:
+            async with self._transport.repeating(pause_seconds, renew):
                 yield held
-            finally:
-                await stop(renewing)
         except Exception as error:
             if not (shared or held.id in self._saved or may_hide_a_save(error)):
                 await self._abandon(command, held, error)
             raise
         finally:
-            if others := self._open.pop(held.id) - 1:
-                self._open[held.id] = others
-            else:
-                self._saved.discard(held.id)
+            with self._lock:
+                self._open[held.id] -= 1
+                if not self._open[held.id]:
+                    del self._open[held.id]
+                    self._saved.discard(held.id)
 
     async def _join(self, command: Command, held: Reservation, ttl: float) -> None:
         """A key returns the first try's reservation, whatever has become of it since.
@@ -130,17 +130,14 @@ class ReservationBlocks:
                 f"reservation {held.id} of {held.value} was cancelled or has expired"
             )
 
-    async def _keep_alive(self, command: Command, held: Reservation, ttl: float) -> None:
-        renew, status = RenewNumber(held.id, ttl, late=True), held.status
-        while status == "reserved":
-            await asyncio.sleep(max(ttl / _RENEWALS_PER_TTL, _MIN_RENEWAL_SECONDS))
-            try:
-                result = await self._send(command, renew)
-                status = msgspec.json.decode(result, type=Reservation).status
-            except SequencerError as error:
-                logger.warning("reservation %s was not renewed: %s", held.id, error)
-                if isinstance(error, ReservationRefused | Closed):
-                    return
+    async def _renew(self, command: Command, held: Reservation, ttl: float) -> bool:
+        """Returns whether to go on renewing."""
+        try:
+            result = await self._send(command, RenewNumber(held.id, ttl, late=True))
+        except SequencerError as error:
+            logger.warning("reservation %s was not renewed: %s", held.id, error)
+            return not isinstance(error, ReservationRefused | Closed)
+        return msgspec.json.decode(result, type=Reservation).status == "reserved"
 
     async def _abandon(self, command: Command, held: Reservation, error: Exception) -> None:
         reason = f"{type(error).__name__:.400} was raised"

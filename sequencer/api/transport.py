@@ -1,15 +1,26 @@
 """How the public calls reach a command processor."""
 
+import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import AsyncGenerator, Awaitable
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
+from contextlib import AsyncExitStack, asynccontextmanager
+from itertools import count
 
+import msgspec
+
+from sequencer.app.messages import RECLAIM
 from sequencer.documents.results import Reclaimed
+from sequencer.engine.flusher import stop
 from sequencer.processor.command import Answer, Command
 from sequencer.processor.operations import Operation
-from storage_adapters.events.event import Event
+from sequencer.routing import partition_of
+from storage_adapters.events.event import Entry, Event
 
 
 class Transport(ABC):
+    #: Whether its calls run in an event loop. If not, they must use nothing of asyncio.
+    has_loop = True
+
     @abstractmethod
     def send(self, command: Command, operation: Operation | None) -> Awaitable[Answer]:
         """`operation` saves decoding the payload, where the caller has it at hand."""
@@ -21,3 +32,50 @@ class Transport(ABC):
     @abstractmethod
     async def reclaim(self) -> Reclaimed:
         """End the overdue reservations of every partition."""
+
+    @asynccontextmanager
+    async def repeating(
+        self, seconds: float, work: Callable[[], Awaitable[bool]]
+    ) -> AsyncIterator[None]:
+        """While the block runs, do `work` this often, until it returns False."""
+
+        async def repeat() -> None:
+            await asyncio.sleep(seconds)
+            while await work():
+                await asyncio.sleep(seconds)
+
+        task = asyncio.create_task(repeat())
+        try:
+            yield
+        finally:
+            await stop(task)
+
+
+class ConnectionTransport(Transport):
+    """What a `Connection` needs besides."""
+
+    #: What `close` ends.
+    resources: AsyncExitStack
+
+    @abstractmethod
+    def wlog(
+        self, workspace: str, first: int, last: int | None
+    ) -> AsyncGenerator[tuple[int, Entry], None]:
+        """A workspace's events, each with its partition."""
+
+
+async def reclaim_by_commands(transport: Transport, partitions: int) -> Reclaimed:
+    """`reclaim` where the processor is in another process."""
+    workspaces: dict[int, str] = {}
+    names = map(str, count())
+    while len(workspaces) < partitions:
+        name = next(names)
+        workspaces.setdefault(partition_of(name, partitions), name)
+    total = Reclaimed()
+    for workspace in workspaces.values():
+        answer = await transport.send(Command(workspace, RECLAIM, b"null"), None)
+        share = msgspec.json.decode(answer.result, type=Reclaimed)
+        total.expired += share.expired
+        total.committed += share.committed
+        total.left_open += share.left_open
+    return total

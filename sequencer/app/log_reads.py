@@ -4,7 +4,6 @@ They run beside the partitions' queues, so that they hold up no command. A page 
 next, so whoever answers keeps nothing in between, and another process can take over.
 """
 
-from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from typing import Annotated, ClassVar, Generic, Self, TypeVar
 
@@ -12,13 +11,11 @@ from msgspec import Meta, Raw, Struct
 from msgspec.structs import replace
 
 from projections.numbers import MAX_NUMBER
-from sequencer.engine.actualizer import Page
-from sequencer.engine.chain import Chain, sift
+from sequencer.engine.chain import read_pages
 from sequencer.inputs import check_integer
 from sequencer.processor.processor import Processor
 from sequencer.processor.wlog import read_wlog
-from storage_adapters.errors import LogSealed
-from storage_adapters.ports import START, Checkpoint, PLog
+from storage_adapters.ports import START, Checkpoint
 
 # A page ends with the event that takes it past this size.
 _PAGE_BYTES = 256 * 1024
@@ -81,9 +78,8 @@ class ReadPLog(LogRead, frozen=True):
         check_integer("position", self.after.position, 0, MAX_NUMBER)
         page: LogPage[Self] = LogPage(self.partition, [])
         size_bytes = 0
-        async with aclosing(
-            read_pages(log, self.partition, self.after, strict=self.strict)
-        ) as pages:
+        pages = read_pages(log, self.partition, self.after, strict=self.strict)
+        async with aclosing(pages):
             async for read in pages:
                 entries = {entry.offset: entry for entry in read.entries}
                 for entry in (entries[event.offset] for event in read.events):
@@ -95,27 +91,6 @@ class ReadPLog(LogRead, frozen=True):
         if self.partition + 1 < log.partitions:
             page.next = replace(self, partition=self.partition + 1, after=START)
         return page
-
-
-async def read_pages(
-    log: PLog, partition: int, after: Checkpoint, *, strict: bool
-) -> AsyncGenerator[Page, None]:
-    """A partition's durable events. Without `strict`, those that it has lost are passed over."""
-    chain = Chain(log, partition)
-    chain.note = await chain.last_note()
-    if isinstance(refusal := chain.refusal(), LogSealed):
-        raise refusal
-    async with aclosing(chain.pages(after) if strict else _intact(log, partition, after)) as pages:
-        async for page in pages:
-            await log.require_durable(partition, page.end)
-            yield page
-
-
-async def _intact(log: PLog, partition: int, after: Checkpoint) -> AsyncGenerator[Page, None]:
-    async with aclosing(log.read(partition, after.offset)) as pages:
-        async for entries in pages:
-            events, _ = sift(entries, entries[0].offset, None)
-            yield Page(events, Checkpoint.after(entries[-1]), entries)
 
 
 LOG_READS: dict[str, type[LogRead]] = {read.name: read for read in (ReadWLog, ReadPLog)}

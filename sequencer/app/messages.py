@@ -2,10 +2,10 @@
 
 from codecs import BOM_UTF8
 from contextlib import suppress
-from typing import Any
+from typing import Annotated, Any
 
 import msgspec
-from msgspec import UNSET, Raw, Struct, UnsetType
+from msgspec import UNSET, Meta, Raw, Struct, UnsetType
 
 from sequencer import errors
 from sequencer.errors import HandlerFailed
@@ -38,6 +38,7 @@ class CommandMessage(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=
     trace_id: Name | None = None
     correlation_id: Name | None = None
     format: int = MESSAGE_FORMAT
+    deadline_ms: Annotated[int, Meta(ge=1, le=2**53)] | None = None
 
 
 class Sender(Struct, gc=False):
@@ -62,6 +63,8 @@ class Reply(Struct, omit_defaults=True, gc=False):
     wlog_offset: int | UnsetType = UNSET
     error: Failure | None = None
     correlation_id: Name | None = None
+    #: Only beside a correlation ID: without one, a repeat gets the very same reply.
+    fresh: bool = False
 
 
 encode = msgspec.json.Encoder().encode
@@ -89,7 +92,7 @@ def read_command(value: bytes | None) -> tuple[CommandMessage, Command]:
         raise InvalidInput(f"the message's format must be {MESSAGE_FORMAT}")
     if message.correlation_id is not None:
         check_identifier("correlation ID", message.correlation_id)
-    return message, make_command(
+    command = make_command(
         message.workspace,
         check_text("command name", message.command),
         encode_json("payload", message.payload),
@@ -97,6 +100,8 @@ def read_command(value: bytes | None) -> tuple[CommandMessage, Command]:
         message.actor,
         message.trace_id,
     )
+    command.deadline_ms = message.deadline_ms
+    return message, command
 
 
 def read_sender(value: bytes | None) -> Sender:
@@ -124,6 +129,7 @@ def encode_reply(to: CommandMessage | Sender, outcome: Answer | Failure) -> byte
         reply.error = outcome
     else:
         reply.ok, reply.result = True, Raw(outcome.result)
+        reply.fresh = outcome.fresh and to.correlation_id is not None
         if outcome.offsets:
             reply.plog_offset, reply.wlog_offset = outcome.offsets
     return encode(reply)

@@ -3,19 +3,17 @@
 from collections.abc import Awaitable, Callable
 from contextvars import copy_context
 
-import msgspec
-
 from sequencer.app.handlers import Registered, RunHandler
+from sequencer.app.reads import LastValue, ReadRecord
 from sequencer.documents import claimed, issuing, managing, queries, reservations
 from sequencer.documents.results import Reservation
 from sequencer.engine.sequences import Kinds
 from sequencer.errors import UnknownCommand
-from sequencer.inputs import Identifier, explain, unknown
-from sequencer.processor.command import Command
+from sequencer.inputs import Identifier, unknown
+from sequencer.processor.command import Command, decode_payload
 from sequencer.processor.environment import Environment
 from sequencer.processor.operations import Next, Operation
 from sequencer.processor.settings import Settings
-from storage_adapters.errors import InvalidInput
 
 _Found = tuple[str, Identifier] | None
 #: Names the object that the application has saved under a reserved number, if it has.
@@ -23,6 +21,8 @@ Resolver = Callable[[Reservation], Awaitable[_Found] | _Found]
 
 _OPERATIONS: tuple[type[Operation], ...] = (
     Next,
+    LastValue,
+    ReadRecord,
     issuing.IssueNumber,
     issuing.NextSequence,
     reservations.ReserveNumber,
@@ -60,7 +60,4 @@ class Registry:
             return RunHandler(command.name, registered, command.payload, copy_context())
         if command.name not in BUILT_IN:
             raise UnknownCommand(unknown("command", command.name, [*self.handlers, *BUILT_IN]))
-        try:
-            return msgspec.json.decode(command.payload, type=BUILT_IN[command.name])
-        except msgspec.ValidationError as error:
-            raise InvalidInput(f"wrong payload for {command.name!r}: {explain(error)}") from None
+        return decode_payload(command, BUILT_IN[command.name])

@@ -18,12 +18,16 @@ ImportRow = Callable[[Row, bool], Awaitable[ImportedCounter]]
 
 
 async def import_file(
-    path: Path, encoding: str | None, import_row: ImportRow, *, dry_run: bool
+    path: Path, encoding: str | None, import_row: ImportRow, *, dry_run: bool, has_loop: bool
 ) -> list[ImportedCounter]:
-    rows, errors = await asyncio.to_thread(read_rows, path, encoding)
+    if has_loop:
+        rows, errors = await asyncio.to_thread(read_rows, path, encoding)
+    else:
+        rows, errors = read_rows(path, encoding)
+    each = _many_at_once if has_loop else _one_by_one
     previews = []
     earlier: dict[tuple[str, str, str], Row] = {}
-    for row, preview in zip(rows, await _each(rows, import_row, dry_run=True), strict=True):
+    for row, preview in zip(rows, await each(rows, import_row, dry_run=True), strict=True):
         if isinstance(preview, Exception):
             errors[row.line] = str(preview)
             continue
@@ -35,7 +39,7 @@ async def import_file(
         raise DocumentRefused(_describe(path, errors, "nothing was imported"))
     if dry_run:
         return previews
-    outcomes = await _each(rows, import_row, dry_run=False)
+    outcomes = await each(rows, import_row, dry_run=False)
     errors = {
         r.line: str(o) for r, o in zip(rows, outcomes, strict=True) if isinstance(o, Exception)
     }
@@ -44,7 +48,19 @@ async def import_file(
     return [outcome for outcome in outcomes if isinstance(outcome, ImportedCounter)]
 
 
-async def _each(
+async def _one_by_one(
+    rows: list[Row], import_row: ImportRow, *, dry_run: bool
+) -> list[ImportedCounter | Exception]:
+    outcomes: list[ImportedCounter | Exception] = []
+    for row in rows:
+        try:
+            outcomes.append(await import_row(row, dry_run))
+        except (DocumentRefused, InvalidInput) as error:
+            outcomes.append(error)
+    return outcomes
+
+
+async def _many_at_once(
     rows: list[Row], import_row: ImportRow, *, dry_run: bool
 ) -> list[ImportedCounter | Exception]:
     outcomes: list[ImportedCounter | Exception] = []

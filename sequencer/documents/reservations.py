@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from datetime import datetime
-from functools import cached_property
 from typing import Any, ClassVar
 from uuid import UUID
 
@@ -72,22 +71,6 @@ class ReserveNumber(SeriesOperation, frozen=True):
             resolvable=environment.resolver is not None,
             per_period=counter.definition.unique_within == "period",
         )
-
-
-class ReserveForBlock(ReserveNumber, frozen=True, dict=True):
-    """The same command, which notes the IDs that it draws when it runs in the caller's process.
-
-    An answer with any other ID may be the receipt of another try with the same idempotency key.
-    """
-
-    @cached_property
-    def drawn(self) -> set[str]:
-        return set()
-
-    async def run(self, draft: Draft) -> dict[str, Any]:
-        fields = await super().run(draft)
-        self.drawn.add(fields["id"])
-        return fields
 
 
 class ReservationOperation(DocumentOperation, frozen=True):

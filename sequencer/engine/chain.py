@@ -190,20 +190,28 @@ def link_after(entries: list[Entry], intact: list[Event]) -> str | None:
 
 
 async def read_events(log: PLog, partition: int, *, strict: bool) -> AsyncGenerator[Event, None]:
+    async with aclosing(read_pages(log, partition, START, strict=strict)) as pages:
+        async for page in pages:
+            for event in page.events:
+                yield event
+
+
+async def read_pages(
+    log: PLog, partition: int, after: Checkpoint, *, strict: bool
+) -> AsyncGenerator[Page, None]:
     """A partition's durable events. Without `strict`, those that it has lost are passed over."""
     chain = Chain(log, partition)
     chain.note = await chain.last_note()
     if isinstance(refusal := chain.refusal(), LogSealed):
         raise refusal
-    if strict:
-        async with aclosing(chain.pages(START)) as checked:
-            async for page in checked:
-                await log.require_durable(partition, page.end)
-                for event in page.events:
-                    yield event
-    else:
-        async with aclosing(log.read(partition, 1)) as pages:
-            async for entries in pages:
-                await log.require_durable(partition, Checkpoint.after(entries[-1]))
-                for event in sift(entries, entries[0].offset, None)[0]:
-                    yield event
+    async with aclosing(chain.pages(after) if strict else _intact(log, partition, after)) as pages:
+        async for page in pages:
+            await log.require_durable(partition, page.end)
+            yield page
+
+
+async def _intact(log: PLog, partition: int, after: Checkpoint) -> AsyncGenerator[Page, None]:
+    async with aclosing(log.read(partition, after.offset)) as pages:
+        async for entries in pages:
+            events, _ = sift(entries, entries[0].offset, None)
+            yield Page(events, Checkpoint.after(entries[-1]), entries)

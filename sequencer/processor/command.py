@@ -23,6 +23,8 @@ class Command(Struct):
     origin: Origin | None = None
     #: Whether the caller wants a receipt, and so an event, even if nothing changes.
     wants_receipt: bool = False
+    #: After this time it is not run, so its receipt need not be kept for much longer.
+    deadline_ms: int | None = None
 
 
 def make_command(
@@ -55,3 +57,5 @@ class Answer(Struct, gc=False):
     result: bytes
     #: The event's PLog and WLog offsets, or nothing where the command only read.
     offsets: tuple[int, ...] = ()
+    #: Whether this very call made the event. If not, another try with its key may have.
+    fresh: bool = False

@@ -14,7 +14,7 @@ from projections.receipts import LAST_ORIGIN, RECEIPTS, KeptReceipt
 from projections.records import RECORDS
 from projections.wlog import WLOG
 from sequencer.engine.state import State
-from sequencer.errors import AlreadyHandled, IdempotencyConflict, TrustViolation
+from sequencer.errors import AlreadyHandled, DeadlinePassed, IdempotencyConflict, TrustViolation
 from sequencer.processor.command import Answer, Command
 from sequencer.processor.draft import Draft
 from sequencer.processor.environment import Environment
@@ -36,6 +36,8 @@ from storage_adapters.ports import MAX_APPEND_BYTES
 MAX_COMMANDS = 256
 # A group takes no further command after this, so that slow handlers do not hold up early answers.
 _MAX_SECONDS = 0.05
+# Two writers' clocks may differ by this much, and no copy that still runs misses its receipt.
+_KEPT_PAST_DEADLINE_MS = 300_000
 
 _encode = msgspec.json.Encoder().encode
 
@@ -121,6 +123,11 @@ class Group:
             if answer.offsets[0] < self.after.offset:
                 self.repeats.append(queued)
             return answer
+        if command.deadline_ms is not None and self.time_ms > command.deadline_ms:
+            raise DeadlinePassed(
+                f"the command came {self.time_ms - command.deadline_ms:,} ms after its "
+                "`deadline_ms`, and was not run now"
+            )
         offset = self.after.offset + len(self.entries)
         draft = Draft(self.overlay, self.environment, command.workspace, offset, self.time_ms)
         try:
@@ -138,7 +145,7 @@ class Group:
             event.result = event.result if event.key else NULL
         self._stage(event)
         self.writers.append(queued)
-        return Answer(result, (event.offset, event.wlog_offset))
+        return Answer(result, (event.offset, event.wlog_offset), fresh=True)
 
     def _earlier_answer(self, command: Command, operation: Operation) -> Answer | None:
         kept: KeptReceipt | None = self.overlay.get(RECEIPTS.key(command.workspace, command.key))
@@ -163,6 +170,8 @@ class Group:
         key = None
         if command.key is not None:
             expires_ms = self.time_ms + int(settings.idempotency_window_seconds * 1000)
+            if command.deadline_ms is not None:
+                expires_ms = command.deadline_ms + _KEPT_PAST_DEADLINE_MS
             key = IdempotencyKey(command.key, next(fingerprints(command, operation)), expires_ms)
         return Event(
             format=self.format,

@@ -111,3 +111,12 @@ class LimitedProtocol(HttpToolsProtocol):
     def _wait(self, seconds: float) -> None:
         self.waiting_since = monotonic()
         self.due = self.waiting_since + seconds
+
+
+async def drop_overdue(connections: set[LimitedProtocol]) -> None:
+    """One ticking timer costs far less than a timer per request."""
+    while True:
+        await asyncio.sleep(REQUEST_SECONDS / 10)
+        now = monotonic()
+        for connection in [each for each in connections if each.is_overdue(now)]:
+            connection.drop()

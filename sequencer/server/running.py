@@ -5,19 +5,21 @@ import gc
 import logging
 import resource
 from collections.abc import AsyncIterator, Mapping
-from contextlib import AbstractContextManager, asynccontextmanager, nullcontext, suppress
+from contextlib import asynccontextmanager, suppress
 from time import monotonic
 from typing import Any, cast
 
 import uvicorn
+from uvicorn.server import ServerState
 
 from sequencer.api.connection import EmbeddedTransport, open_embedded
 from sequencer.app.app import App
+from sequencer.engine.flusher import stop
 from sequencer.processor.settings import Settings
 from sequencer.server.access import Gate
 from sequencer.server.application import Application
 from sequencer.server.listening import Listener, listen
-from sequencer.server.protocol import IDLE_SECONDS, LimitedProtocol
+from sequencer.server.protocol import IDLE_SECONDS, REQUEST_SECONDS, LimitedProtocol, drop_overdue
 from storage_adapters.errors import InvalidInput
 from storage_adapters.ports import Access
 
@@ -63,10 +65,7 @@ def configure(settings: Settings) -> uvicorn.Config:
         log_level=logging.ERROR,  # Its warnings are about junk, which anybody can send.
         access_log=False,
         proxy_headers=False,
-        server_header=False,
-        date_header=False,
         timeout_keep_alive=IDLE_SECONDS,
-        timeout_graceful_shutdown=_FINISH_SECONDS,
         ssl_certfile=settings.tls_cert_file,
         ssl_keyfile=settings.tls_key_file,
     )
@@ -85,26 +84,32 @@ async def serving(
 ) -> AsyncIterator[None]:
     """At its end, takes no more requests and answers those in hand."""
     config.loaded_app = Application(transport, gate)
-    server = _Server(config)
-    task = asyncio.create_task(server.serve([listener.socket]), name="sequencer-http")
+    state = ServerState()
+    connections = cast(set[LimitedProtocol], state.connections)
+    # Not `uvicorn.Server`, which sets no time limit on a TLS handshake, and takes over the signals.
+    server = await asyncio.get_running_loop().create_server(
+        lambda: LimitedProtocol(config, state, {}),
+        sock=listener.socket,
+        backlog=config.backlog,
+        ssl=config.ssl,
+        ssl_handshake_timeout=REQUEST_SECONDS if config.ssl else None,
+    )
+    watching = asyncio.create_task(drop_overdue(connections))
     try:
         yield
     finally:
-        server.should_exit = True
-        await task
-
-
-class _Server(uvicorn.Server):
-    def capture_signals(self) -> AbstractContextManager[None]:  # type: ignore[override]
-        return nullcontext()  # uvicorn would raise the signal again, before the flush.
-
-    async def on_tick(self, counter: int) -> bool:
-        if counter % 10 == 0:  # Once a second, which costs far less than a timer per request.
-            now = monotonic()
-            for connection in cast(list[LimitedProtocol], list(self.server_state.connections)):
-                if connection.is_overdue(now):
-                    connection.drop()
-        return await super().on_tick(counter)
+        server.close()
+        for connection in list(connections):
+            connection.shutdown()
+        give_up = monotonic() + _FINISH_SECONDS
+        while state.tasks or any(each.transport.get_write_buffer_size() for each in connections):
+            if monotonic() > give_up:
+                break
+            await asyncio.sleep(0.005)
+        for connection in list(connections):
+            connection.drop()
+        for task in (watching, *state.tasks):
+            await stop(task)
 
 
 def _raise_file_limit() -> int:

@@ -18,8 +18,8 @@ def clock():
 
 
 @pytest.fixture
-async def docs(log, store, clock):
+async def docs(reach, log, store, clock):
     """Tenant acme, with the gapless yearly series `invoice`, on 15 March 2026."""
-    async with connect_to(log, store, clock=clock) as seq:
+    async with reach(connect_to(log, store, clock=clock)) as seq:
         await seq.documents.define("acme", "invoice", format="{YYYY}-{0000}", reset="yearly")
         yield seq.documents

@@ -4,6 +4,7 @@ import pytest
 
 import sequencer
 from tests.faults import connect_to
+from tests.serving import count_events
 
 CLEAN = "tenant,series,last,period\nacme,invoice,1200,2025\nacme,invoice,7,\ncafé,order,41,\n"
 EXPECTED = [("acme", "2025", 1200), ("acme", "2026", 7), ("café", "all", 41)]
@@ -43,7 +44,7 @@ async def test_a_dry_run_and_a_repeat_write_nothing_and_no_counter_is_lowered(do
     assert await docs.import_file(save(CLEAN)) == preview
     again = await docs.import_file(save(CLEAN.replace("1200", "5")))
     assert [(row.before, row.after) for row in again] == [(1200, 1200), (7, 7), (41, 41)]
-    assert len(log.entries[0]) == 4
+    assert count_events(log) == 4
 
 
 async def test_a_series_defined_after_its_import_goes_on_from_there(docs, save):

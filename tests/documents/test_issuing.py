@@ -7,6 +7,7 @@ import pytest
 
 import sequencer
 from tests.faults import connect_to, failing, nothing, until
+from tests.serving import count_events
 
 PLAIN = {"series": {"invoice": {"format": "{000}"}}}
 
@@ -281,7 +282,7 @@ async def test_an_import_behind_the_counter_still_retires_the_numbers_up_to_it(d
         await docs.cancel("acme", held.id, reason="typo")
     for _ in range(2):
         imported = await docs.import_counter("acme", "invoice", 3, reason="restored a backup")
-        assert (imported.before, imported.after, len(log.entries[0])) == (5, 5, 9)
+        assert (imported.before, imported.after, count_events(log)) == (5, 5, 9)
     for held in (two, five):
         await docs.cancel("acme", held.id, reason="typo")
     [report] = await docs.report("acme")

@@ -12,6 +12,7 @@ from sequencer.series.formats import render
 from sequencer.series.periods import period_of
 from storage_adapters.events.document_changes import Definition
 from tests.faults import HookedStore, connect_to
+from tests.serving import count_events
 
 APRIL = {"reset": "fiscal_yearly", "fiscal_year_start_month": 4}
 YEARLY = {"format": "{YYYY}-{0000}", "reset": "yearly"}
@@ -89,7 +90,7 @@ def test_a_format_is_accepted_exactly_if_it_tells_periods_apart(tokens, reset, m
 
 async def test_defining_the_same_again_changes_nothing(docs, log):
     assert await docs.define("acme", "invoice", **YEARLY) is False
-    assert len(log.entries[0]) == 1
+    assert count_events(log) == 1
 
 
 async def test_a_counter_widens_and_still_lists_in_order(docs):

@@ -56,8 +56,8 @@ async def open_and_close(*urls, **settings):
         (lambda seq: seq.read_record("acme", "7"), "record ID must be an integer"),
     ],
 )
-async def test_bad_input_is_named_and_uses_no_number(call, message):
-    async with sequencer.connect("memory://", app=app) as seq:
+async def test_bad_input_is_named_and_uses_no_number(call, message, reach):
+    async with reach(sequencer.connect("memory://", app=app)) as seq:
         with pytest.raises(sequencer.InvalidInput, match=message):
             await call(seq)
         assert (await seq.execute("acme", "echo", nested(64))).plog_offset == 1

@@ -1,4 +1,4 @@
-"""What users do every day, on every backend."""
+"""What users do every day, on every backend, embedded and through a server."""
 
 import asyncio
 
@@ -9,6 +9,13 @@ from sequencer import Receipt
 from tests.shop import app
 
 FIRST_RECORD = 322685000131072
+
+
+@pytest.fixture
+def deployment(deployment, reach, monkeypatch):
+    connect = deployment.connect
+    monkeypatch.setattr(deployment, "connect", lambda **settings: reach(connect(**settings)))
+    return deployment
 
 
 async def test_numbers_continue_after_a_restart(deployment):

@@ -23,7 +23,7 @@ async def test_nobody_is_told_and_nothing_is_flushed_before_the_append_ends(log,
         calls = [seq.next("acme", "ticket"), seq.last_value("acme", "ticket")]
         waiting = [asyncio.create_task(call) for call in calls]
         await gate.reached.wait()
-        await seq._processor.partition(0).flush()
+        await seq._transport.processor.partition(0).flush()
         assert (await asyncio.wait(waiting, timeout=0.02))[0] == set()
         assert store.flushes == []
         gate.opened.set()

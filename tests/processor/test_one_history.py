@@ -22,7 +22,7 @@ async def take(seq, workspace, count=1):
 
 
 async def flush(seq):
-    await seq._processor.partition(0).flush()
+    await seq._transport.processor.partition(0).flush()
 
 
 @pytest.mark.parametrize("on_the_copy", [1, 3, 5], ids=["behind", "level", "ahead"])

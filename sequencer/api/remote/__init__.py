@@ -1,0 +1,1 @@
+"""The client of `sequencer serve`. It needs nothing beyond the standard library."""
