@@ -41,7 +41,8 @@ class Partition:
         self._environment = environment
         self._settings = environment.settings
         self._loop = asyncio.get_running_loop()
-        self._wake = asyncio.Event()
+        #: What the serving task waits for while it rests.
+        self._work: asyncio.Future[None] | None = None
         self._idle = asyncio.Event()
         self._state = State(
             log,
@@ -67,7 +68,7 @@ class Partition:
     def submit(self, command: Command, operation: Operation) -> asyncio.Future[Answer]:
         """Commands take effect in the order of their submission."""
         future = self._queue.add(command, operation)
-        self._wake.set()
+        self._wake()
         return future
 
     async def flush(self) -> None:
@@ -92,14 +93,14 @@ class Partition:
             try:
                 if state.stale:
                     await self._actualize()
-                elif self._queue and state.behind:
+                elif not self._queue or (state.full and not state.behind):
+                    await self._rest()
+                elif state.behind:
                     await self._catch_up()
-                elif self._queue and not state.full:
+                else:
                     await self._serve_group()
                     if self._queue:
                         await asyncio.sleep(0)  # A quick log may never have let others run.
-                else:
-                    await self._rest()
             except Behind:
                 self._note_rival()
             except Stale:
@@ -113,8 +114,13 @@ class Partition:
     async def _rest(self) -> None:
         if not self._queue:
             self._idle.set()
-        self._wake.clear()
-        await self._wake.wait()
+        self._work = self._loop.create_future()
+        await self._work
+
+    def _wake(self) -> None:
+        work, self._work = self._work, None
+        if work and not work.done():
+            work.set_result(None)
 
     async def _actualize(self) -> None:
         self._replaying_to = (await self._log.head(self.number)).offset
@@ -281,7 +287,7 @@ class Partition:
         self._publish()
 
     def _on_change(self) -> None:
-        self._wake.set()
+        self._wake()
         self._publish()
 
     def _publish(self) -> None:

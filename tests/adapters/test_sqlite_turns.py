@@ -9,7 +9,7 @@ from contextlib import AsyncExitStack
 import pytest
 
 from storage_adapters.ports import START, Options
-from storage_adapters.sqlite import turns
+from storage_adapters.sqlite import turns, waiting_line
 from storage_adapters.urls import open_log
 from tests.chains import chain
 from tests.faults import until
@@ -26,7 +26,8 @@ asyncio.run(main())"""
 
 
 @pytest.fixture
-async def logs(embedded):
+async def logs(embedded, monkeypatch):
+    monkeypatch.setattr(turns, "_LOOK_SECONDS", 0)
     async with AsyncExitStack() as stack:
         opened = [await open_log(embedded.log, Options(partitions=2)) for _ in range(4)]
         for log in opened:
@@ -36,7 +37,7 @@ async def logs(embedded):
 
 @pytest.fixture
 def nobody_is_struck_off(monkeypatch):
-    monkeypatch.setattr(turns, "_LOOK_SECONDS", 600)
+    monkeypatch.setattr(waiting_line, "_LOOK_SECONDS", 600)
 
 
 async def test_turns_come_in_order_and_the_next_writer_gets_ready(logs, nobody_is_struck_off):
@@ -80,7 +81,7 @@ async def test_a_cancelled_waiter_leaves_the_queue(logs, nobody_is_struck_off):
 async def test_a_killed_holder_is_struck_off_without_waiting_out_its_turn(
     embedded, logs, monkeypatch
 ):
-    monkeypatch.setattr(turns, "MAX_TURN_SECONDS", 600)
+    monkeypatch.setattr(waiting_line, "MAX_TURN_SECONDS", 600)
     command = [sys.executable, "-c", HOLD_THE_TURN, embedded.log]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as holder:
         try:
@@ -94,7 +95,7 @@ async def test_a_killed_holder_is_struck_off_without_waiting_out_its_turn(
 
 
 async def test_a_frozen_holder_is_struck_off_and_loses_its_append(logs, monkeypatch):
-    monkeypatch.setattr(turns, "MAX_TURN_SECONDS", 0.1)
+    monkeypatch.setattr(waiting_line, "MAX_TURN_SECONDS", 0.1)
     async with asyncio.timeout(30), logs[0].turn(0):
         async with logs[1].turn(0):
             assert await logs[1].append(0, START, chain(1))
@@ -114,3 +115,19 @@ async def test_writers_go_on_where_there_can_be_no_queue(logs, tmp_path):
     (tmp_path / "numbers.db-turns").touch()
     async with logs[0].turn(0):
         assert await logs[0].append(0, START, chain(1))
+
+
+async def test_a_writer_in_a_tight_loop_keeps_its_turn_until_it_stays_away(logs, monkeypatch):
+    monkeypatch.setattr(waiting_line, "MAX_TURN_SECONDS", 600)
+    monkeypatch.setattr(waiting_line, "_SOON_SECONDS", 600)
+    monkeypatch.setattr(waiting_line, "_KEEP_SECONDS", 600)
+    head, kept = START, []
+    for _ in range(12):
+        async with logs[0].turn(0):
+            head = await logs[0].append(0, head, chain(1, head))
+        kept.append(logs[1]._turns.is_anothers(0))
+    assert kept == sorted(kept) and not kept[0] and kept[-1]
+    for log in (logs[1], logs[0], logs[2]):
+        async with asyncio.timeout(30), log.turn(0):
+            head = await log.append(0, head, chain(1, head))
+    assert head.offset == 16
