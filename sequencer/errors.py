@@ -92,9 +92,15 @@ class DeadlinePassed(SequencerError):
 
 
 class RecordNotFound(SequencerError):
-    """There is no record with this ID to update."""
+    """There is no record with this ID to update or delete."""
 
     code = "record_not_found"
+
+
+class RecordDeleted(SequencerError):
+    """A record with this ID was deleted, and an ID is never given again."""
+
+    code = "record_deleted"
 
 
 class TrustViolation(SequencerError):

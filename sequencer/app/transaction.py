@@ -7,9 +7,9 @@ from typing import Any
 import msgspec
 
 from projections.numbers import BUILT_IN, CRECORD_ID, MAX_NUMBER, ORECORD_ID
-from projections.records import RECORDS
+from projections.records import DELETED, RECORDS
 from sequencer.app.transaction_documents import TransactionDocuments
-from sequencer.errors import RecordNotFound, TrustViolation
+from sequencer.errors import RecordDeleted, RecordNotFound, TrustViolation
 from sequencer.inputs import check_integer, check_text, encode_json
 from sequencer.processor.draft import Draft
 from sequencer.times import from_ms
@@ -73,6 +73,7 @@ class Transaction:
         outside their ranges, such as that of a singleton.
 
         At trust level 0, an ID that has a record fails the command with `TrustViolation`.
+        At any level, the ID of a deleted record raises `RecordDeleted`.
         """
         draft = self._draft
         draft.require_open()
@@ -88,22 +89,36 @@ class Transaction:
 
     async def update(self, record_id: int, data: Any) -> None:
         """Replace the data of a record. Raises `RecordNotFound` if there is none."""
-        encoded = encode_json("record", data)
-        if await self._read(record_id) is None:
-            raise RecordNotFound(f"workspace {self.workspace!r} has no record {record_id}")
-        self._draft.write_record(int(record_id), encoded, new=False)
+        await self._replace(record_id, encode_json("record", data))
+
+    async def delete(self, record_id: int) -> None:
+        """Remove a record from the store. Its ID is never given again, and the log keeps its data.
+
+        Raises `RecordNotFound` if there is none.
+        """
+        await self._replace(record_id, None)
 
     async def read(self, record_id: int) -> Any:
         """A record's data, this command's writes included, or None."""
         data = await self._read(record_id)
         return None if data is None else msgspec.json.decode(data)
 
+    async def _replace(self, record_id: int, data: bytes | None) -> None:
+        # Another task of the handler may delete the record while this one waits for the store.
+        if await self._read(record_id) is None or self._has_deleted(record_id):
+            raise RecordNotFound(f"workspace {self.workspace!r} has no record {record_id}")
+        self._draft.write_record(int(record_id), data, new=False)
+
+    def _has_deleted(self, record_id: int) -> bool:
+        written = self._draft.records.get(record_id)
+        return written is not None and written.deleted
+
     async def _read(self, record_id: int) -> bytes | None:
         draft = self._draft
         draft.require_open()
         record_id = check_record_id(record_id)
         if written := draft.records.get(record_id):
-            return bytes(written.data)
+            return None if written.deleted else bytes(written.data)
         data: bytes | None = await draft.read(RECORDS.key(draft.workspace, record_id))
         return data
 
@@ -115,6 +130,12 @@ class Transaction:
                     f"record ID {record_id} belongs to the sequence {name!r}, which has not given "
                     "it yet; take it with `next` first"
                 )
+        key = DELETED.key(self.workspace, record_id)
+        if self._has_deleted(record_id) or self._draft.expect_absent(key) is not None:
+            raise RecordDeleted(
+                f"record {record_id} of workspace {self.workspace!r} was deleted, and its ID is "
+                "never given again; use another"
+            )
         return record_id
 
 

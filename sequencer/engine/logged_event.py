@@ -32,6 +32,8 @@ class LoggedEvent(Struct, frozen=True, kw_only=True):
     actor: str | None
     trace_id: str | None
     digest: str
+    #: The IDs of the records that it deleted.
+    deleted_records: list[int] = []
 
 
 def logged_event(partition: int, entry: Entry) -> LoggedEvent:
@@ -46,7 +48,12 @@ def logged_event(partition: int, entry: Entry) -> LoggedEvent:
         payload=msgspec.json.decode(event.payload),
         result=msgspec.json.decode(event.result),
         numbers=event.numbers,
-        records={record.id: msgspec.json.decode(record.data) for record in event.records},
+        records={
+            record.id: msgspec.json.decode(record.data)
+            for record in event.records
+            if not record.deleted
+        },
+        deleted_records=[record.id for record in event.records if record.deleted],
         documents=msgspec.json.decode(msgspec.json.encode(event.documents)),
         idempotency_key=event.key.id if event.key else None,
         actor=event.actor,

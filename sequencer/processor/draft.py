@@ -69,12 +69,14 @@ class Draft:
         self.numbers[name] = (taken[0] if taken else first, first + count - 1)
         return first
 
-    def write_record(self, record_id: int, data: bytes, *, new: bool) -> None:
+    def write_record(self, record_id: int, data: bytes | None, *, new: bool) -> None:
+        """Without `data`, the record is deleted."""
         if earlier := self.records.get(record_id):
             new = earlier.new
             self._record_bytes -= len(earlier.data)
-        self.records[record_id] = RecordChange(record_id, Raw(data), new)
-        self._record_bytes += len(data)
+        change = RecordChange(record_id, Raw(data or b"null"), new, deleted=data is None)
+        self.records[record_id] = change
+        self._record_bytes += len(change.data)
         if self._record_bytes > MAX_EVENT_BYTES:
             raise InvalidInput(f"a command's records take more than {MAX_EVENT_BYTES:,} bytes")
 

@@ -14,6 +14,7 @@ from projections.layout import encode_value, split_key
 from projections.notes import HIGHEST_FORMAT, RESUMED_AT
 from projections.numbers import ANY_NUMBER, BUILT_IN, MAX_NUMBER, NUMBERS, WLOG_OFFSET
 from projections.receipts import LAST_ORIGIN
+from projections.records import DELETED, RECORDS
 from projections.wlog import WLOG
 from sequencer.documents.reset_changes import inherited, predecessors
 from sequencer.processor.settings import Settings
@@ -127,10 +128,16 @@ class Restorer:
         for key in self._known.keys(""):
             if key.startswith(_NOT_RESTORED) or (known := self._known.get(key)) is None:
                 continue
+            if key[0] == RECORDS.letter and self._logged.get(DELETED.key(*split_key(key))):
+                continue
             logged = self._logged.get(key)
             value = known if logged is None else _merged(known, logged, log_wins)
             if value != logged:
                 yield key, encode_value(value)
+            if key[0] == DELETED.letter and not log_wins:
+                record_key = RECORDS.key(*split_key(key))
+                if self._logged.get(record_key) is not None:
+                    yield record_key, None
         for key in self._logged.keys(AGENDA_PREFIX):
             due = self._logged.get(key)
             # Its ending may be in an event that is still to be applied, so both sides are asked.

@@ -20,6 +20,7 @@ STATUSES: dict[type[Exception], int] = {
     errors.DeadlinePassed: 408,
     errors.DocumentRefused: 409,
     errors.IdempotencyConflict: 409,
+    errors.RecordDeleted: 409,
     errors.SequenceExhausted: 409,
     storage_errors.SequencerError: 422,
     Exception: 500,

@@ -20,6 +20,8 @@ class RecordChange(Struct, omit_defaults=True, gc=False):
     id: int
     data: Raw
     new: bool = False
+    #: Then `data` is null.
+    deleted: bool = False
 
 
 class IdempotencyKey(Struct, gc=False):
@@ -73,6 +75,9 @@ class Event(Struct, kw_only=True, omit_defaults=True, gc=False):
         needed = FIRST_EVENT_FORMAT
         for change in self.documents:
             needed = max(needed, change.needed_format())
+        for record in self.records:
+            if record.deleted:
+                needed = max(needed, 2)
         return needed
 
     def count_numbers(self) -> int:
