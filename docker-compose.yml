@@ -1,9 +1,12 @@
-# Servers and a worker for development: docker compose up --wait
+# Backends, a worker and an HTTP server for development: docker compose up --wait
 #
 #   From the host                                            From another container
 #   kafka://127.0.0.1:9092                                   kafka://kafka:19092
 #   redis://127.0.0.1:6379                                   redis://redis:6379
 #   postgresql://sequencer:sequencer@127.0.0.1/sequencer     the same, at host postgres
+#   http://127.0.0.1:7400                                    http://server:7400
+#
+# The HTTP server's token is SEQUENCER_TOKEN, or else development-token.
 #
 # One broker has no replica, and Kafka's durability comes from replicas: run three in production.
 
@@ -87,6 +90,31 @@ services:
         - python
         - -c
         - from urllib.request import urlopen; urlopen("http://127.0.0.1:9464/ready")
+      interval: 5s
+      timeout: 3s
+      retries: 12
+
+  # The built-in commands over HTTP, on a log of its own in PostgreSQL.
+  server:
+    build: .
+    command: [serve, --listen, "0.0.0.0:7400"]
+    ports:
+      - "127.0.0.1:7400:7400"
+    environment:
+      SEQUENCER_LOG: postgresql://sequencer:sequencer@postgres/sequencer
+      SEQUENCER_TOKEN: ${SEQUENCER_TOKEN:-development-token}
+      SEQUENCER_ALLOWED_HOSTS: server
+    depends_on:
+      postgres:
+        condition: service_healthy
+    restart: unless-stopped
+    stop_grace_period: 30s
+    healthcheck:
+      test:
+        - CMD
+        - python
+        - -c
+        - from urllib.request import urlopen; urlopen("http://127.0.0.1:7400/ready")
       interval: 5s
       timeout: 3s
       retries: 12

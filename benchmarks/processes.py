@@ -28,13 +28,26 @@ _SOURCES: dict[str, tuple[str, Callable[[Bench, int], AbstractContextManager[Con
     "row_lock": ("Row lock, PostgreSQL", peers.blocking_row_lock),
     "sqlite": ("`next`, SQLite", partial(product.blocking_next, backend="sqlite")),
     "postgres": ("`next`, PostgreSQL", partial(product.blocking_next, backend="postgres")),
+    "server_sqlite": ("Server, SQLite", partial(product.next_through_server, backend="sqlite")),
+    "server_postgres": (
+        "Server, PostgreSQL",
+        partial(product.next_through_server, backend="postgres"),
+    ),
 }
-_SHAPES = ((1, 1), (4, 1), (16, 1), (16, 1000))
+_TAKING_TURNS = ("row_lock", "sqlite", "postgres")
+#: The sources that run with so many processes and counters.
+_SHAPES = {
+    (1, 1): (*_TAKING_TURNS, "server_sqlite"),
+    (4, 1): _TAKING_TURNS,
+    (16, 1): (*_TAKING_TURNS, "server_sqlite", "server_postgres"),
+    (16, 1000): (*_TAKING_TURNS, "server_sqlite"),
+    (64, 1): ("row_lock", "server_sqlite"),
+}
 #: Named by source, processes and counters: `sqlite_16x1000`.
 CASES = {
-    f"{source}_{processes}x{counters}": Case(work, prepare, processes, counters)
-    for processes, counters in _SHAPES
-    for source, (work, prepare) in _SOURCES.items()
+    f"{source}_{processes}x{counters}": Case(*_SOURCES[source], processes, counters)
+    for (processes, counters), sources in _SHAPES.items()
+    for source in sources
 }
 
 

@@ -12,6 +12,7 @@ from benchmarks.bench import Bench, new_name
 from benchmarks.load import BlockingTake, Connect, Take
 from benchmarks.peers import DOCUMENT
 from projections.numbers import BUILT_IN
+from testbed.http_server import ServerProcess
 from testbed.worker import WorkerProcess
 
 app = sequencer.App()
@@ -39,6 +40,13 @@ async def next_number(
 @contextmanager
 def blocking_next(bench: Bench, counters: int, backend: str) -> Iterator[Connect]:
     yield partial(_connect_blocking, *bench.urls(backend), new_name())
+
+
+@contextmanager
+def next_through_server(bench: Bench, counters: int, backend: str) -> Iterator[Connect]:
+    name = new_name()
+    with ServerProcess(bench.urls(backend)[0], name=name) as server:
+        yield partial(_connect_blocking, server.url, None, name)
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from functools import partial
 from chaos.failure import Failure
 from chaos.on_kafka import OnKafka
 from chaos.on_postgres import OnPostgres
+from chaos.on_server import OnServer
 from chaos.on_sqlite import OnSqlite
 from chaos.on_standby import OnStandby
 from chaos.report import render
@@ -19,7 +20,7 @@ from chaos.stage import Result, Stage, play
 from testbed.errors import SetupError
 
 _STAGES: dict[str, type[Stage]] = {
-    kind.name: kind for kind in (OnKafka, OnPostgres, OnStandby, OnSqlite)
+    kind.name: kind for kind in (OnKafka, OnPostgres, OnStandby, OnSqlite, OnServer)
 }
 _ENDINGS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGALRM)
 

@@ -21,8 +21,6 @@ from sequencer.routing import partition_of
 _SERIES = "invoice"
 _SEQUENCES = ("order", "ticket") * 7 + (_SERIES,) * 2
 _WORKSPACES_PER_PARTITION = 8
-# Shorter than most outages, so that callers meet Busy and OutcomeUnknown.
-_TIMEOUT_SECONDS = 1.0
 _PAUSE_SECONDS = 0.05
 _REPEAT_SHARE = 0.02
 
@@ -144,7 +142,7 @@ async def _define_series(seq: Commands, workspace: str) -> None:
 async def main(journal: int, orders: Orders) -> None:
     opening = sequencer.Client if orders.log.startswith("kafka://") else sequencer.connect
     connection: AbstractAsyncContextManager[Commands] = opening(
-        orders.log, partitions=orders.partitions, timeout_seconds=_TIMEOUT_SECONDS
+        orders.log, partitions=orders.partitions, timeout_seconds=orders.timeout_seconds
     )
     async with connection as seq:
         if not orders.successor:

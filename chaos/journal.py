@@ -18,6 +18,7 @@ class Orders(Struct):
     serials: list[int]
     #: Whether the process takes the place of one that was killed.
     successor: bool
+    timeout_seconds: float
 
 
 class Line(Struct, array_like=True, gc=False):

@@ -4,6 +4,7 @@ import sqlite3
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
 from random import Random
 
 from chaos.audit import Stored
@@ -13,6 +14,11 @@ from chaos.stage import Fault, Stage, Strike
 
 _MAX_OUTAGE_SECONDS = 0.5
 _EVENTS = "SELECT partition, offset, CAST(event AS BLOB) FROM plog ORDER BY log, 1, 2"
+
+
+def read_events(file: Path) -> Iterator[Stored]:
+    with closing(sqlite3.connect(file)) as connection:
+        yield from map(Stored._make, connection.execute(_EVENTS))
 
 
 class OnSqlite(Stage):
@@ -33,8 +39,7 @@ class OnSqlite(Stage):
         ]
 
     def read_log(self) -> Iterator[Stored]:
-        with closing(sqlite3.connect(self._file)) as connection:
-            yield from map(Stored._make, connection.execute(_EVENTS))
+        return read_events(self._file)
 
     @contextmanager
     def _fill_disk(self, load: Load) -> Iterator[Strike]:

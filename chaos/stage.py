@@ -46,6 +46,8 @@ class Stage(ABC):
     clients: ClassVar[int] = 3
     callers_per_client: ClassVar[int] = 200
     expected_errors: ClassVar[tuple[str, ...]] = ("Busy", "OutcomeUnknown")
+    #: Shorter than most outages, so that callers meet those errors.
+    timeout_seconds: ClassVar[float] = 1.0
 
     log: str
     #: The setup in words.
@@ -134,7 +136,15 @@ def _start_load(stack: ExitStack, stage: Stage, seed: int, patience_seconds: flo
     clients = []
     for number in range(stage.clients):
         serials = [0] * stage.callers_per_client
-        orders = Orders(stage.log, stage.partitions, seed, number, serials, successor=False)
+        orders = Orders(
+            stage.log,
+            stage.partitions,
+            seed,
+            number,
+            serials,
+            successor=False,
+            timeout_seconds=stage.timeout_seconds,
+        )
         clients.append(client := ClientProcess(directory, orders))
         stack.callback(client.kill)
         client.start()

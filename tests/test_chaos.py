@@ -211,6 +211,7 @@ def working_folders():
     ("stage", "kinds"),
     [
         ("sqlite", 2),
+        ("server", 2),
         pytest.param("postgres", 2, marks=pytest.mark.servers),
         pytest.param("standby", 4, marks=pytest.mark.servers),
         pytest.param("kafka", 6, marks=pytest.mark.servers),

@@ -8,6 +8,8 @@ from pathlib import Path
 import pytest
 import yaml
 
+from sequencer.processor.settings import Settings
+from sequencer.server.access import Gate
 from testbed.jars import KAFKA_VERSION
 
 ROOT = Path(__file__).parents[1]
@@ -70,6 +72,19 @@ def test_the_cli_takes_the_worker_s_command_and_the_health_check_asks_its_port(c
     assert json.loads(IMAGE["ENTRYPOINT"]) == ["sequencer"]
     assert "no log is set" in cli(*worker["command"], exits=2).stderr
     assert f":{worker['command'][-1]}/ready" in worker["healthcheck"]["test"][-1]
+
+
+def test_the_server_takes_its_settings_and_answers_to_the_other_containers(cli):
+    server = COMPOSE["services"]["server"]
+    assert "no log is set" in cli(*server["command"], exits=2).stderr
+    port = server["command"][-1].partition(":")[2]
+    assert server["ports"] == [f"127.0.0.1:{port}:{port}"]
+    assert f":{port}/ready" in server["healthcheck"]["test"][-1]
+    assert "serve" in IMAGE["RUN"]
+    variables = server["environment"]
+    token = variables["SEQUENCER_TOKEN"].partition(":-")[2].removesuffix("}")
+    gate = Gate(Settings(token=token, allowed_hosts=variables["SEQUENCER_ALLOWED_HOSTS"]))
+    gate.check_host(f"server:{port}".encode())
 
 
 def test_the_image_gets_all_that_the_package_is_built_from_and_does_not_run_as_root():
