@@ -43,6 +43,7 @@ from sequencer.errors import (
     UnknownSequence,
     UnknownSeries,
     UsageError,
+    WLogConflict,
 )
 from sequencer.recovery.copying import Copied
 from sequencer.recovery.findings import Finding, Verification
@@ -135,6 +136,7 @@ __all__ = [
     "UnknownSeries",
     "UsageError",
     "Verification",
+    "WLogConflict",
     "connect",
     "connect_admin",
     "connect_blocking",

@@ -79,6 +79,12 @@ class IdempotencyConflict(SequencerError):
     code = "idempotency_conflict"
 
 
+class WLogConflict(SequencerError):
+    """The workspace's last WLog offset is not the expected one. No number was used."""
+
+    code = "wlog_conflict"
+
+
 class AlreadyHandled(SequencerError):
     """A command was delivered again, and no receipt of its first delivery is kept."""
 

@@ -11,7 +11,7 @@ from sequencer.api.transport import Transport
 from sequencer.app.reads import LastValue, ReadRecord
 from sequencer.app.transaction import check_record_id
 from sequencer.inputs import Identifier, check_text, encode_json
-from sequencer.processor.command import make_command
+from sequencer.processor.command import expect_wlog_offset, make_command
 from sequencer.processor.operations import Next, Operation
 from storage_adapters.errors import InvalidInput
 
@@ -54,10 +54,13 @@ class Commands:
         idempotency_key: Identifier | None = None,
         actor: Identifier | None = None,
         trace_id: Identifier | None = None,
+        expected_wlog_offset: int | None = None,
     ) -> Receipt:
         """Run a command, and return once its event is durable.
 
         A repeat with the same `idempotency_key` returns the first receipt and uses no number.
+        With `expected_wlog_offset`, the command runs only if that is the workspace's last WLog
+        offset, or 0 for a new workspace, and otherwise raises `WLogConflict`.
 
         Raises what the handler raises (in another process, an exception of its own becomes
         `HandlerFailed`), `UnknownCommand`, `HandlerTimeout`, `IdempotencyConflict`, `InvalidInput`
@@ -68,6 +71,8 @@ class Commands:
         data = encode_json("payload", payload)
         sent = make_command(workspace, name, data, idempotency_key, actor, trace_id)
         sent.wants_receipt = True
+        if expected_wlog_offset is not None:
+            expect_wlog_offset(sent, expected_wlog_offset)
         answer = await self._transport.send(sent, None)
         if not answer.offsets:
             raise InvalidInput(f"{command!r} only looks, and has no receipt: use `documents`")

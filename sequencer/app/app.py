@@ -30,21 +30,26 @@ class App:
         self._registry = Registry(Kinds({} if sequences is None else sequences))
 
     @overload
-    def command(self, name: str, *, kind: str | None = None) -> Callable[[H], H]: ...
+    def command(
+        self, name: str, *, kind: str | None = None, log_payload: bool = True
+    ) -> Callable[[H], H]: ...
 
     @overload
     def command(
-        self, name: str, *, kind: str | None = None, payload: type[P]
+        self, name: str, *, kind: str | None = None, payload: type[P], log_payload: bool = True
     ) -> Callable[[Callable[[Transaction, P], A]], Callable[[Transaction, P], A]]: ...
 
     def command(
-        self, name: str, *, kind: str | None = None, payload: Any = None
+        self, name: str, *, kind: str | None = None, payload: Any = None, log_payload: bool = True
     ) -> Callable[[Any], Any]:
         """Register `async def handler(tx, payload)`. It may run again: no side effects.
 
         With a `kind`, the handler may use only that kind's sequences and the built-in ones.
         With a dataclass, a msgspec Struct or a Pydantic model as `payload`, it gets a checked
         object of that type, and otherwise plain JSON.
+
+        With `log_payload=False` the payload stays out of the event, dead letters and logs. A
+        repeat of an idempotency key then gets the first receipt, whatever its payload.
 
         Returns the decorator. Raises `InvalidInput` for a name that is taken, a handler of
         another shape or a type that JSON cannot fill, and `UnknownKind`.
@@ -54,6 +59,8 @@ class App:
             raise InvalidInput(f"the command name {name!r} is kept for built-in commands")
         if kind is not None:
             self._registry.kinds.of_kind(kind)
+        if not isinstance(log_payload, bool):
+            raise InvalidInput("`log_payload` must be True or False")
         payload_type = None if payload is None else PayloadType(name, payload)
 
         def register(handler: H) -> H:
@@ -65,7 +72,7 @@ class App:
                 inspect.signature(handler, follow_wrapped=False).bind(None, None)
             except TypeError:
                 raise InvalidInput(f"the handler of {name!r} must take `tx, payload`") from None
-            self._registry.handlers[name] = Registered(handler, kind, payload_type)
+            self._registry.handlers[name] = Registered(handler, kind, payload_type, log_payload)
             return handler
 
         return register

@@ -3,7 +3,7 @@
 from typing import Any
 
 from sequencer.app.handlers import RunHandler
-from sequencer.app.messages import as_handler_failure
+from sequencer.app.messages import Failure, as_handler_failure, failure_of
 from sequencer.app.registry import Registry
 from sequencer.errors import AlreadyHandled, Busy, Closed
 from sequencer.processor.command import Command
@@ -29,6 +29,19 @@ class _Guarded(Operation, frozen=True):
             ):
                 raise
             raise as_handler_failure(error) from error
+
+
+def loggable(error: Exception, *, withhold: bool) -> tuple[Failure, BaseException | None]:
+    """What to record of a failed command, and the exception whose traceback goes with it.
+
+    Any message may quote the payload, so with `withhold` only codes, types and source lines stay.
+    """
+    failure = failure_of(error)
+    cause = error.__cause__ if isinstance(error, SequencerError) else error
+    if withhold:
+        failure.message = f"{type(cause or error).__name__} (the message is withheld)"
+        cause = cause and Exception(failure.message).with_traceback(cause.__traceback__)
+    return failure, cause
 
 
 def guarded_operation(registry: Registry, command: Command) -> Operation:

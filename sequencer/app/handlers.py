@@ -24,6 +24,7 @@ class Registered(Struct, frozen=True):
     handler: Handler
     kind: str | None
     payload_type: PayloadType | None
+    log_payload: bool
 
 
 class RunHandler(Operation, frozen=True):

@@ -1,5 +1,6 @@
 """Commands and replies as JSON."""
 
+import re
 from codecs import BOM_UTF8
 from contextlib import suppress
 from typing import Annotated, Any
@@ -9,8 +10,8 @@ from msgspec import UNSET, Meta, Raw, Struct, UnsetType
 
 from sequencer import errors
 from sequencer.errors import HandlerFailed
-from sequencer.inputs import check_identifier, check_text, encode_json
-from sequencer.processor.command import Answer, Command, make_command
+from sequencer.inputs import MAX_JSON_BYTES, check_identifier, check_text, encode_json
+from sequencer.processor.command import Answer, Command, expect_wlog_offset, make_command
 from storage_adapters.errors import InvalidInput, SequencerError, require_known_format
 from storage_adapters.events.event import UNDECODABLE
 
@@ -22,6 +23,7 @@ MAX_BODY_BYTES = 1024 * 1024
 MAX_BATCH_COMMANDS = 256
 NAME_HEADER = "Sequencer-Name"
 _MAX_MESSAGE_CHARACTERS = 2000
+_FRACTION = re.compile(rb"[0-9][.e]")
 _EXAMPLE = '{"id": "c-1", "workspace": "acme", "command": "next", "payload": {"sequence": "a"}}'
 
 Name = str | int
@@ -39,14 +41,16 @@ class CommandMessage(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=
     correlation_id: Name | None = None
     format: int = MESSAGE_FORMAT
     deadline_ms: Annotated[int, Meta(ge=1, le=2**53)] | None = None
+    expected_wlog_offset: int | None = None
 
 
 class Sender(Struct, gc=False):
-    """What a reply repeats of a message that is no valid command."""
+    """What a reply repeats of a message that is no valid command, and the command's name."""
 
     id: Name | None = None
     workspace: Name | None = None
     correlation_id: Name | None = None
+    command: Name | None = None
 
 
 class Failure(Struct, gc=False):
@@ -70,7 +74,21 @@ class Reply(Struct, omit_defaults=True, gc=False):
 encode = msgspec.json.Encoder().encode
 decode_reply = msgspec.json.Decoder(Reply).decode
 _decode_command = msgspec.json.Decoder(CommandMessage).decode
+_decode_digits = msgspec.json.Decoder(CommandMessage, float_hook=Raw).decode
 _decode_fields = msgspec.json.Decoder(dict[str, Raw]).decode
+
+
+def message_of(command: Command, correlation_id: str | None = None) -> CommandMessage:
+    return CommandMessage(
+        command.key or "",
+        command.workspace,
+        command.name,
+        Raw(command.payload),
+        command.actor,
+        command.trace_id,
+        correlation_id,
+        expected_wlog_offset=command.expected_wlog_offset,
+    )
 
 
 def read_command(value: bytes | None) -> tuple[CommandMessage, Command]:
@@ -92,15 +110,22 @@ def read_command(value: bytes | None) -> tuple[CommandMessage, Command]:
         raise InvalidInput(f"the message's format must be {MESSAGE_FORMAT}")
     if message.correlation_id is not None:
         check_identifier("correlation ID", message.correlation_id)
+    payload = encode_json("payload", message.payload)
+    if _FRACTION.search(payload):  # A Decimal needs the digits as sent, which a float rounds.
+        message = _decode_digits(value.removeprefix(BOM_UTF8))
+        if len(payload := encode(message.payload)) > MAX_JSON_BYTES:
+            raise InvalidInput(f"the payload takes more than {MAX_JSON_BYTES:,} bytes as JSON")
     command = make_command(
         message.workspace,
         check_text("command name", message.command),
-        encode_json("payload", message.payload),
+        payload,
         check_identifier("command's ID", message.id),
         message.actor,
         message.trace_id,
     )
     command.deadline_ms = message.deadline_ms
+    if message.expected_wlog_offset is not None:
+        expect_wlog_offset(command, message.expected_wlog_offset)
     return message, command
 
 

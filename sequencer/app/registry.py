@@ -55,8 +55,16 @@ class Registry:
     def environment(self, settings: Settings, *, read_only: bool = False) -> Environment:
         return Environment(settings, self.kinds, self.resolver, read_only)
 
+    def withholds_payload(self, name: object) -> bool:
+        """A name that is unknown, or could not be read, may be meant for any of the handlers."""
+        if isinstance(name, str) and name in self.handlers:
+            return not self.handlers[name].log_payload
+        return name not in BUILT_IN and not all(each.log_payload for each in self.handlers.values())
+
     def operation_for(self, command: Command) -> Operation:
+        """It also tells `command` whether its payload may be logged."""
         if registered := self.handlers.get(command.name):
+            command.log_payload = registered.log_payload
             return RunHandler(command.name, registered, command.payload, copy_context())
         if command.name not in BUILT_IN:
             raise UnknownCommand(unknown("command", command.name, [*self.handlers, *BUILT_IN]))

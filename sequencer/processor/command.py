@@ -5,7 +5,8 @@ from typing import TypeVar
 import msgspec
 from msgspec import Struct
 
-from sequencer.inputs import check_identifier, explain
+from projections.numbers import MAX_NUMBER
+from sequencer.inputs import check_identifier, check_integer, explain
 from storage_adapters.errors import InvalidInput
 from storage_adapters.events.event import Origin
 
@@ -25,6 +26,10 @@ class Command(Struct):
     wants_receipt: bool = False
     #: After this time it is not run, so its receipt need not be kept for much longer.
     deadline_ms: int | None = None
+    #: If given, the command runs only if this is its workspace's last WLog offset.
+    expected_wlog_offset: int | None = None
+    #: Whether the event may hold the payload, or anything made from it.
+    log_payload: bool = True
 
 
 def make_command(
@@ -43,6 +48,12 @@ def make_command(
         None if actor is None else check_identifier("actor", actor),
         None if trace_id is None else check_identifier("trace ID", trace_id),
     )
+
+
+def expect_wlog_offset(command: Command, offset: object) -> None:
+    if command.name.startswith("sequencer."):  # Some run beside the queue, where it is checked.
+        raise InvalidInput(f"{command.name!r} takes no expected WLog offset")
+    command.expected_wlog_offset = check_integer("expected WLog offset", offset, 0, MAX_NUMBER)
 
 
 def decode_payload(command: Command, kind: type[T]) -> T:

@@ -17,9 +17,15 @@ def fingerprints(command: Command, operation: Operation) -> Iterator[str]:
 
     Neither the order of a payload's keys counts, nor whether a built-in command spells out a
     default. Version 0.1 kept the fingerprint of the spelling that it was given.
+
+    A payload that stays out of the log does not count at all: whoever reads the log could try
+    guesses against its digest. A receipt outlasts a change of `log_payload`, either way.
     """
     if (built_in := operation.built_in()) is None:
+        if not command.log_payload:
+            yield _fingerprint(command.name)
         yield _fingerprint(command.name, msgspec.json.decode(command.payload))
+        yield _fingerprint(command.name)
         return
     defaults = _defaults(type(built_in))
     fields = msgspec.json.decode(msgspec.json.encode(built_in))
@@ -31,8 +37,8 @@ def fingerprints(command: Command, operation: Operation) -> Iterator[str]:
         yield _fingerprint(command.name, given | dict(filter(None, choice)))
 
 
-def _fingerprint(name: str, payload: Any) -> str:
-    return digest_of(msgspec.json.encode((name, payload), order="sorted"))[:32]
+def _fingerprint(name: str, *payload: Any) -> str:
+    return digest_of(msgspec.json.encode((name, *payload), order="sorted"))[:32]
 
 
 @cache

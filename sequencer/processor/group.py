@@ -14,7 +14,13 @@ from projections.receipts import LAST_ORIGIN, RECEIPTS, KeptReceipt
 from projections.records import RECORDS
 from projections.wlog import WLOG
 from sequencer.engine.state import State
-from sequencer.errors import AlreadyHandled, DeadlinePassed, IdempotencyConflict, TrustViolation
+from sequencer.errors import (
+    AlreadyHandled,
+    DeadlinePassed,
+    IdempotencyConflict,
+    TrustViolation,
+    WLogConflict,
+)
 from sequencer.processor.command import Answer, Command
 from sequencer.processor.draft import Draft
 from sequencer.processor.environment import Environment
@@ -130,6 +136,12 @@ class Group:
             )
         offset = self.after.offset + len(self.entries)
         draft = Draft(self.overlay, self.environment, command.workspace, offset, self.time_ms)
+        expected = command.expected_wlog_offset
+        if expected is not None and expected != draft.wlog_offset - 1:
+            raise WLogConflict(
+                f"the last WLog offset of workspace {command.workspace!r} is "
+                f"{draft.wlog_offset - 1}, not {expected}; read it again, and decide anew"
+            )
         try:
             result = _encode(await operation.run(draft))
         finally:
@@ -186,7 +198,7 @@ class Group:
             jumps=draft.jumps,
             records=list(draft.records.values()),
             documents=draft.documents,
-            payload=Raw(command.payload),
+            payload=Raw(command.payload) if command.log_payload else NULL,
             result=Raw(result),
             key=key,
             actor=command.actor,

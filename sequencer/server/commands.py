@@ -10,7 +10,7 @@ from msgspec import Raw
 from prometheus_client import Counter
 
 from sequencer.api.connection import EmbeddedTransport
-from sequencer.app.dispatch import guarded_operation
+from sequencer.app.dispatch import guarded_operation, loggable
 from sequencer.app.log_reads import LOG_READS
 from sequencer.app.messages import (
     MAX_BATCH_COMMANDS,
@@ -25,7 +25,7 @@ from sequencer.errors import AccessDenied
 from sequencer.processor.command import Answer, Command, decode_payload
 from sequencer.server.access import Right
 from sequencer.server.responses import Response, refusal
-from storage_adapters.errors import InvalidInput, NewerFormat, SequencerError
+from storage_adapters.errors import InvalidInput, NewerFormat
 from storage_adapters.events.event import UNDECODABLE
 
 _COMMANDS = Counter("sequencer_server_commands_total", "Commands answered", ("name", "outcome"))
@@ -110,7 +110,8 @@ class CommandEndpoint:
         self, sender: CommandMessage | Sender, error: Exception, status: int | None = None
     ) -> Response:
         self._failed.inc()
-        cause = error.__cause__ if isinstance(error, SequencerError) else error
+        withhold = self._transport.registry.withholds_payload(sender.command)
+        failure, cause = loggable(error, withhold=withhold)
         level = logging.WARNING if cause else logging.DEBUG
-        logger.log(level, "command %r failed: %s", sender.id, error, exc_info=cause)
+        logger.log(level, "command %r failed: %s", sender.id, failure.message, exc_info=cause)
         return refusal(error, status, sender)

@@ -22,6 +22,7 @@ STATUSES: dict[type[Exception], int] = {
     errors.IdempotencyConflict: 409,
     errors.RecordDeleted: 409,
     errors.SequenceExhausted: 409,
+    errors.WLogConflict: 409,
     storage_errors.SequencerError: 422,
     Exception: 500,
     errors.HandlerFailed: 500,

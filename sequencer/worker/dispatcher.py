@@ -8,7 +8,7 @@ from msgspec import Struct
 from prometheus_client import Counter
 
 from sequencer.app import messages
-from sequencer.app.dispatch import guarded_operation
+from sequencer.app.dispatch import guarded_operation, loggable
 from sequencer.app.messages import CommandMessage, Sender
 from sequencer.app.registry import Registry
 from sequencer.errors import AlreadyHandled
@@ -17,7 +17,7 @@ from sequencer.processor.draft import Draft
 from sequencer.processor.operations import Operation
 from sequencer.processor.processor import Processor
 from sequencer.worker.topics import Topics
-from storage_adapters.errors import InvalidInput, SequencerError
+from storage_adapters.errors import InvalidInput
 from storage_adapters.events.event import Origin
 from storage_adapters.kafka.client.compression import MAX_UNPACKED_BYTES, NOT_UNPACKED
 from storage_adapters.kafka.client.producer import Batch, Producer
@@ -122,10 +122,10 @@ class Dispatcher:
             out.add(self._replies.send(partition, key, messages.encode_reply(sender, outcome)))
             return
         self._failed.inc()
-        failure = messages.failure_of(outcome)
         if not isinstance(outcome, AlreadyHandled):
-            out.add(self._send_dead_letter(delivery.record, failure))
-            cause = outcome.__cause__ if isinstance(outcome, SequencerError) else outcome
+            withhold = self._registry.withholds_payload(sender.command)
+            failure, cause = loggable(outcome, withhold=withhold)
+            out.add(self._send_dead_letter(delivery, failure, withhold))
             logger.log(
                 logging.WARNING if cause else logging.INFO,
                 "command %r at offset %d of partition %d failed: %s",
@@ -137,7 +137,8 @@ class Dispatcher:
             )
         if key:
             partition = self.processor.partition_of(key.decode())
-        out.add(self._replies.send(partition, key, messages.encode_reply(sender, failure)))
+        reply = messages.encode_reply(sender, messages.failure_of(outcome))
+        out.add(self._replies.send(partition, key, reply))
 
     async def close(self) -> None:
         for producer in self.producers:
@@ -150,7 +151,10 @@ class Dispatcher:
             return kind(operation, seen_ms)
         return operation
 
-    def _send_dead_letter(self, record: Any, failure: messages.Failure) -> Batch:
+    def _send_dead_letter(
+        self, delivery: Delivery, failure: messages.Failure, withhold: bool
+    ) -> Batch:
+        record = delivery.record
         facts = {
             "format": messages.MESSAGE_FORMAT,
             "error": failure,
@@ -158,10 +162,14 @@ class Dispatcher:
             "offset": record.offset,
             "value_bytes": len(record.value or b""),
         }
+        value = record.value and record.value[:_DEAD_VALUE_BYTES]
+        if withhold:  # All of it: a message that only lacks its payload could be sent again.
+            value = b""
+            facts["withheld"] = {"id": delivery.sender.id, "command": delivery.sender.command}
         return self._dead_letters.send(
             record.partition,
             record.key and record.key[:_DEAD_KEY_BYTES],
-            record.value and record.value[:_DEAD_VALUE_BYTES],
+            value,
             [("sequencer-failure", messages.encode(facts))],
         )
 

@@ -8,7 +8,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from copy import copy
 from itertools import count
 
-from msgspec import UNSET, Raw, Struct
+from msgspec import UNSET, Struct
 
 from sequencer.app import messages
 from sequencer.engine.flusher import stop
@@ -101,15 +101,7 @@ class Requester:
 
     def _send_copy(self, command: Command, future: asyncio.Future[Answer], deadline: float) -> None:
         correlation_id = self._new_id()
-        message = messages.CommandMessage(
-            command.key or "",
-            command.workspace,
-            command.name,
-            Raw(command.payload),
-            command.actor,
-            command.trace_id,
-            correlation_id,
-        )
+        message = messages.message_of(command, correlation_id)
         partition = partition_of(command.workspace, self.partitions)
         batch = self._producer.send(partition, command.workspace.encode(), messages.encode(message))
         self._pending[correlation_id] = _Pending(command, future, deadline, batch)

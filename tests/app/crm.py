@@ -21,7 +21,7 @@ async def sell(tx, sale):
     return [await tx.next("sale"), 2 * sale.price, sale.at.isoformat()]
 
 
-@app.command("register")
+@app.command("register", log_payload=False)
 async def register(tx, payload):
     if "refuse" in payload:
         raise sequencer.InvalidInput(payload["email"]) from KeyError(payload["email"])

@@ -118,7 +118,7 @@ async def test_a_resume_does_not_bring_back_what_another_history_has_deleted(emb
 async def test_the_release_shares_the_log_until_a_record_is_deleted(embedded, release):
     await run(embedded, ("insert", 7))
     async with embedded.connect(app=app) as seq:
-        await seq.execute("acme", "register", {}, idempotency_key="k")
+        await seq.execute("acme", "register", {}, idempotency_key="k", expected_wlog_offset=1)
     assert release.cli("next", "acme", "ticket", env=embedded.env).stdout == "1\n"
     assert release.cli("verify", env=embedded.env).returncode == 0
     await run(embedded, ("delete", 7))

@@ -14,7 +14,7 @@ from time import monotonic, time
 from typing import Any, TypeVar
 
 import msgspec
-from msgspec import UNSET, Raw
+from msgspec import UNSET
 
 from sequencer.api.remote.addresses import Address, parse_addresses
 from sequencer.api.remote.wire import Lost, NotSent, Wire
@@ -22,7 +22,15 @@ from sequencer.api.transport import ConnectionTransport, reclaim_by_commands
 from sequencer.app.app import App, registry_of
 from sequencer.app.description import ServerDescription
 from sequencer.app.log_reads import LOG_READS, LogPage, LogRead, ReadPLog, ReadWLog
-from sequencer.app.messages import RECLAIM, CommandMessage, Reply, decode_reply, encode, error_of
+from sequencer.app.messages import (
+    RECLAIM,
+    CommandMessage,
+    Reply,
+    decode_reply,
+    encode,
+    error_of,
+    message_of,
+)
 from sequencer.documents.results import Reclaimed
 from sequencer.errors import AccessDenied, Busy, Closed, DeadlinePassed
 from sequencer.processor.command import Answer, Command
@@ -78,14 +86,7 @@ class HttpTransport(ConnectionTransport):
     async def send(self, command: Command, operation: Operation | None) -> Answer:
         beside_queue = command.name == RECLAIM or command.name in LOG_READS
         repeatable = beside_queue or (operation is not None and operation.query)
-        message = CommandMessage(
-            command.key or "",
-            command.workspace,
-            command.name,
-            Raw(command.payload),
-            command.actor,
-            command.trace_id,
-        )
+        message = message_of(command)
         if command.key is None:
             self._give_id(message)
         else:
