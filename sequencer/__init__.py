@@ -19,6 +19,7 @@ from sequencer.app.transaction_documents import TransactionDocuments
 from sequencer.documents.audit import AuditEntry
 from sequencer.documents.report import PeriodReport
 from sequencer.documents.results import DocumentNumber, ImportedCounter, Reclaimed, Reservation
+from sequencer.engine.following import Batch
 from sequencer.engine.logged_event import LoggedEvent
 from sequencer.engine.own_log import EventNumbers
 from sequencer.engine.sequencer import Sequencer
@@ -77,6 +78,7 @@ __all__ = [
     "Admin",
     "App",
     "AuditEntry",
+    "Batch",
     "BlockingClient",
     "BlockingConnection",
     "BlockingDocuments",

@@ -137,4 +137,8 @@ class FaultyPartition:
 
 def kafka_log(partitions: Sequence[FaultyPartition]) -> KafkaLog:
     """One process's view of the topic."""
-    return KafkaLog("kafka://simulated", partitions, lambda: asyncio.sleep(0))
+
+    async def ends(numbers: Sequence[int]) -> list[int]:
+        return [await partitions[number].end() for number in numbers]
+
+    return KafkaLog("kafka://simulated", partitions, lambda: asyncio.sleep(0), ends)

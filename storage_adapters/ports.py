@@ -119,6 +119,10 @@ class PLog(ABC):
     async def head(self, partition: int) -> Checkpoint:
         """The checkpoint after the last event, at a cost that does not grow with the log."""
 
+    async def heads(self, partitions: Sequence[int]) -> list[Checkpoint]:
+        """The `head` of each partition. Followers poll this, so a server is asked once for all."""
+        return [await self.head(partition) for partition in partitions]
+
     async def require_durable(self, partition: int, checkpoint: Checkpoint) -> None:
         """Return once the events before `checkpoint` are as durable as those of a won append.
 

@@ -229,7 +229,7 @@ class Admin:
 
     def log(self, partition: int | None = None, *, workspace: Identifier | None = None) -> LogView:
         """Return the queries of one partition: the one named, the workspace's, or the only one."""
-        return LogView(self._log_for_reading, partition, workspace, self._progress)
+        return LogView(self._log_for_reading, partition, workspace, self._progress, self._settings)
 
     async def _source(self) -> Deployment:
         """This deployment, unless its store knows that the log is not whole."""

@@ -46,6 +46,7 @@ class BlockingCommands(Twin):
     next = blocking(Commands.next)
     last_value = blocking(Commands.last_value)
     read_record = blocking(Commands.read_record)
+    follow = blocking_iterator(Commands.follow)
 
     @property
     def documents(self) -> BlockingDocuments:

@@ -9,6 +9,8 @@ from sequencer.api.commands import Commands
 from sequencer.api.transport import Transport, reclaim_by_commands
 from sequencer.documents.results import Reclaimed
 from sequencer.engine.chain import read_events
+from sequencer.engine.feed import Feed
+from sequencer.engine.following import BatchQuery, BatchReply
 from sequencer.errors import Closed, UsageError
 from sequencer.processor.command import Answer, Command
 from sequencer.processor.operations import Operation
@@ -52,6 +54,7 @@ class KafkaTransport(Transport):
         self._settings = settings
         self._stack = AsyncExitStack()
         self._requester: Requester | None = None
+        self._feed: Feed | None = None
 
     async def open(self) -> None:
         from sequencer.worker.requester import open_requester  # Imports aiokafka.
@@ -63,7 +66,7 @@ class KafkaTransport(Transport):
         )
 
     async def close(self) -> None:
-        self._requester = None
+        self._requester = self._feed = None
         await self._stack.aclose()
 
     def _opened(self) -> "Requester":
@@ -86,6 +89,22 @@ class KafkaTransport(Transport):
                             yield event
         finally:
             await log.close()
+
+    async def read_batch(self, query: BatchQuery) -> BatchReply:
+        """Straight from the log's topic, so no worker is needed."""
+        self._opened()
+        if self._feed is None:
+            log = await open_log(self._log_url, self._settings.options(Access.READ))
+            if self._feed is None and self._requester:
+                self._stack.push_async_callback(log.close)
+                self._feed = Feed(
+                    log, self._settings.follow_interval_seconds, self._settings.timeout_seconds
+                )
+                self._stack.callback(self._feed.close)
+            else:  # Another follower was first, or the client has closed.
+                await log.close()
+            return await self.read_batch(query)
+        return await self._feed.read(query, patient=True)
 
     async def reclaim(self) -> Reclaimed:
         return await reclaim_by_commands(self, self._opened().partitions)

@@ -1,5 +1,7 @@
 """The calls that are the same wherever the commands run: in this process or in another."""
 
+from collections.abc import AsyncGenerator, Iterable
+from contextlib import aclosing
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -10,6 +12,7 @@ from sequencer.api.documents import Documents
 from sequencer.api.transport import Transport
 from sequencer.app.reads import LastValue, ReadRecord
 from sequencer.app.transaction import check_record_id
+from sequencer.engine.following import Batch, BatchQuery, BatchReply, follow, make_query
 from sequencer.inputs import Identifier, check_text, encode_json
 from sequencer.processor.command import expect_wlog_offset, make_command
 from sequencer.processor.operations import Next, Operation
@@ -109,6 +112,34 @@ class Commands:
         """A record's data, or None."""
         query = ReadRecord(check_record_id(record_id))
         return msgspec.json.decode(await send_operation(self, workspace, query))
+
+    async def follow(
+        self,
+        after: str | None = None,
+        *,
+        partitions: Iterable[int] | None = None,
+        commands: Iterable[str] | None = None,
+        wait: bool = True,
+        batch_size: int = 1000,
+    ) -> AsyncGenerator[Batch, None]:
+        """Yield every durable event once, in batches, each workspace's in order.
+
+        `after` is the `position` of an earlier batch, or None for the start. With `wait=False` it
+        ends at the end of the log.
+
+        Raises `LogMismatch` for a position from another or a lost history, `LogDamaged` at damage,
+        `LogSealed` after the last event of a log that has moved, `InvalidInput`, and `Unavailable`
+        once the log has been out of reach for `timeout_seconds`.
+        """
+        query = make_query(after, partitions, commands, batch_size)
+        async with aclosing(follow(self._transport.read_batch, query, wait=wait)) as batches:
+            async for batch in batches:
+                yield batch
+
+
+async def read_batch(connection: Commands, query: BatchQuery) -> BatchReply:
+    """One step of `follow`, for a projector, which has other things to do in between."""
+    return await connection._transport.read_batch(query)
 
 
 async def send_operation(

@@ -23,6 +23,7 @@ from sequencer.documents.reservations import ReserveNumber
 from sequencer.documents.results import Reclaimed
 from sequencer.engine.chain import read_events
 from sequencer.engine.flusher import stop
+from sequencer.engine.following import BatchQuery, BatchReply
 from sequencer.engine.logged_event import LoggedEvent, logged_event
 from sequencer.errors import UsageError
 from sequencer.inputs import Identifier, check_identifier, check_integer
@@ -77,6 +78,10 @@ class EmbeddedTransport(ConnectionTransport):
         async with aclosing(read_wlog(self.processor, workspace, first, last)) as events:
             async for entry, _ in events:
                 yield partition, entry
+
+    async def read_batch(self, query: BatchQuery) -> BatchReply:
+        self.processor.require_usable()
+        return await self.processor.feed.read(query, patient=True)
 
     async def reclaim(self) -> Reclaimed:
         return await reclaim(self.processor, range(self.processor.log.partitions))

@@ -11,6 +11,7 @@ import msgspec
 from sequencer.app.messages import RECLAIM
 from sequencer.documents.results import Reclaimed
 from sequencer.engine.flusher import stop
+from sequencer.engine.following import BatchQuery, BatchReply
 from sequencer.processor.command import Answer, Command
 from sequencer.processor.operations import Operation
 from sequencer.routing import partition_of
@@ -28,6 +29,10 @@ class Transport(ABC):
     @abstractmethod
     def events(self, workspace: str | None, *, strict: bool) -> AsyncGenerator[Event, None]:
         """The events of one workspace or of all. Only with `strict` is a missing one an error."""
+
+    @abstractmethod
+    async def read_batch(self, query: BatchQuery) -> BatchReply:
+        """One step of a follower."""
 
     @abstractmethod
     async def reclaim(self) -> Reclaimed:

@@ -12,6 +12,7 @@ from msgspec.structs import replace
 
 from projections.numbers import MAX_NUMBER
 from sequencer.engine.chain import read_pages
+from sequencer.engine.following import BatchQuery, BatchReply
 from sequencer.inputs import check_integer
 from sequencer.processor.processor import Processor
 from sequencer.processor.wlog import read_wlog
@@ -93,4 +94,13 @@ class ReadPLog(LogRead, frozen=True):
         return page
 
 
-LOG_READS: dict[str, type[LogRead]] = {read.name: read for read in (ReadWLog, ReadPLog)}
+class Follow(BatchQuery, frozen=True):
+    async def page(self, processor: Processor, workspace: str) -> BatchReply:
+        return await processor.feed.read(self)
+
+
+LOG_READS: dict[str, type[LogRead | Follow]] = {
+    ReadWLog.name: ReadWLog,
+    ReadPLog.name: ReadPLog,
+    Follow.name: Follow,
+}

@@ -8,7 +8,9 @@ from msgspec import Struct
 
 from sequencer.engine.chain import decode_intact
 from sequencer.times import from_ms
-from storage_adapters.events.event import Entry
+from storage_adapters.events.event import Entry, Event
+
+_decode = msgspec.json.Decoder().decode
 
 
 class LoggedEvent(Struct, frozen=True, kw_only=True):
@@ -37,7 +39,10 @@ class LoggedEvent(Struct, frozen=True, kw_only=True):
 
 
 def logged_event(partition: int, entry: Entry) -> LoggedEvent:
-    event = decode_intact(entry)
+    return as_logged(partition, decode_intact(entry), entry.digest)
+
+
+def as_logged(partition: int, event: Event, digest: str) -> LoggedEvent:
     return LoggedEvent(
         partition=partition,
         plog_offset=event.offset,
@@ -45,18 +50,14 @@ def logged_event(partition: int, entry: Entry) -> LoggedEvent:
         wlog_offset=event.wlog_offset,
         time=from_ms(event.time_ms),
         command=event.command,
-        payload=msgspec.json.decode(event.payload),
-        result=msgspec.json.decode(event.result),
+        payload=_decode(event.payload),
+        result=_decode(event.result),
         numbers=event.numbers,
-        records={
-            record.id: msgspec.json.decode(record.data)
-            for record in event.records
-            if not record.deleted
-        },
+        records={record.id: _decode(record.data) for record in event.records if not record.deleted},
         deleted_records=[record.id for record in event.records if record.deleted],
-        documents=msgspec.json.decode(msgspec.json.encode(event.documents)),
+        documents=_decode(msgspec.json.encode(event.documents)) if event.documents else [],
         idempotency_key=event.key.id if event.key else None,
         actor=event.actor,
         trace_id=event.trace_id,
-        digest=entry.digest,
+        digest=digest,
     )

@@ -7,6 +7,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from sequencer.engine.feed import Feed
 from sequencer.errors import Closed, UsageError
 from sequencer.processor.command import Answer, Command
 from sequencer.processor.draft import current_draft
@@ -32,6 +33,8 @@ class Processor:
         self.log = log
         self.store = store
         self.environment = environment
+        settings = environment.settings
+        self.feed = Feed(log, settings.follow_interval_seconds, settings.timeout_seconds)
         self._partition_environment = environment
         if patient:
             waiting = {"timeout_seconds": _NO_LIMIT, "max_queued_commands": _NO_LIMIT}
@@ -52,7 +55,7 @@ class Processor:
     def partition_of(self, workspace: str) -> int:
         return partition_of(workspace, self.log.partitions)
 
-    def partition(self, number: int) -> Partition:
+    def require_usable(self) -> None:
         if self._closed:
             raise Closed("the connection is closed")
         if asyncio.get_running_loop() is not self._loop:
@@ -63,6 +66,10 @@ class Processor:
         environment = self._partition_environment
         if (draft := current_draft.get()) and draft.open and draft.environment is environment:
             raise UsageError("a handler would wait for itself on its own connection: use `tx`")
+
+    def partition(self, number: int) -> Partition:
+        self.require_usable()
+        environment = self._partition_environment
         if number not in self._partitions:
             self._partitions[number] = Partition(number, self.log, self.store, environment)
         return self._partitions[number]
@@ -85,6 +92,7 @@ class Processor:
 
     async def close(self) -> None:
         self._closed = True
+        self.feed.close()
         closing = (partition.close() for partition in self._partitions.values())
         # Cut short, closing would leave tasks behind that retry a closed store for ever.
         await asyncio.shield(asyncio.gather(*closing, *self._closing))

@@ -28,6 +28,7 @@ class ConnectOptions(EngineOptions, total=False):
     series: Mapping[str, Any]
     reclaim_interval_seconds: float
     verify_interval_seconds: float
+    follow_interval_seconds: float
     alert_hook: Callable[[Any], object] | str | None
     token: str | None
     read_token: str | None
@@ -53,6 +54,7 @@ class Settings(EngineSettings, frozen=True, kw_only=True):
     reclaim_interval_seconds: Annotated[float, Meta(ge=0, le=86_400)] = 30.0
     #: 0 switches the periodic verify off.
     verify_interval_seconds: Annotated[float, Meta(ge=0, le=366 * 86_400)] = 0.0
+    follow_interval_seconds: Annotated[float, Meta(ge=0.001, le=1)] = 0.025
     #: Called with each critical finding of a verify: a function, or its name as "module:function".
     alert_hook: Any = None
     #: What a server asks of its clients, and a client sends.

@@ -1,6 +1,5 @@
 """Queries of one partition's log, by PLog offset. They need no store."""
 
-import asyncio
 from collections import Counter
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import aclosing
@@ -10,17 +9,21 @@ import msgspec
 from msgspec import Struct
 
 from projections.numbers import MAX_NUMBER
-from sequencer.engine.chain import decode_intact
+from sequencer.engine.chain import Chain, decode_intact
+from sequencer.engine.feed import Feed
+from sequencer.engine.following import BatchQuery, BatchReply, follow
 from sequencer.engine.logged_event import LoggedEvent, logged_event
+from sequencer.engine.position import Position
 from sequencer.inputs import Identifier, check_identifier, check_integer
+from sequencer.processor.settings import Settings
 from sequencer.recovery.deployment import Progress, chosen_partitions
 from sequencer.routing import partition_of
 from sequencer.times import from_ms
-from storage_adapters.errors import InvalidInput
+from storage_adapters.errors import InvalidInput, LogMismatch, LogSealed
 from storage_adapters.events.event import Entry
 from storage_adapters.ports import Checkpoint, PLog
 
-_FOLLOW_SECONDS = 0.2
+_SEAL = "sequencer.seal"
 _MAX_OFFSET = MAX_NUMBER - 1
 
 
@@ -51,7 +54,9 @@ class LogView:
         partition: int | None,
         workspace: Identifier | None,
         progress: Progress,
+        settings: Settings,
     ) -> None:
+        self._settings = settings
         self._log = log
         self._partition = partition
         self._workspace = None if workspace is None else check_identifier("workspace", workspace)
@@ -98,17 +103,24 @@ class LogView:
                     yield logged_event(partition, entry)
 
     async def follow(self, first: int | None = None) -> AsyncGenerator[LoggedEvent, None]:
-        """Yield the events from `first`, or else from now on, as they come. Never ends."""
+        """Yield the events from `first`, or else from now on, as they come.
+
+        Raises `LogMismatch` if the log ends before `first - 1` or loses an event that was read,
+        `LogDamaged` at missing events, and `LogSealed` after a seal.
+        """
         log, partition = await self._open()
-        first = (await log.head(partition)).offset if first is None else first
-        while True:
-            end = (await log.head(partition)).offset
-            if end > _offset(first):
-                async with aclosing(self.range(first, end - 1)) as events:
-                    async for event in events:
-                        yield event
-                first = end
-            await asyncio.sleep(_FOLLOW_SECONDS)
+        end = (await log.head(partition)).offset
+        first = end if first is None else max(1, _offset(first))
+        if first > end:
+            raise LogMismatch(
+                f"event {first} was asked for, but {Chain(log, partition).label} ends at "
+                f"{end - 1}; it is another log, or has lost events"
+            )
+        whole = LogView(self._log, partition, None, self._progress, self._settings)
+        async with aclosing(whole._follow_from(log, partition, first)) as events:
+            async for event in events:
+                if event.plog_offset >= first and self._workspace in (None, event.workspace):
+                    yield event
 
     async def count(self, first: int = 1, last: int | None = None) -> int:
         """Return how many events are really there, which takes as long as reading them."""
@@ -134,6 +146,34 @@ class LogView:
                 self._progress("counting", found.events, 0)
         found.commands = dict(commands.most_common())
         return found
+
+    async def _follow_from(
+        self, log: PLog, partition: int, first: int
+    ) -> AsyncGenerator[LoggedEvent, None]:
+        # A position names an event that was read. If that is `first`, earlier damage does no harm.
+        start = await self.get(first) or await self.previous_before(first)
+        while start and start.command == _SEAL:
+            start = await self.previous_before(start.plog_offset)
+        position = Position(log.partitions)
+        if start:
+            position.advance(partition, Checkpoint(start.plog_offset + 1, start.digest))
+            yield start
+        feed = Feed(log, self._settings.follow_interval_seconds, self._settings.timeout_seconds)
+
+        async def read(query: BatchQuery) -> BatchReply:
+            await self._log()  # Raises once the connection is closed.
+            return await feed.read(query, patient=True)
+
+        batches = follow(read, BatchQuery(position.text(), (partition,)), wait=True)
+        try:
+            async with aclosing(batches):
+                async for batch in batches:
+                    for event in batch.events:
+                        yield event
+        except LogSealed:
+            if seal := await self.last():
+                yield seal
+            raise
 
     async def _first_in(self, first: int, last: int | None) -> LoggedEvent | None:
         async with aclosing(self.range(first, last)) as events:

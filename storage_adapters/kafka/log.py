@@ -14,8 +14,14 @@ _MAX_REASON_CHARACTERS = 1000
 
 class KafkaLog(PLog):
     def __init__(
-        self, address: str, raws: Sequence[RawPartition], release: Callable[[], Awaitable[None]]
+        self,
+        address: str,
+        raws: Sequence[RawPartition],
+        release: Callable[[], Awaitable[None]],
+        ends: Callable[[Sequence[int]], Awaitable[list[int]]],
     ) -> None:
+        """`ends` gives the `end` of several partitions at once."""
+        self._ends = ends
         self.address = address
         self.partitions = len(raws)
         self._logs = [PartitionLog(raw, index, len(raws)) for index, raw in enumerate(raws)]
@@ -39,6 +45,11 @@ class KafkaLog(PLog):
 
     async def head(self, partition: int) -> Checkpoint:
         return await self._log(partition).head()
+
+    async def heads(self, partitions: Sequence[int]) -> list[Checkpoint]:
+        logs = [self._log(partition) for partition in partitions]
+        ends = await self._ends(partitions)
+        return [log.head_at(end) or await log.head() for log, end in zip(logs, ends, strict=True)]
 
     async def require_durable(self, partition: int, checkpoint: Checkpoint) -> None:
         await self._log(partition).require_durable(checkpoint)

@@ -1,11 +1,12 @@
 """Opens the topic `NAME.plog`: creates it if allowed, and refuses one that would lose events."""
 
 from collections.abc import Mapping
+from functools import partial
 
 from storage_adapters.errors import StorageError
 from storage_adapters.kafka.client import admin
 from storage_adapters.kafka.client.cluster import parse_url
-from storage_adapters.kafka.client.partition import BrokerPartition
+from storage_adapters.kafka.client.partition import BrokerPartition, ends_of
 from storage_adapters.kafka.client.topic import Topic
 from storage_adapters.kafka.log import KafkaLog
 from storage_adapters.ports import Access, Options
@@ -39,7 +40,7 @@ async def open_log(url: str, options: Options) -> KafkaLog:
         _judge_settings(topic.where, config, replicas, options.access)
         in_sync = min(replicas, int(config.get("min.insync.replicas", admin.in_sync_for(replicas))))
         raws = [BrokerPartition(topic, n, in_sync) for n in range(len(placements))]
-        log = KafkaLog(cluster.address, raws, topic.close)
+        log = KafkaLog(cluster.address, raws, topic.close, partial(ends_of, topic))
         await log.check_partitions()
         settle_partitions(cluster.address, options, log.partitions, DEFAULT_PARTITIONS)
         return log

@@ -73,6 +73,11 @@ class PartitionLog:
             head = Checkpoint.after(entries[-1])
         return head
 
+    def head_at(self, end: int) -> Checkpoint | None:
+        """The head, if the records before `end` are just those that were read."""
+        tip = self._tip
+        return tip.head if (tip.end, tip.epoch) == (end, self._raw.epoch) else None
+
     async def require_durable(self, point: Checkpoint) -> None:
         if point == START:
             return

@@ -47,6 +47,12 @@ _PAGE = f"""SELECT plog_offset, {{event}}, digest, {_LAST_OFFSET} FROM (
         {_MINE} AND plog_offset BETWEEN %(first)s AND %(last)s
         ORDER BY plog_offset LIMIT {PAGE_ITEMS}
     ) page WHERE bytes_before < {PAGE_BYTES} ORDER BY plog_offset"""
+_HEADS = """SELECT coalesce(plog_offset, 0) + 1, coalesce(digest, '')
+    FROM unnest(string_to_array(%(partitions)s, ',')::integer[]) WITH ORDINALITY AS asked (part, n)
+    LEFT JOIN LATERAL (
+        SELECT plog_offset, digest FROM sequencer.plog WHERE log = %(log)s AND partition = part
+        ORDER BY plog_offset DESC LIMIT 1
+    ) newest ON true ORDER BY n"""
 _TRAITS = """SELECT atttypid = 'text'::regtype, current_setting('fsync')::boolean
     FROM pg_catalog.pg_attribute
     WHERE attrelid = 'sequencer.plog'::regclass AND attname = 'event'"""
@@ -128,6 +134,10 @@ class PostgresLog(PLog):
         statement = f"SELECT plog_offset + 1, digest {_NEWEST}"
         rows = await self.turns.read(statement, self._where(partition))
         return Checkpoint(*rows[0]) if rows else START
+
+    async def heads(self, partitions: Sequence[int]) -> list[Checkpoint]:
+        parameters = {"log": self._log, "partitions": ",".join(map(str, partitions))}
+        return [Checkpoint(*row) for row in await query(self.pool, _HEADS, parameters)]
 
     async def require_durable(self, partition: int, checkpoint: Checkpoint) -> None:
         if not (before := checkpoint.offset - 1):

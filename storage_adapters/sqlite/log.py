@@ -89,9 +89,12 @@ class SqliteLog(PLog):
             yield page
 
     async def head(self, partition: int) -> Checkpoint:
-        def work(connection: sqlite3.Connection) -> Checkpoint:
-            row = connection.execute(_LAST, (self._log, partition)).fetchone()
-            return Checkpoint(row[0] + 1, row[1]) if row else START
+        return (await self.heads([partition]))[0]
+
+    async def heads(self, partitions: Sequence[int]) -> list[Checkpoint]:
+        def work(connection: sqlite3.Connection) -> list[Checkpoint]:
+            rows = [connection.execute(_LAST, (self._log, each)).fetchone() for each in partitions]
+            return [Checkpoint(row[0] + 1, row[1]) if row else START for row in rows]
 
         return await self._database.briefly(work)
 

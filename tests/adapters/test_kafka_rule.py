@@ -53,7 +53,7 @@ class ListPartition:
             raise Unavailable("too few replicas")
 
     def log(self):
-        return KafkaLog("list://", [self], None)
+        return KafkaLog("list://", [self], None, None)
 
 
 @pytest.fixture

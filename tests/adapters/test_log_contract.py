@@ -43,6 +43,13 @@ async def test_a_new_log_is_empty(log):
     assert (log.partitions, await log.head(0), await read_all(log)) == (2, START, [])
 
 
+async def test_heads_come_in_the_order_asked_and_show_a_rivals_append(log, rival):
+    assert await log.heads([0, 1]) == [START, START]
+    head = await rival.append(1, START, chain(3))
+    assert await log.heads([1, 0]) == [head, START]
+    assert await log.heads([1]) == [head]
+
+
 async def test_entries_come_back_byte_for_byte(log, rival):
     entries = chain(3, workspace="'\x00\"%s\\ 雪", payload=Raw(b'{"b": 1.50, "a":[ ]}'))
     head = await log.append(0, START, entries)

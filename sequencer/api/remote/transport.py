@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 
 import msgspec
 from msgspec import UNSET
+from msgspec.structs import replace
 
 from sequencer.api.remote.addresses import Address, parse_addresses
 from sequencer.api.remote.wire import Lost, NotSent, Wire
@@ -32,6 +33,7 @@ from sequencer.app.messages import (
     message_of,
 )
 from sequencer.documents.results import Reclaimed
+from sequencer.engine.following import BatchQuery, BatchReply
 from sequencer.errors import AccessDenied, Busy, Closed, DeadlinePassed
 from sequencer.processor.command import Answer, Command
 from sequencer.processor.operations import Operation
@@ -126,6 +128,14 @@ class HttpTransport(ConnectionTransport):
                 for data in map(bytes, page.events):
                     offset = decode_event(Entry(0, data, "")).offset
                     yield page.partition, Entry(offset, data, digest_of(data))
+
+    async def read_batch(self, query: BatchQuery) -> BatchReply:
+        query = replace(query, wait_seconds=min(query.wait_seconds, self._try_seconds / 2))
+        try:
+            answer = await self.send(Command("*", query.name, encode(query)), None)
+        except Busy as error:  # As on a log that is out of reach.
+            raise Unavailable(str(error)) from None
+        return msgspec.json.decode(answer.result, type=BatchReply)
 
     async def reclaim(self) -> Reclaimed:
         return await reclaim_by_commands(self, self._wire.partitions)

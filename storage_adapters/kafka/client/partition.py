@@ -1,5 +1,6 @@
 """One partition on a real broker."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -161,3 +162,24 @@ class BrokerPartition:
 
     def _about(self, *fields: object) -> list[Any]:
         return [(self._topic.name, [(self._partition, *fields)])]
+
+
+async def ends_of(topic: Topic, partitions: Sequence[int]) -> list[int]:
+    """The `end` of each partition, with one request to each leader."""
+
+    async def attempt() -> list[int]:
+        placements = (await topic.locate()).partitions
+        led: dict[Address | None, list[tuple[int, int]]] = {}
+        for partition in partitions:
+            led.setdefault(placements[partition].leader, []).append((partition, _LATEST))
+        ends = {}
+        for leader, asked in led.items():
+            request = OffsetRequest(_NO_ID, _READ_UNCOMMITTED, [(topic.name, asked)])
+            async with topic.connect(leader) as connection:
+                answer = await topic.ask(connection, request)
+            for partition, code, _, offset in answer.topics[0][1]:
+                raise_for(code)
+                ends[partition] = offset
+        return [ends[partition] for partition in partitions]
+
+    return await topic.retry(attempt)
