@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, ExitStack
 from functools import partial
 from multiprocessing.connection import Connection
 from random import Random
-from time import monotonic
+from time import monotonic, sleep
 from typing import NamedTuple
 
 from benchmarks import peers, product
@@ -22,6 +22,8 @@ class Case(NamedTuple):
     prepare: Callable[[Bench, int], AbstractContextManager[Connect]]
     processes: int
     counters: int
+    #: After each call, as a web worker does other work.
+    pause_seconds: float = 0.0
 
 
 _SOURCES: dict[str, tuple[str, Callable[[Bench, int], AbstractContextManager[Connect]]]] = {
@@ -48,12 +50,17 @@ CASES = {
     f"{source}_{processes}x{counters}": Case(*_SOURCES[source], processes, counters)
     for (processes, counters), sources in _SHAPES.items()
     for source in sources
+} | {
+    f"{source}_16x1_paused": Case(f"{work}, 2 ms between calls", prepare, 16, 1, 0.002)
+    for source, (work, prepare) in _SOURCES.items()
+    if source in (*_TAKING_TURNS, "server_sqlite")
 }
 
 
 def yardstick(name: str) -> str:
     """The row lock with as many processes and counters."""
-    return f"row_lock_{CASES[name].processes}x{CASES[name].counters}"
+    case = CASES[name]
+    return f"row_lock_{case.processes}x{case.counters}{'_paused' if case.pause_seconds else ''}"
 
 
 class _Report(NamedTuple):
@@ -66,11 +73,15 @@ class _Report(NamedTuple):
 async def measure(bench: Bench, name: str) -> list[Sample]:
     case = CASES[name]
     with case.prepare(bench, case.counters) as connect:
-        found = drive(connect, case.processes, case.counters, bench.scale.seconds)
+        found = drive(
+            connect, case.processes, case.counters, bench.scale.seconds, case.pause_seconds
+        )
     return [(name + suffix, value) for suffix, value in found]
 
 
-def drive(connect: Connect, processes: int, counters: int, seconds: float) -> list[Sample]:
+def drive(
+    connect: Connect, processes: int, counters: int, seconds: float, pause_seconds: float = 0.0
+) -> list[Sample]:
     """The rate, p50, p99, and the calls of the slowest process as a share of the average."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload([__name__, "storage_adapters.postgres"])
@@ -78,7 +89,9 @@ def drive(connect: Connect, processes: int, counters: int, seconds: float) -> li
         pipes = []
         for seed in range(processes):
             ours, theirs = context.Pipe()
-            child = context.Process(target=_call, args=(connect, counters, seed, theirs))
+            child = context.Process(
+                target=_call, args=(connect, counters, pause_seconds, seed, theirs)
+            )
             with theirs:
                 child.start()
             stack.callback(child.join)
@@ -86,7 +99,8 @@ def drive(connect: Connect, processes: int, counters: int, seconds: float) -> li
             pipes.append(stack.enter_context(ours))
         for pipe in pipes:
             pipe.recv()
-        start = monotonic() + seconds / 4
+        # With many counters, each process needs longer to have met them all.
+        start = monotonic() + (seconds if counters > 1 else seconds / 4)
         for pipe in pipes:
             pipe.send((start, start + seconds))
         reports: list[_Report] = [pipe.recv() for pipe in pipes]
@@ -107,7 +121,9 @@ def drive(connect: Connect, processes: int, counters: int, seconds: float) -> li
     ]
 
 
-def _call(connect: Connect, counters: int, seed: int, pipe: Connection) -> None:
+def _call(
+    connect: Connect, counters: int, pause_seconds: float, seed: int, pipe: Connection
+) -> None:
     """One process. A call counts if it ends after the warm-up, however long ago it began."""
     random, taken = Random(seed), []
     latencies: list[float] = []
@@ -123,4 +139,7 @@ def _call(connect: Connect, counters: int, seed: int, pipe: Connection) -> None:
             now = monotonic()
             if now >= start:
                 latencies.append(now - asked)
+            if pause_seconds:
+                sleep(pause_seconds)
+                now = monotonic()
     pipe.send(_Report(taken, latencies, now))

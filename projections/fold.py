@@ -39,7 +39,7 @@ def as_flush(
         to=to,
         generation=generation,
         now_ms=now_ms,
-        changes={key: encode_value(value) for key, value in changes.items()},
+        changes=dict(zip(changes, map(encode_value, changes.values()), strict=True)),
         expiries_ms={
             key: value.expires_ms
             for key, value in changes.items()

@@ -137,10 +137,9 @@ class Sequencer:
         allowed = self._ranges.get(name) or self._kinds.range_of(self._kind, name)
         numbers = self._numbers
         if numbers is None:
-            try:
-                numbers = self._state.cache[self._key] if self._ready else None
-            except KeyError:
-                numbers = None
+            if self._ready:  # A plain dictionary is far quicker to ask than the cache.
+                state = self._state
+                numbers = state.unflushed.get(self._key) or state.cache.get(self._key)
             if numbers is None:
                 numbers = await self._load()
             self._numbers = numbers
@@ -156,14 +155,14 @@ class Sequencer:
         if self._phase is not _IN_TRANSACTION:
             raise self._out_of_order("flush")
         self._phase = _IDLE
-        head = Checkpoint(self._offset + 1)
-        if not self._ready or self._state.head.offset != self._offset:
-            self._state.invalidate()  # Replay will find the event.
-        elif self._numbers is None:
-            self._state.commit({}, head)
+        state, offset, numbers = self._state, self._offset, self._numbers
+        if not self._ready or state.head.offset != offset:
+            state.invalidate()  # Replay will find the event.
+        elif numbers is None:
+            state.commit({}, Checkpoint(offset + 1))
         else:
-            self._numbers |= self._taken
-            self._state.commit_cached(self._key, self._numbers, head)
+            numbers |= self._taken
+            state.commit_cached(self._key, numbers, Checkpoint(offset + 1))
 
     def actualize(self) -> None:
         """Drop the transaction and all memory, and replay the log in the background.

@@ -61,6 +61,7 @@ class State:
         self.base = self.head = self._durable = START
         self.stale = True
         self.cache: LRUCache[str, Any] = LRUCache(settings.cache_size)
+        self.unflushed: Values = {}
         self.cache_hits = self.cache_misses = 0
         #: What the flusher waits for: something to flush, and half of any limit.
         self.dirty = asyncio.Event()
@@ -74,7 +75,6 @@ class State:
         self._read_only = read_only
         self._generation = 0
         self._time_ms = 0
-        self._unflushed: Values = {}
         #: For each unflushed key, the head's offset after its last change.
         self._changed_at: dict[str, int] = {}
         #: The digest of each checkpoint from `base` to `head`, by offset.
@@ -118,31 +118,33 @@ class State:
             self._move_base(stored.checkpoint)
             self.stale = False
 
-    def is_unflushed(self, key: str) -> bool:
-        return key in self._unflushed
+    async def read(
+        self, keys: Iterable[str], *, ask_store: bool = False, keep_absent: bool = False
+    ) -> Values:
+        """The values at the head, with at most one store read. Callers must not alter them.
 
-    async def read(self, keys: Iterable[str], *, ask_store: bool = False) -> Values:
-        """The values at the head, with at most one store read. Callers must not alter them."""
+        With `keep_absent`, the cache also notes which of the keys have no value.
+        """
         values: Values = {}
         missing = []
-        cache, unflushed = self.cache, self._unflushed
+        cache, unflushed = self.cache, self.unflushed
         for key in keys:
-            if key in cache:
-                values[key] = cache[key]
-                self.cache_hits += 1
-                continue
-            self.cache_misses += key[0] in HOT_LETTERS
             if key in unflushed:
                 values[key] = unflushed[key]
+            elif key in cache:
+                values[key] = cache[key]
             else:
                 values[key] = None
                 missing.append(key)
+        self.cache_hits += len(values) - len(missing)
         if missing or ask_store:
             found = await self._read_store(missing)
             for key in missing:
+                hot = key[0] in HOT_LETTERS
+                self.cache_misses += hot
                 if (data := found.get(key)) is not None:
                     values[key] = decode_value(key, data)
-                if key[0] in HOT_LETTERS or (data and len(data) <= _MAX_CACHED_BYTES):
+                if hot or (keep_absent if data is None else len(data) <= _MAX_CACHED_BYTES):
                     cache[key] = values[key]
         return values
 
@@ -156,14 +158,14 @@ class State:
                 cache[key] = value
             elif key in cache:
                 del cache[key]
-        self._unflushed.update(changes)
+        self.unflushed.update(changes)
         self._changed_at.update(dict.fromkeys(changes, head.offset))
         self._time_ms = time_ms
         self._move_head(head, entries)
 
     def commit_cached(self, key: str, value: Any, head: Checkpoint) -> None:
-        """`commit` for one value that was altered in place, and is in the cache already."""
-        self._unflushed[key] = value
+        """`commit` for one value that was altered in place, in the cache too if it is there."""
+        self.unflushed[key] = value
         self.head = head
         self._changed_at[key] = offset = head.offset
         if offset >= self._weigh_at:
@@ -204,7 +206,7 @@ class State:
 
     async def _flush_step(self) -> None:
         flush = fold.as_flush(
-            self._unflushed,
+            self.unflushed,
             base=self.base,
             to=self.head,
             generation=self._generation,
@@ -266,12 +268,12 @@ class State:
         """Forget as unflushed what the store holds."""
         self.base, offset = base, base.offset
         if offset >= self.head.offset:
-            self._unflushed, self._changed_at, self._digests = {}, {}, {}
+            self.unflushed, self._changed_at, self._digests = {}, {}, {}
             self._sizes.clear()
             self._unflushed_bytes = 0
         else:
             self._changed_at = {key: at for key, at in self._changed_at.items() if at > offset}
-            self._unflushed = {key: self._unflushed[key] for key in self._changed_at}
+            self.unflushed = {key: self.unflushed[key] for key in self._changed_at}
             self._digests = {at: digest for at, digest in self._digests.items() if at > offset}
             while self._sizes and self._sizes[0][0] <= offset:
                 self._unflushed_bytes -= self._sizes.popleft()[1]
@@ -279,7 +281,7 @@ class State:
 
     def _weigh(self) -> None:
         events = max(0, self.head.offset - self.base.offset)
-        values = len(self._unflushed)
+        values = len(self.unflushed)
         max_events = self.settings.max_unflushed_events
         max_values = self.settings.max_unflushed_values
         load = max(

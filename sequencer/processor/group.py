@@ -9,7 +9,7 @@ import msgspec
 from msgspec import Raw
 
 from projections import fold
-from projections.numbers import NUMBERS
+from projections.numbers import NUMBERS, WLOG_OFFSET
 from projections.receipts import LAST_ORIGIN, RECEIPTS, KeptReceipt
 from projections.records import RECORDS
 from projections.wlog import WLOG
@@ -62,6 +62,7 @@ class Group:
         self._state = state
         self._writer = writer
         self._format_before = format
+        self._wlogs_to_check: set[str] = set()
         self._reset()
 
     def _reset(self) -> None:
@@ -78,7 +79,9 @@ class Group:
 
     async def run(self, commands: Sequence[QueuedCommand]) -> None:
         """Run a first part of the commands, as long as the limits allow."""
-        await self.overlay.load(self._needs(commands))
+        counters = _counter_keys(commands)
+        await self.overlay.load([*counters.values(), *_needs(commands)])
+        self._wlogs_to_check = set(_wlogs_to_check(self._state, self.environment, counters))
         while True:
             await self._run_in_order(commands)
             if await self.overlay.confirm_absent():
@@ -92,20 +95,6 @@ class Group:
             (queued, outcome if queued in self.repeats else copy(error))
             for queued, outcome in self.outcomes
         ]
-
-    def _needs(self, commands: Sequence[QueuedCommand]) -> list[str]:
-        keys = [
-            NUMBERS.key(workspace)
-            for workspace in {queued.command.workspace: 0 for queued in commands}
-        ]
-        for queued in commands:
-            command = queued.command
-            keys += queued.operation.needs(command.workspace)
-            if command.key is not None:
-                keys.append(RECEIPTS.key(command.workspace, command.key))
-            if command.origin:
-                keys.append(LAST_ORIGIN)
-        return keys
 
     async def _run_in_order(self, commands: Sequence[QueuedCommand]) -> None:
         clock = asyncio.get_running_loop().time
@@ -222,17 +211,13 @@ class Group:
         self.numbers_issued += event.count_numbers()
 
     def _require_new(self, event: Event) -> None:
-        trust_level, workspace = self.environment.settings.trust_level, event.workspace
-        # WLog offsets have no holes, so a counter that the unflushed events have raised is past
-        # every entry already. One that comes from the store, or has rested, is checked.
+        workspace = event.workspace
         if (
-            trust_level < 2
-            and event.wlog_index
-            and not self._state.is_unflushed(NUMBERS.key(workspace))
+            workspace in self._wlogs_to_check
             and self.overlay.expect_absent(WLOG.key(workspace, event.wlog_offset)) is not None
         ):
             raise self._violation(f"WLog entry {event.wlog_offset}", workspace)
-        if trust_level < 1:
+        if event.records and self.environment.settings.trust_level < 1:
             for record in event.records:
                 if (
                     record.new
@@ -248,3 +233,43 @@ class Group:
         )
         logger.error(message)
         return TrustViolation(message)
+
+
+async def read_ahead(
+    state: State, environment: Environment, commands: Sequence[QueuedCommand]
+) -> None:
+    """Bring what a group will read into the cache, so that nobody's turn has to wait for it."""
+    counters = _counter_keys(commands)
+    values = await state.read([*counters.values(), *_needs(commands)], keep_absent=True)
+    entries = [
+        WLOG.key(workspace, (values[counters[workspace]] or {}).get(WLOG_OFFSET, 0) + 1)
+        for workspace in _wlogs_to_check(state, environment, counters)
+    ]
+    await state.read(entries, keep_absent=True)
+
+
+def _counter_keys(commands: Sequence[QueuedCommand]) -> dict[str, str]:
+    workspaces = {queued.command.workspace: None for queued in commands}
+    return {workspace: NUMBERS.key(workspace) for workspace in workspaces}
+
+
+def _needs(commands: Sequence[QueuedCommand]) -> list[str]:
+    keys: list[str] = []
+    for queued in commands:
+        command = queued.command
+        keys += queued.operation.needs(command.workspace)
+        if command.key is not None:
+            keys.append(RECEIPTS.key(command.workspace, command.key))
+        if command.origin:
+            keys.append(LAST_ORIGIN)
+    return keys
+
+
+def _wlogs_to_check(state: State, environment: Environment, counters: dict[str, str]) -> list[str]:
+    """The workspaces whose next WLog entry might exist already.
+
+    WLog offsets have no holes, so a counter that the unflushed events have raised is past them all.
+    """
+    if environment.settings.trust_level == 2 or not environment.settings.wlog_index:
+        return []
+    return [workspace for workspace, key in counters.items() if key not in state.unflushed]

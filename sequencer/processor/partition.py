@@ -13,7 +13,7 @@ from sequencer.errors import Busy, Closed
 from sequencer.metrics import PartitionMetrics
 from sequencer.processor.command import Answer, Command
 from sequencer.processor.environment import Environment
-from sequencer.processor.group import MAX_COMMANDS, Group
+from sequencer.processor.group import MAX_COMMANDS, Group, read_ahead
 from sequencer.processor.operations import Operation
 from sequencer.processor.queue import Queue, QueuedCommand
 from storage_adapters.errors import (
@@ -140,6 +140,8 @@ class Partition:
             await self._catch_up()
             await self._run_group(commands, caught_up=True)
         else:
+            with suppress(Behind):
+                await read_ahead(self._state, self._environment, commands)
             first = max(1, self._state.head.offset - 1)
             async with self._log.turn(self.number, first, self._replay) as tail:
                 before_the_tail = commands[-1]

@@ -31,6 +31,7 @@ _SETTINGS = {
     "enable_bitmapscan": "off",
     "enable_sort": "off",
     "jit": "off",
+    "plan_cache_mode": "force_generic_plan",
 }
 # A failure to connect has no SQLSTATE, only words.
 _BAD_SETTING = re.compile(

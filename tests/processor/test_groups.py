@@ -5,6 +5,7 @@ import contextvars
 import itertools
 import sys
 import time
+from contextlib import asynccontextmanager
 
 import pytest
 
@@ -276,3 +277,22 @@ async def test_a_close_that_is_cancelled_still_ends_every_task(log, store):
     if left := asyncio.all_tasks() - before:
         await asyncio.wait(left, timeout=5)
     assert asyncio.all_tasks() == before
+
+
+async def test_a_key_found_absent_before_a_turn_meets_a_rivals_receipt_in_it(log, store):
+    async with connect_to(log, store) as seq, connect_to(log, store) as rival:
+        for writer in (seq, rival, seq):
+            await writer.next("acme", "ticket")
+        turn = log.turn
+
+        @asynccontextmanager
+        async def after_the_rival(*args):
+            log.turn = turn
+            assert await rival.next("acme", "ticket", idempotency_key="k") == 4
+            await rival._transport.processor.partition(0).flush()
+            await seq._transport.processor.partition(0).flush()
+            yield None
+
+        log.turn = after_the_rival
+        assert await seq.next("acme", "ticket", idempotency_key="k") == 4
+        assert log.turn == turn
