@@ -13,6 +13,8 @@ from simulation.model_documents import DocumentModel
 FIRST_VALUES = {"order": 1000, "crecord_id": 322_685_000_131_072}
 #: The ID of a record that commands read, add one to and write back.
 TALLY_RECORD = 1
+#: The IDs of records that commands insert and delete.
+NOTE_RECORDS = (2, 3, 4)
 
 _decode_prefix = json.JSONDecoder().raw_decode
 
@@ -105,6 +107,10 @@ class Model:
     def _add_record(self, event: Json, record: Json) -> None:
         subject = ("record", event["workspace"], record["id"])
         before = self.history.now(subject)
+        deletion = ("deleted", *subject[1:])
+        require(not self.history.now(deletion), "a deleted record's ID is given again", event)
+        if record.get("deleted"):
+            self.history.set(deletion, event["offset"], True)
         require(record.get("new", False) == (before is None), "a record is replaced", event)
         if record["id"] == TALLY_RECORD:
             require(record["data"] == (before or 0) + 1, "an update was lost", before, event)

@@ -2,6 +2,7 @@
 
 import asyncio
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 from uuid import UUID
 
@@ -22,6 +23,12 @@ STEPS = ("insert", "tally", "invoice", "invoice", "wait", "glance")
 
 class HandlerFailed(Exception):
     pass
+
+
+@dataclass
+class Note:
+    id: int
+    text: str
 
 
 def make_app(world: World, saved: set[UUID]) -> App:
@@ -51,6 +58,13 @@ def make_app(world: World, saved: set[UUID]) -> App:
                 await asyncio.Event().wait()
             await tx.next("ticket")  # It outlives its time limit, and must change nothing.
         return {"numbers": numbers, "invoices": invoices}
+
+    @app.command("note", payload=Note, log_payload=False)
+    async def add_or_delete(tx: Transaction, note: Note) -> None:
+        if await tx.read(note.id) is None:
+            await tx.insert(len(note.text), record_id=note.id)
+        else:
+            await tx.delete(note.id)
 
     async def resolve(held: Reservation) -> tuple[str, str] | None:
         await asyncio.sleep(world.random.uniform(0, 0.01))

@@ -9,7 +9,7 @@ from sequencer import App, Connection
 from sequencer.api.connection import EmbeddedTransport
 from sequencer.app.app import registry_of
 from sequencer.app.reads import LastValue, ReadRecord
-from sequencer.errors import AlreadyHandled, IdempotencyConflict
+from sequencer.errors import AlreadyHandled, IdempotencyConflict, RecordDeleted, WLogConflict
 from sequencer.processor.command import Answer, Command
 from sequencer.processor.operations import Operation
 from sequencer.processor.processor import Processor
@@ -73,6 +73,7 @@ class _WatchedTransport(EmbeddedTransport):
         except Exception as error:
             self._note_end(trace, type(error).__name__)
             _check_refusal(model, command, trace, error)
+            _check_conflict(model, command, error, floor)
             raise
         finally:
             waited = (
@@ -101,6 +102,8 @@ class _WatchedTransport(EmbeddedTransport):
         if event.get("trace_id") == command.trace_id:
             require(offset not in model.claimed, "a number is acknowledged twice", trace, event)
             model.claimed.add(offset)
+            expected = command.expected_wlog_offset in (None, event["wlog_offset"] - 1)
+            require(expected, "a command ran at an unexpected offset", command, event)
             taken = sum(last - first + 1 for first, last in event.get("numbers", {}).values())
             taken += sum(c["action"] in ("issue", "reserve") for c in event.get("documents", ()))
             if command.name not in ("documents.renew", "documents.abandon"):
@@ -113,7 +116,9 @@ class _WatchedTransport(EmbeddedTransport):
         told = (command.workspace, command.name, answer.offsets[1])
         logged = (event["workspace"], event["command"], event["wlog_offset"])
         require(told == logged and _reports(event, result), "the log says otherwise", answer, event)
-        if not command.name.startswith("documents."):
+        if command.name == "note":
+            require("payload" not in event, "a withheld payload is logged", event)
+        elif not command.name.startswith("documents."):
             require(
                 json.loads(command.payload) == event["payload"], "a key is shared", command, event
             )
@@ -150,6 +155,16 @@ def _check_refusal(model: Model, command: Command, trace: str, error: Exception 
     if isinstance(error, IdempotencyConflict):
         used = model.history.now(("key", command.workspace, command.key))
         require(used, "an unused key is refused", command)
+
+
+def _check_conflict(model: Model, command: Command, error: Exception, floor: int) -> None:
+    if isinstance(error, WLogConflict):
+        states = model.history.since(("numbers", command.workspace), floor)
+        true = {(numbers or {}).get("wlog_offset", 0) for numbers in states}
+        require(true - {command.expected_wlog_offset}, "the expected offset is refused", command)
+    if isinstance(error, RecordDeleted):
+        subject = ("deleted", command.workspace, json.loads(command.payload)["id"])
+        require(model.history.now(subject), "an unused record ID is refused", command)
 
 
 def _check_look(model: Model, command: Command, result: Any, floor: int) -> None:

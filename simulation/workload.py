@@ -13,13 +13,15 @@ from sequencer.errors import (
     DocumentRefused,
     HandlerTimeout,
     IdempotencyConflict,
+    RecordDeleted,
     TrustViolation,
+    WLogConflict,
 )
 from sequencer.processor.command import Command
 from simulation.history import require
 from simulation.loop import Violation
-from simulation.model import FIRST_VALUES, TALLY_RECORD
-from simulation.shop import STEPS, HandlerFailed
+from simulation.model import FIRST_VALUES, NOTE_RECORDS, TALLY_RECORD
+from simulation.shop import STEPS, HandlerFailed, Note
 from simulation.witness import Witness
 from simulation.world import Fault, World
 from storage_adapters.errors import LogMismatch, OutcomeUnknown, StorageFull, Unavailable
@@ -28,7 +30,15 @@ from storage_adapters.events.event import Origin
 Action = Callable[[Witness, str], Awaitable[object]]
 
 _PASSING = (Busy, OutcomeUnknown, StorageFull, Unavailable, TimeoutError)
-_REFUSALS = (AlreadyHandled, DocumentRefused, HandlerFailed, HandlerTimeout, IdempotencyConflict)
+_REFUSALS = (
+    AlreadyHandled,
+    DocumentRefused,
+    HandlerFailed,
+    HandlerTimeout,
+    IdempotencyConflict,
+    RecordDeleted,
+    WLogConflict,
+)
 _SEQUENCES = ("order", "ticket")
 _NEXT_TICKET = b'{"sequence":"ticket"}'
 
@@ -43,7 +53,7 @@ class Workload:
         self._keyed: list[tuple[Action, str]] = []
         self._topic: list[str] = []
         self._keys = 0
-        numbers = [self._next, self._order, self._order, self._repeat, self._read]
+        numbers = [self._next, self._order, self._order, self._repeat, self._read, self._note]
         documents = [self._issue, self._reserve, self._reserve, self._end, self._end]
         documents += [self._look, self._manage, self._reclaim, self._block]
         self._plans = random.choice((numbers, numbers + documents, [*documents, self._repeat]))
@@ -108,6 +118,18 @@ class Workload:
         }
         return lambda seq, workspace: seq.execute(workspace, "order", payload, idempotency_key=key)
 
+    def _note(self, key: str | None) -> Action:
+        """Inserts or deletes a record, half of the time only if its workspace has not moved on."""
+        note, careful = Note(self._random.choice(NOTE_RECORDS), "a"), self._random.random() < 0.5
+
+        async def send(seq: Witness, workspace: str) -> None:
+            last = (await seq.last_value(workspace, "wlog_offset") or 0) if careful else None
+            await seq.execute(
+                workspace, "note", note, idempotency_key=key, expected_wlog_offset=last
+            )
+
+        return send
+
     def _repeat(self, key: str | None) -> Action:
         """An earlier call with its key, perhaps through another writer and while it still runs."""
         if not self._keyed:
@@ -139,7 +161,7 @@ class Workload:
 
     async def _read_record(self, seq: Witness, workspace: str) -> None:
         model = seq.model_of(workspace)
-        record = self._random.choice((TALLY_RECORD, FIRST_VALUES["crecord_id"]))
+        record = self._random.choice((TALLY_RECORD, NOTE_RECORDS[0], FIRST_VALUES["crecord_id"]))
         floor = model.acknowledged
         found = await seq.read_record(workspace, record)
         true = model.history.since(("record", workspace, record), floor)

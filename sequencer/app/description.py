@@ -19,6 +19,8 @@ class ServerDescription(Struct):
     commands: list[str]
     sequences: Sequences
     resolver: bool
+    #: The commands with `log_payload=False`.
+    payloads_withheld: list[str] = []
 
     def require_app(self, registry: Registry) -> None:
         """Only the server's App counts. Raises `InvalidInput` if the caller relies on more.
@@ -26,6 +28,9 @@ class ServerDescription(Struct):
         Without the resolver, for one, the server would release numbers that documents hold.
         """
         lacking = [f"the command {each!r}" for each in registry.handlers.keys() - self.commands]
+        for name in _withheld(registry):
+            if name not in self.payloads_withheld:
+                lacking.append(f"`log_payload=False` for {name!r}")
         for kind, sequences in _sequences(registry).items():
             if not sequences.items() <= self.sequences.get(kind, {}).items():
                 lacking.append(f"the same sequences for the kind {kind!r}")
@@ -46,7 +51,12 @@ def describe_server(processor: Processor, registry: Registry) -> ServerDescripti
         sorted(registry.handlers),
         _sequences(registry),
         registry.resolver is not None,
+        _withheld(registry),
     )
+
+
+def _withheld(registry: Registry) -> list[str]:
+    return sorted(filter(registry.withholds_payload, registry.handlers))
 
 
 def _sequences(registry: Registry) -> Sequences:

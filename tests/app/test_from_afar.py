@@ -66,7 +66,7 @@ async def test_over_http(log, store, caplog):
         again = command(4, "edit", [("insert", 7), ("delete", 7), ("insert", 7)])
         assert await post(again) == (409, "record_deleted")
         assert [(await post(each))[0] for each in FAILING] == [500, 400, 400, 400]
-        async with sequencer.connect(url) as seq:
+        async with sequencer.connect(url, app=app) as seq:
             await use_all(seq)
             assert [event.payload async for event in seq.read_wlog("shop", 3)] == [None]
             assert await seq.read_record("shop", 7) is None

@@ -5,6 +5,7 @@ import pytest
 import sequencer
 from tests.app.crm import app, register
 from tests.recovery import harm
+from tests.serving import serve
 
 ANN, BOB = {"email": "ann@example.com"}, {"email": "bob@example.com"}
 
@@ -37,3 +38,11 @@ async def test_a_receipt_outlasts_a_change_of_the_option(embedded, before):
         async with embedded.connect(app=changed) as seq:
             receipts.append(await seq.execute("a", "register", ANN, idempotency_key="k"))
     assert receipts[0] == receipts[1]
+
+
+async def test_a_server_that_would_log_the_payload_is_refused(log, store):
+    careless = sequencer.App()
+    careless.command("register")(register)
+    async with serve(log, store, careless) as url:
+        with pytest.raises(sequencer.InvalidInput, match="`log_payload=False` for 'register'"):
+            await sequencer.connect(url, app=app)
