@@ -8,7 +8,7 @@ from urllib.parse import unquote
 
 from storage_adapters.errors import InvalidInput
 
-_URL = re.compile(r"(\w+)://(?:([^/?]*)@)?([^/?@]*)(?:/([^?@]*))?(?:\?(.*))?")
+_URL = re.compile(r"([\w+]+)://(?:([^/?]*)@)?([^/?@]*)(?:/([^?@]*))?(?:\?(.*))?")
 _HOST = re.compile(r"(?:\[([\w:.%]+)\]|([\w.%-]*))(?::([0-9]{1,5}))?")
 _MAX_URL_CHARACTERS = 16_384
 _ENCODING_HINT = "in a user name or password, write @ / ? & % as %40 %2F %3F %26 %25"
@@ -26,10 +26,11 @@ class ServerUrl:
     address: str
 
     def scrub(self, message: object) -> str:
-        """A driver's or server's words on one line, without the password."""
+        """A driver's or server's words on one line, without any password."""
         text = str(message)
-        if password := self.options.get("password"):
-            text = text.replace(password, "***")
+        for option, value in self.options.items():
+            if value and option.endswith("password"):
+                text = text.replace(value, "***")
         return " ".join(text.split())[:500]
 
 

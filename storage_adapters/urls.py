@@ -13,7 +13,8 @@ from storage_adapters.ports import Options, PLog, Store
 # store can use its log's connections also offers `open_store_beside(log, options)`.
 _BOTH = {"memory": "memory", "sqlite": "sqlite", "postgresql": "postgres", "postgres": "postgres"}
 _LOGS = _BOTH | {"kafka": "kafka"}
-_STORES = _BOTH | {"redis": "redis", "rediss": "redis"}
+_REDIS = dict.fromkeys(["redis", "rediss", "redis+sentinel", "rediss+sentinel"], "redis")
+_STORES = _BOTH | _REDIS
 _SECRET_OPTION = re.compile(r"(password|passwd|pwd|secret|token)\s*=.*", re.I | re.S)
 
 

@@ -42,8 +42,8 @@ class RedisServer(Server):
                 "tls-auth-clients": "no",
             }
         self.config |= config or {}
-        self._process = Process(self.directory / "redis")
-        self._processes = [self._process]
+        self.process = Process(self.directory / "redis")
+        self._processes = [self.process]
 
     @property
     def url(self) -> str:
@@ -56,5 +56,5 @@ class RedisServer(Server):
             flags = [
                 word for key, value in self.config.items() for word in (f"--{key}", str(value))
             ]
-            self._process.spawn([REDIS.path(), *flags])
-        self._process.wait_until(lambda: b"Ready to accept" in self._process.log.read_bytes())
+            self.process.spawn([REDIS.path(), *flags])
+        self.process.wait_until(lambda: b"Ready to accept" in self.process.log.read_bytes())

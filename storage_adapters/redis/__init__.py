@@ -1,4 +1,4 @@
-"""Redis as the store: `redis://HOST:PORT/DB`, or `rediss://` for TLS."""
+"""Redis as the store: one server, a cluster, or the primary that Sentinel names."""
 
 from storage_adapters.redis.store import open_store
 

@@ -1,27 +1,39 @@
-"""Connections to the Redis that a URL names, with our errors."""
+"""Connections to one Redis server, with our errors."""
 
+import re
 import ssl
-from collections.abc import Sequence
-from typing import Any
+import time
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Any, TypeVar
 
 from redis import exceptions
 from redis.asyncio import Connection, SSLConnection
 
 from storage_adapters.errors import (
-    InvalidInput,
     SequencerError,
     StorageError,
     StorageFull,
     StoreDamaged,
     Unavailable,
 )
-from storage_adapters.pool import Driver
-from storage_adapters.server_url import ServerUrl, parse_server_url
+from storage_adapters.pool import Driver, Pool
+from storage_adapters.redis.url import Endpoint, RedisUrl
 
-_TLS_FILES = ("ssl_ca_certs", "ssl_certfile", "ssl_keyfile")
-_OPTIONS = ("db", "username", "password", *_TLS_FILES)
-# The first words of the replies of a server that may soon serve again.
-_PASSING = {"BUSY", "CLUSTERDOWN", "MASTERDOWN", "MISCONF", "NOREPLICAS", "READONLY", "TRYAGAIN"}
+T = TypeVar("T")
+
+# The codes of a server that may soon serve again.
+_PASSING = {"BUSY", "CLUSTERDOWN", "MASTERDOWN", "MISCONF", "NOREPLICAS", "READONLY"}
+# redis-py cuts the code off a reply that it has a class for. Which those are varies by version.
+_CODES: dict[type[Exception], str] = {
+    exceptions.AskError: "ASK",
+    exceptions.ClusterDownError: "CLUSTERDOWN",
+    exceptions.MasterDownError: "MASTERDOWN",
+    exceptions.MovedError: "MOVED",
+    exceptions.NoPermissionError: "NOPERM",
+    exceptions.OutOfMemoryError: "OOM",
+    exceptions.ReadOnlyError: "READONLY",
+    exceptions.TryAgainError: "TRYAGAIN",
+}
 
 
 class _Plain(Connection):
@@ -43,19 +55,39 @@ async def call(command: Sequence[bytes], connection: Connection) -> Any:
     return await connection.read_response()
 
 
+async def info(section: bytes, connection: Connection) -> dict[str, str]:
+    """The fields of a section of INFO, which managed services allow where they block CONFIG."""
+    report = (await call([b"INFO", section], connection)).decode(errors="replace")
+    return dict(re.findall(r"^(\w+):(\S+)", report, re.M))
+
+
+def code_of(error: Exception) -> str:
+    """The first word of an error reply, such as WRONGTYPE."""
+    code = getattr(error, "status_code", None) or _CODES.get(type(error))
+    return code or str(error).partition(" ")[0]
+
+
 class RedisDriver(Driver[Connection]):
     errors = (exceptions.RedisError, OSError)
 
-    def __init__(self, url: str, timeout_seconds: float) -> None:
-        self._url = parse_server_url(url, _OPTIONS)
-        self._settings = _settings(self._url) | _tls_settings(self._url)
-        self.address = self._url.address
+    def __init__(self, url: RedisUrl, endpoint: Endpoint, timeout_seconds: float) -> None:
+        self.endpoint = endpoint
+        self.address = url.address
+        if url.service or [endpoint] != url.endpoints:
+            self.address += f" (server {endpoint})"
         self.timeout_seconds = timeout_seconds
+        self._url = url
+        self._login = url.login
 
     async def connect(self) -> Connection:
-        kind = _Encrypted if self._url.scheme == "rediss" else _Plain
-        connection = kind(
-            protocol=2, socket_timeout=None, socket_connect_timeout=None, **self._settings
+        connection = (_Encrypted if self._url.tls else _Plain)(
+            host=self.endpoint.host,
+            port=self.endpoint.port,
+            protocol=2,
+            socket_timeout=None,
+            socket_connect_timeout=None,
+            **self._login,
+            **self._url.tls,
         )
         await connection.connect()  # type: ignore[no-untyped-call]
         return connection
@@ -69,8 +101,16 @@ class RedisDriver(Driver[Connection]):
     async def ping(self, connection: Connection) -> None:
         await call([b"PING"], connection)
 
+    async def ask(self, question: Callable[[Connection], Awaitable[T]]) -> T:
+        """Put a question on a connection of its own."""
+        pool = Pool(self, 1)
+        try:
+            return await pool.run(question)
+        finally:
+            await pool.close()
+
     def translate(self, error: Exception) -> SequencerError:
-        code = getattr(error, "status_code", None)
+        code = code_of(error)
         where, said = f"Redis at {self.address}", self._url.scrub(error)
         if isinstance(error, exceptions.AuthenticationError):
             return StorageError(f"{where} refused the login; check the user and password ({said})")
@@ -80,12 +120,10 @@ class RedisDriver(Driver[Connection]):
             return StorageFull(f"{where} is out of memory; raise its maxmemory")
         if code == "WRONGTYPE":
             return StoreDamaged(f"{where} holds a key of the wrong type; rebuild the store")
-        if code in ("MOVED", "ASK"):
-            return StorageError(f"{where} is one node of a cluster; use a single endpoint")
-        if "CERTIFICATE_VERIFY_FAILED" in str(error):
+        if isinstance(error.__context__, ssl.SSLCertVerificationError):
             return StorageError(
-                f"{where} has a certificate that is not trusted; check the host name, or name "
-                f"its authority with ?ssl_ca_certs=FILE ({said})"
+                f"{where} has a certificate that is not trusted; check the host name, or name its "
+                f"authority with ?ssl_ca_certs=FILE ({error.__context__.verify_message})"
             )
         if code in _PASSING or isinstance(
             error, exceptions.ConnectionError | exceptions.TimeoutError | OSError
@@ -94,38 +132,24 @@ class RedisDriver(Driver[Connection]):
         return StorageError(f"{where} cannot be used: {said}")
 
 
-def _settings(url: ServerUrl) -> dict[str, Any]:
-    (host, port), *others = url.hosts
-    if others or not host:
-        raise InvalidInput("a Redis URL names exactly one host: redis://HOST:PORT/DB")
-    database = url.options.get("db", url.path) or "0"
-    if not (database.isascii() and database.isdigit() and len(database) < 10):
-        raise InvalidInput("the database in a Redis URL is a number: redis://HOST:PORT/0")
-    user = url.options.get("username", url.options.get("user"))
-    return {
-        "host": host,
-        "port": int(port or 6379),
-        "db": int(database),
-        "username": user,
-        "password": url.options.get("password", "" if user else None),
-    }
+async def first_answer(
+    endpoints: list[Endpoint],
+    ask: Callable[[Endpoint, float], Awaitable[T]],
+    timeout_seconds: float,
+) -> T:
+    """Ask one server after another, each with a share of the time, so that a silent one is passed.
 
-
-def _tls_settings(url: ServerUrl) -> dict[str, Any]:
-    files = {option: url.options[option] for option in _TLS_FILES if option in url.options}
-    if files and url.scheme != "rediss":
-        raise InvalidInput(f"{', '.join(files)} needs TLS: start the URL with rediss://")
-    if "ssl_keyfile" in files and "ssl_certfile" not in files:
-        raise InvalidInput("ssl_keyfile needs ssl_certfile")
-    # Tried here, because at connection time a bad file would pass for a server that is down.
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    try:
-        if "ssl_ca_certs" in files:
-            context.load_verify_locations(files["ssl_ca_certs"])
-        if "ssl_certfile" in files:
-            context.load_cert_chain(files["ssl_certfile"], files.get("ssl_keyfile"), password="")
-    except OSError as error:
-        raise InvalidInput(
-            f"{', '.join(files)} must name readable, unencrypted PEM files ({error.strerror})"
-        ) from None
-    return files
+    Those that fail move to the end of `endpoints`. If all do, a lasting cause is told first.
+    """
+    errors: list[StorageError] = []
+    give_up = time.monotonic() + timeout_seconds
+    for endpoint in endpoints.copy():
+        try:
+            return await ask(endpoint, timeout_seconds / min(len(endpoints), 3))
+        except StorageError as error:
+            errors.append(error)
+            endpoints.remove(endpoint)
+            endpoints.append(endpoint)
+        if time.monotonic() >= give_up:
+            break
+    raise min(errors, key=lambda error: isinstance(error, Unavailable))

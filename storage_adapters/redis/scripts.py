@@ -1,4 +1,4 @@
-"""The Lua scripts. Each takes a partition's three keys, and answers with the partition's mark.
+"""The Lua scripts. Each answers with the mark of the partition whose keys it is given.
 
 The mark is one field of the partition's hash: `FORMAT GENERATION OFFSET POSITION DIGEST`.
 Scripts are sent whole each time, so a restart or SCRIPT FLUSH takes nothing away.
@@ -106,10 +106,14 @@ redis.call('HSET', state, MARK, mark)
 return mark
 """.encode()
 
-#: ARGV: a cursor. Answers with the mark, the next cursor, and packed fields and values in turn.
+#: ARGV: a cursor, and the ID of the server that gave it. Answers with the mark, the next cursor,
+#: this server's ID, and packed fields and values in turn.
 SCAN = f"""#!lua flags=no-writes
 {_NAMES}{_PACK}
 local cursor, items, bytes = ARGV[1], {{}}, 0
+-- Each server process orders a hash in its own way, so another's cursor would skip fields.
+local server = string.match(tostring(redis.pcall('INFO', 'server')), 'run_id:(%x+)') or ''
+if server ~= ARGV[2] then cursor = '0' end
 repeat
   local step = redis.call('HSCAN', state, cursor, 'COUNT', 16)
   cursor = step[1]
@@ -118,7 +122,7 @@ repeat
     bytes = bytes + #item
   end
 until cursor == '0' or #items >= {2 * PAGE_ITEMS} or bytes >= {PAGE_BYTES}
-return {{redis.call('HGET', state, MARK), cursor, pack(items)}}
+return {{redis.call('HGET', state, MARK), cursor, server, pack(items)}}
 """.encode()
 
 

@@ -2,12 +2,10 @@
 
 import re
 from collections.abc import AsyncGenerator, Sequence
-from functools import partial
 from typing import Any
 from urllib.parse import quote
 
 from storage_adapters.errors import StorageError, StoreDamaged, require_known_format
-from storage_adapters.pool import Pool
 from storage_adapters.ports import (
     AGENDA_PREFIX,
     START,
@@ -19,104 +17,90 @@ from storage_adapters.ports import (
     Snapshot,
     Store,
 )
-from storage_adapters.redis.driver import RedisDriver, call
+from storage_adapters.redis.cluster import Cluster
 from storage_adapters.redis.scripts import CLEAR, FLUSH, MARK_FIELD, READ, SCAN, unpack
+from storage_adapters.redis.url import RedisUrl
 
 _MARK = re.compile(rb"\d+ (\d{1,19}) (\d{1,19}) (\d{1,19}) ([ -~]*)")
 _FORMAT = re.compile(rb"\d{1,9}(?= )")
 _RECORD = re.compile(rb"\d+ (\d{1,9})")
-_OLDEST_REDIS = 7  # The first to refuse a script up front when memory is full.
 
 
 class RedisStore(Store):
-    def __init__(self, driver: RedisDriver, options: Options) -> None:
-        self.address = driver.address
+    def __init__(self, cluster: Cluster, options: Options) -> None:
+        self.address = cluster.address
+        self._cluster = cluster
         self._access = options.access
         self._name = quote(options.name, safe="").encode()
         self._record_key = b"sequencer:{%b}:store" % self._name
         self._partitions: int | None = None
-        # Apart, so that a read never queues behind the sending of a flush.
-        self._readers = Pool(driver, 4)
-        self._writers = Pool(driver, 2)
 
     async def check(self) -> None:
         """Refuse a server or a store that this release cannot use safely."""
-        version = await self._info(b"server", "redis_version")
-        if version and int(version.partition(".")[0]) < _OLDEST_REDIS:
-            raise StorageError(
-                f"{self.address} runs Redis {version}; the store needs {_OLDEST_REDIS} or later"
-            )
-        await self._refuse_eviction()
+        await self._cluster.open()
         await self._recorded_partitions()
 
     async def bind(self, partitions: int) -> int:
         recorded = await self._recorded_partitions()
         if recorded is None and self._access is not Access.READ:
             record = b"%d %d" % (STORE_FORMAT, partitions)
-            await self._write(b"SET", self._record_key, record, b"NX")
+            await self._write(self._record_key, [b"SET", self._record_key, record, b"NX"])
             recorded = await self._recorded_partitions()
         self._partitions = recorded or partitions
         return self._partitions
 
     async def read(self, partition: int, keys: Sequence[str]) -> Snapshot:
-        mark, *packed = await self._read(*self._script(READ, partition), *map(str.encode, keys))
+        mark, *packed = await self._query(READ, partition, *map(str.encode, keys))
         pairs = zip(keys, unpack(*packed), strict=True)
         return self._snapshot(mark, {key: value for key, value in pairs if value is not None})
 
     async def flush(self, partition: int, flush: Flush) -> Snapshot:
-        await self._refuse_eviction()
         if flush.base == START and self._partitions:
             await self.bind(self._partitions)  # This is how an emptied server fills again.
-        script = self._script(FLUSH, partition)
-        return self._snapshot(await self._write(*script, *_flush_arguments(flush)), {})
+        return self._snapshot(await self._change(FLUSH, partition, *_flush_arguments(flush)), {})
 
     async def agenda(self, partition: int, after: str, before: str, limit: int) -> list[str]:
         key = self._key(partition, b"agenda")
         bounds = f"({after}".encode(), f"({before}".encode()
-        keys = await self._read(b"ZRANGEBYLEX", key, *bounds, b"LIMIT", b"0", b"%d" % limit)
-        return [self._text(key) for key in keys]
+        command = [b"ZRANGEBYLEX", key, *bounds, b"LIMIT", b"0", b"%d" % limit]
+        return [self._text(found) for found in await self._cluster.run(key, command)]
 
     async def scan(self, partition: int) -> AsyncGenerator[Snapshot, None]:
-        script, cursor = self._script(SCAN, partition), None
+        cursor, server = None, b""
         while cursor != b"0":
-            mark, cursor, *packed = await self._read(*script, cursor or b"0")
+            mark, cursor, server, *packed = await self._query(
+                SCAN, partition, cursor or b"0", server
+            )
             items = unpack(*packed)
             pairs = zip(items[::2], items[1::2], strict=True)
             if values := {self._text(key): value for key, value in pairs if key != MARK_FIELD}:
                 yield self._snapshot(mark, values)
 
     async def clear(self, partition: int) -> None:
-        self._require_known(await self._write(*self._script(CLEAR, partition)))
+        self._require_known(await self._change(CLEAR, partition))
 
     async def close(self) -> None:
-        await self._readers.close()
-        await self._writers.close()
+        await self._cluster.close()
 
-    async def _read(self, *command: bytes) -> Any:
-        return await self._readers.run(partial(call, command))
+    async def _query(self, script: bytes, partition: int, *arguments: bytes) -> Any:
+        state = self._key(partition, b"state")
+        return await self._cluster.run(state, [b"EVAL", script, b"1", state, *arguments])
 
-    async def _write(self, *command: bytes) -> Any:
+    async def _change(self, script: bytes, partition: int, *arguments: bytes) -> Any:
+        # While a cluster moves a slot, a script that empties a key fails half-way at its next use
+        # of that key. Naming a key that never exists makes Redis refuse the whole script instead.
+        roles = b"state", b"expiries", b"agenda", b"absent"
+        keys = [self._key(partition, role) for role in roles]
+        return await self._write(keys[0], [b"EVAL", script, b"%d" % len(keys), *keys, *arguments])
+
+    async def _write(self, key: bytes, command: list[bytes]) -> Any:
         """Every write is conditional or a clearing, so sending one twice does no harm."""
         if self._access is Access.READ:
             raise StorageError(f"{self.address} was opened for reading only")
-        return await self._writers.run(partial(call, command))
-
-    async def _info(self, section: bytes, field: str) -> str:
-        """Managed services block CONFIG, but not INFO."""
-        report = (await self._read(b"INFO", section)).decode(errors="replace")
-        found = re.search(rf"^{field}:(\S+)", report, re.M)
-        return found[1] if found else ""
-
-    async def _refuse_eviction(self) -> None:
-        policy = await self._info(b"memory", "maxmemory_policy")
-        if policy.startswith("allkeys-"):
-            raise StorageError(
-                f"Redis at {self.address} has maxmemory-policy {policy}, which may evict part of "
-                "the store; set it to noeviction"
-            )
+        return await self._cluster.run(key, command, write=True)
 
     async def _recorded_partitions(self) -> int | None:
-        record = await self._read(b"GET", self._record_key)
+        record = await self._cluster.run(self._record_key, [b"GET", self._record_key])
         if record is None:
             return None
         self._require_known(record)
@@ -127,10 +111,6 @@ class RedisStore(Store):
 
     def _key(self, partition: int, role: bytes) -> bytes:
         return b"sequencer:{%b:%d}:%b" % (self._name, partition, role)
-
-    def _script(self, source: bytes, partition: int) -> list[bytes]:
-        keys = [self._key(partition, role) for role in (b"state", b"expiries", b"agenda")]
-        return [b"EVAL", source, b"3", *keys]
 
     def _snapshot(self, mark: bytes | None, values: dict[str, bytes]) -> Snapshot:
         if mark is None and not values:
@@ -179,7 +159,7 @@ def _flush_arguments(flush: Flush) -> list[bytes]:
 
 
 async def open_store(url: str, options: Options) -> Store:
-    store = RedisStore(RedisDriver(url, options.timeout_seconds), options)
+    store = RedisStore(Cluster(RedisUrl(url), options.timeout_seconds), options)
     try:
         await store.check()
     except BaseException:

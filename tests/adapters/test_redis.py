@@ -7,6 +7,7 @@ import traceback
 import pytest
 import redis
 
+import sequencer
 from storage_adapters.errors import (
     InvalidInput,
     NewerFormat,
@@ -166,6 +167,34 @@ async def test_a_replica_is_unavailable_for_flushes(store, admin):
     assert (await store.flush(0, step(2))).checkpoint.offset == 3
 
 
+async def test_a_server_that_lacks_replicas_is_unavailable_for_flushes(store, admin):
+    admin.config_set("min-replicas-to-write", 1)
+    with pytest.raises(Unavailable, match="replicas"):
+        await store.flush(0, step(2))
+
+
+async def test_a_server_that_is_busy_with_a_script_is_unavailable(store, server, admin):
+    admin.config_set("busy-reply-threshold", 1)
+    with socket.create_connection(("127.0.0.1", server.port)) as other:
+        other.sendall(b'EVAL "while true do end" 0\r\n')
+        with pytest.raises(Unavailable, match="busy running a script"):
+            while True:
+                await standing(store)
+
+
+async def test_what_the_release_stored_opens_unchanged(server, embedded, release, admin):
+    env = embedded.env | {"SEQUENCER_STORE": server.url}
+    assert release.cli("next", "acme", "ticket", env=env).stdout == "1\n"
+    stored = {key: admin.dump(key) for key in admin.scan_iter()}
+    store = await open_store(server.url, Options(name=embedded.name))
+    assert (await store.bind(7), (await store.read(0, [])).checkpoint.offset) == (1, 2)
+    await store.close()
+    assert {key: admin.dump(key) for key in admin.scan_iter()} == stored
+    async with sequencer.connect(embedded.log, server.url, name=embedded.name) as seq:
+        assert await seq.next("acme", "ticket") == 2
+    assert release.cli("next", "acme", "ticket", env=env).stdout == "3\n"
+
+
 async def test_a_full_server_takes_no_flush_but_reads_and_clears(store, server, admin, opened):
     admin.config_set("maxmemory", 1)
     with pytest.raises(StorageFull, match="maxmemory"):
@@ -251,6 +280,7 @@ async def test_tls_and_a_password_work_and_their_faults_are_named(opened):
         bare = url.replace(url[9 : url.index("@") + 1], "")
         for wrong, cause in [
             (server.url, "ssl_ca_certs"),
+            (url.replace("127.0.0.1", "127.1"), "host name"),  # Not the certificate's spelling.
             (bare, "password"),
             (f"{bare}&password=hunter2", "password"),
         ]:
