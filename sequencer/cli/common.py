@@ -13,6 +13,7 @@ from contextlib import (
     asynccontextmanager,
     contextmanager,
 )
+from contextvars import ContextVar
 from dataclasses import dataclass, fields
 from functools import wraps
 from pathlib import Path
@@ -44,6 +45,8 @@ Heads = Annotated[
     list[str] | None,
     typer.Option(help="A head digest kept from `status`. May be repeated.", metavar="P:N:DIGEST"),
 ]
+#: A framework's settings, which stand in for the environment and the file.
+project_settings: ContextVar[dict[str, Any] | None] = ContextVar("project_settings", default=None)
 
 
 def _option(text: str, variable: str | None = None, **more: Any) -> Any:
@@ -65,6 +68,8 @@ class Invocation:
     def settings(self, **more: Any) -> dict[str, Any]:
         """The arguments for `connect`: flags, then the environment, then the file."""
         flags = {key: getattr(self, key) for key in ("log", "store", "name", "trust_level")}
+        if (project := project_settings.get()) is not None:
+            return project | {k: v for k, v in (flags | more).items() if v is not None}
         return load_settings(self.config, **flags | more)
 
     def connect(

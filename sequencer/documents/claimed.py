@@ -28,7 +28,6 @@ from sequencer.inputs import check_integer, check_text
 from sequencer.processor.draft import Draft
 from storage_adapters.events.document_changes import (
     Cancel,
-    Commit,
     NumberChange,
     ObjectRef,
     Reserve,
@@ -60,6 +59,8 @@ class ReserveClaimed(DocumentOperation, frozen=True):
     object_ref: ObjectRef | None = None
     #: For `next_sequence`, whose series needs no definition.
     style: NextSequence | None = None
+    #: Whether the claim is the object's earlier one. Its number is given if it is still reserved.
+    earlier: bool = False
     #: Whether the caller holds the series' lock.
     locked: bool = False
     #: Whether it has done what it can about the unsettled reservations.
@@ -78,7 +79,10 @@ class ReserveClaimed(DocumentOperation, frozen=True):
         key = self.reserve.series
         if self.object_ref and await number_of_object(draft, self.object_ref):
             return {"number": await IssueNumber(key, self.object_ref).run(draft)}
-        if held := draft.expect_absent(reservation_key(draft.workspace, str(self.claim))):
+        held = draft.expect_absent(reservation_key(draft.workspace, str(self.claim)))
+        if self.earlier and not isinstance(held, Reserve):
+            return {}
+        if held:
             return {"number": self._again(draft, held)}
         if self.style:
             await self.style.define(draft)
@@ -107,7 +111,7 @@ class ReserveClaimed(DocumentOperation, frozen=True):
                 f"the object {self.object_ref} has the number {held.value} of series "
                 f"{held.series!r}"
             )
-        if held.claims_table != self.claims_table or not isinstance(held, Reserve | Commit):
+        if held.claims_table != self.claims_table or not isinstance(held, Reserve):
             raise ReservationRefused(f"claim {self.claim} has been used before")
         return number_fields(draft.workspace, held)
 

@@ -1,0 +1,1 @@
+"""Numbers inside the application's own transaction: the core of the framework integrations."""

@@ -1,0 +1,33 @@
+"""The app that `INSTALLED_APPS` names."""
+
+from typing import Any
+
+from django.apps import AppConfig
+from django.core import checks
+from django.core.signals import setting_changed
+from django.db import connections
+from django.db.models.signals import post_migrate
+
+from sequencer.claims.table import TABLE, ClaimsTable
+from sequencer.django import logs
+from sequencer.django.database import DjangoDatabase
+from sequencer.django.settings import check_settings
+
+
+class SequencerConfig(AppConfig):  # type: ignore[misc]
+    name = "sequencer.django"
+    label = "sequencer"
+
+    def ready(self) -> None:
+        logs.note_real_databases()
+        checks.register(check_settings)
+        setting_changed.connect(logs.on_setting_changed)
+        post_migrate.connect(logs.on_migrate_or_flush)
+        post_migrate.connect(_create_identity, sender=self)
+
+
+def _create_identity(using: str, **_: Any) -> None:
+    """The first number would do it too, but under REPEATABLE READ it could not see the result."""
+    connection = connections[using]
+    if connection.vendor == "postgresql" and TABLE in connection.introspection.table_names():
+        ClaimsTable(DjangoDatabase(connection)).create_identity()

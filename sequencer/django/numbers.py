@@ -1,0 +1,92 @@
+"""The calls of `sequencer.django`."""
+
+from datetime import date
+from typing import Any
+
+from django.db import DEFAULT_DB_ALIAS, models, transaction
+
+from sequencer.api.blocking import BlockingConnection
+from sequencer.api.documents import GLOBAL_TENANT
+from sequencer.django.logs import current_issuer
+from sequencer.django.transactions import issue_in_transaction
+from sequencer.documents.arguments import FieldValues, Ref, build
+from sequencer.documents.issuing import NextSequence
+from sequencer.documents.results import DocumentNumber
+from sequencer.inputs import Identifier
+from sequencer.series.definitions import check_series_key
+from storage_adapters.errors import InvalidInput
+
+
+def connection() -> BlockingConnection:
+    """The project's connection to the log, for `define`, `find`, `report` and the like.
+
+    Its calls are no part of any database transaction. Raises `InvalidInput` for a wrong setting.
+    """
+    return current_issuer().connection
+
+
+def issue(
+    tenant: Identifier | models.Model,
+    series: str,
+    *,
+    object_ref: Ref | models.Model | None = None,
+    at: date | None = None,
+    fields: FieldValues | None = None,
+    using: str | None = None,
+) -> DocumentNumber:
+    """Take a number that is kept if the open transaction commits, and released if it does not.
+
+    Returns the number. An object that has a number gets that one again. Raises
+    `TransactionManagementError` outside `atomic`, and otherwise what `documents.issue` raises.
+    """
+    if isinstance(object_ref, models.Model):
+        object_ref = ref_of(object_ref)
+    alias, name = using or DEFAULT_DB_ALIAS, tenant_name(tenant)
+    return issue_in_transaction(alias, name, series, object_ref=object_ref, at=at, fields=fields)[0]
+
+
+def next_sequence(
+    scope: str,
+    org: Identifier | models.Model | None = None,
+    *,
+    prefix: str | None = None,
+    pad_width: int | None = None,
+    include_year: bool | None = None,
+    using: str | None = None,
+) -> str:
+    """A number such as `invoice-2026-000001`, from a series that needs no definition.
+
+    Inside `atomic` it ends as one from `issue` does, and outside it is kept at once. Raises what
+    `documents.next_sequence` raises.
+    """
+    style = build(
+        NextSequence,
+        series=check_series_key(scope),
+        prefix=prefix,
+        pad_width=pad_width,
+        include_year=include_year,
+    )
+    alias, tenant = using or DEFAULT_DB_ALIAS, GLOBAL_TENANT if org is None else tenant_name(org)
+    with transaction.atomic(alias):
+        return issue_in_transaction(alias, tenant, scope, style=style)[0].value
+
+
+def get_current_sequence(scope: str, org: Identifier | models.Model | None = None) -> str | None:
+    """The last number of a series that is not released, or None. Uses no number."""
+    tenant = None if org is None else tenant_name(org)
+    return connection().documents.get_current_sequence(scope, tenant)
+
+
+def tenant_name(tenant: Any) -> Any:
+    """A model instance as `shop.org:17`. Anything else is checked later."""
+    return ":".join(ref_of(tenant)) if isinstance(tenant, models.Model) else tenant
+
+
+def ref_of(instance: models.Model) -> tuple[str, str]:
+    """The same for a row, whether it is loaded as a proxy, a child or its parent."""
+    options = instance._meta.concrete_model._meta
+    while options.pk.remote_field and options.pk.remote_field.parent_link:
+        options = options.pk.related_model._meta.concrete_model._meta
+    if (key := getattr(instance, options.pk.attname)) is None:
+        raise InvalidInput(f"the {options.label} has no primary key yet: save it first")
+    return options.label_lower, str(options.pk.to_python(key))

@@ -1,0 +1,120 @@
+"""The calls of `sequencer.sqlalchemy`."""
+
+import re
+from datetime import date
+from typing import TYPE_CHECKING, Any, Unpack
+
+from sqlalchemy import URL, Connection, Engine
+from sqlalchemy.orm import Session, scoped_session
+
+from sequencer.api.blocking import BlockingConnection
+from sequencer.app.app import App
+from sequencer.claims.issuer import DEFAULT_TTL_SECONDS, Issuer, check_log
+from sequencer.documents.arguments import FieldValues, Ref
+from sequencer.documents.results import DocumentNumber
+from sequencer.errors import UsageError
+from sequencer.inputs import Identifier
+from sequencer.processor.settings import ConnectOptions
+from sequencer.sqlalchemy.database import AlchemyDatabase
+from sequencer.sqlalchemy.sessions import claimant_for
+
+if TYPE_CHECKING:  # It needs greenlet, which a blocking application may lack.
+    from sqlalchemy.ext.asyncio import AsyncSession
+
+_DRIVER = re.compile(r"^(postgresql|sqlite)\+\w+(?=://)")
+
+
+class Numbers:
+    """Gives numbers inside the transactions of any session. Keep one for the life of the process.
+
+    It takes the arguments of `connect_blocking`, and URLs may name a driver, as SQLAlchemy's do.
+    It connects at its first call, and raises the errors of `connect` there.
+    """
+
+    def __init__(
+        self,
+        log: str | URL,
+        store: str | URL | None = None,
+        *,
+        app: App | None = None,
+        reservation_ttl_seconds: float = DEFAULT_TTL_SECONDS,
+        **settings: Unpack[ConnectOptions],
+    ) -> None:
+        self._urls = {"log": _plain(log)} | ({"store": _plain(store)} if store else {})
+        self._issuer = Issuer(reservation_ttl_seconds, app=app, **self._urls, **settings)
+
+    @property
+    def connection(self) -> BlockingConnection:
+        """The connection to the log. Its calls block, and are no part of any transaction."""
+        return self._issuer.connection
+
+    def issue(
+        self,
+        session: Session | scoped_session[Any],
+        tenant: Identifier,
+        series: str,
+        *,
+        object_ref: Ref | None = None,
+        at: date | None = None,
+        fields: FieldValues | None = None,
+        mapper: Any = None,
+    ) -> DocumentNumber:
+        """Take a number that is kept if the session commits, and released if it does not.
+
+        `mapper` is the document's class, for a session with several databases. Returns the number.
+        An object that has a number gets that one again. Raises `UsageError` in autocommit, and
+        otherwise what `documents.issue` raises.
+        """
+        session = session() if isinstance(session, scoped_session) else session
+        if not isinstance(session, Session):
+            raise UsageError(
+                f"`issue` needs a Session, not {type(session).__name__}; for an AsyncSession, "
+                "await `issue_async`"
+            )
+        connection = session.connection({"mapper": mapper} if mapper else None)
+        if connection.dialect.name == "sqlite":
+            for url in self._urls.values():
+                check_log(url, [connection.engine.url.database])
+        database = AlchemyDatabase(connection)
+        claimant = claimant_for(session, connection, self._issuer)
+        return claimant.issue(
+            database, tenant, series, object_ref=object_ref, at=at, fields=fields
+        )[0]
+
+    async def issue_async(
+        self,
+        session: "AsyncSession",
+        tenant: Identifier,
+        series: str,
+        *,
+        object_ref: Ref | None = None,
+        at: date | None = None,
+        fields: FieldValues | None = None,
+        mapper: Any = None,
+    ) -> DocumentNumber:
+        """`issue` for an `AsyncSession`. It returns and raises the same."""
+        session = session() if callable(session) else session  # An `async_scoped_session`.
+        return await session.run_sync(
+            self.issue, tenant, series, object_ref=object_ref, at=at, fields=fields, mapper=mapper
+        )
+
+    def reclaim(self, bind: Engine | Connection) -> int:
+        """Settle every open reservation whose transaction in this database has ended.
+
+        Returns how many that was. It reads the whole log. With an async engine, give it to a
+        connection's `run_sync`.
+        """
+        with bind.engine.connect() as connection:
+            return self._issuer.settle_all([AlchemyDatabase.in_transactions(connection)])
+
+    def close(self) -> None:
+        """Flush and disconnect from the log, as the process also does at its exit."""
+        self.connection.close()
+
+
+def _plain(url: str | URL) -> str:
+    text = url.render_as_string(hide_password=False) if isinstance(url, URL) else url
+    check_log(text, ())
+    if text.startswith("postgresql+asyncpg:"):
+        text = re.sub(r"(?<=[?&])ssl=", "sslmode=", text)
+    return _DRIVER.sub(r"\1", text)
