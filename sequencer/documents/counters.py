@@ -1,7 +1,7 @@
 """Decides which number of a series comes next."""
 
 from collections.abc import Iterable, Iterator
-from datetime import date
+from datetime import date, timedelta
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -20,7 +20,13 @@ from projections.documents import (
     value_key,
 )
 from projections.numbers import ANY_NUMBER
-from sequencer.documents.reset_changes import inherited, predecessors
+from sequencer.documents.reset_changes import (
+    imported_within,
+    inherited,
+    periods_before_change,
+    periods_sharing,
+    predecessors,
+)
 from sequencer.engine.sequences import following
 from sequencer.errors import DocumentRefused, UnknownSeries
 from sequencer.processor.draft import Draft
@@ -50,6 +56,9 @@ from storage_adapters.events.document_changes import (
 )
 
 _VALUES_AT_ONCE = 500
+_OTHER_RESET = "used under another reset"
+#: How far back an import into a series that never resets looks for periods of earlier resets.
+_LOOK_BACK = timedelta(days=3660)
 
 
 async def read_series(draft: Draft, key: str) -> Series:
@@ -73,6 +82,8 @@ async def _put_in_force(
     if (series.definition, series.source) != (definition, source):
         if series.definition and _leaves_fiscal_year(series.definition, definition):
             await _close_days_of_closed_years(draft, key, series.definition)
+        if series.definition:
+            await _share_imports_since_change(draft, key, series, series.definition)
         draft.change(Define(key, definition, source))
         series = await draft.read(series_key(draft.workspace, key))
     return series
@@ -92,6 +103,36 @@ async def _close_days_of_closed_years(draft: Draft, key: str, old: Definition) -
         for name in names:
             if not known.get(name, NO_PERIOD).closed:
                 draft.change(Close(key, name))
+
+
+async def _share_imports_since_change(
+    draft: Draft, key: str, series: Series, old: Definition
+) -> None:
+    """Version 0.1 did not `share_import`. A counter above the carry came in since the change."""
+    if series.carry is None or series.highest == series.carry[0]:
+        return
+    names = periods_before_change(series)
+    own = await read_periods(draft, key, (name for name in names if has_period(old, name)))
+    for name, period in own.items():
+        if period.imported <= series.carry[0]:
+            continue
+        others = await read_periods(draft, key, (each for each in names if each not in own))
+        if all(other.imported < period.imported for other in others.values()):
+            start, end = days_of(old, name)
+            day = max(start, min(end, day_of(old, None, draft.time_ms)))
+            change = Import(key, name, period.imported, day, _OTHER_RESET)
+            await share_import(draft, series, old, change)
+
+
+async def share_import(
+    draft: Draft, series: Series, definition: Definition, change: Import
+) -> None:
+    """Raise the periods of other resets that share its days, since the series may go back."""
+    start, _ = days_of(definition, change.period)
+    names = periods_sharing(series, definition, max(start, change.day - _LOOK_BACK), change.day)
+    for name, period in (await read_periods(draft, change.series, names)).items():
+        if period.last and change.last > period.imported and not has_period(definition, name):
+            draft.change(replace(change, period=name))
 
 
 async def read_periods(draft: Draft, key: str, names: Iterable[str]) -> dict[str, Period]:
@@ -147,6 +188,10 @@ class Counter(Struct):
         if not last:
             others = await read_periods(draft, key, predecessors(series, definition, name))
             last = max(definition.first - 1, inherited(series, definition, name, others))
+        elif (carry := series.carry) and last < carry[0] and state.latest_committed_day <= carry[1]:
+            names = periods_before_change(series, *days_of(definition, name))
+            others = await read_periods(draft, key, names)
+            last = max(last, imported_within(definition, name, others))
         return cls(draft, key, series, definition, day, name, state, last, fields)
 
     async def next_number(self) -> tuple[int, str]:
@@ -176,7 +221,7 @@ class Counter(Struct):
         return next((name for name, period in periods.items() if period.closed), None)
 
     async def _released_number(self) -> tuple[int, str] | None:
-        if self.definition.gaps == "strict_gapless":
+        if self.definition.gaps == "strict_gapless" and self.last == self.period.last:
             for counter in self.period.free:
                 value = render(self.definition, self.day, counter, self.fields)
                 if not self._is_taken(counter, value, await self.holder(counter, value)):
@@ -202,8 +247,7 @@ class Counter(Struct):
             holder = await self.holder(counter, value)
         # A counter that is passed over must be accounted for, or it would count as missing.
         if counter - 1 > (self.period.last or self.definition.first - 1):
-            reason = "used under another reset"
-            self.draft.change(Import(self.key, self.name, counter - 1, self.day, reason))
+            self.draft.change(Import(self.key, self.name, counter - 1, self.day, _OTHER_RESET))
         return counter, value
 
     async def holder(

@@ -1,6 +1,6 @@
 """The commands that define a series, move its counter ahead, and close its periods."""
 
-from datetime import date, timedelta
+from datetime import date
 from typing import ClassVar
 from unicodedata import is_normalized, normalize
 
@@ -8,22 +8,19 @@ from msgspec.structs import replace
 
 from projections.documents import series_key
 from projections.numbers import MAX_NUMBER
-from sequencer.documents.counters import Counter, define, read_periods, read_series
+from sequencer.documents.counters import Counter, define, read_series, share_import
 from sequencer.documents.issuing import SeriesOperation, check_reason
-from sequencer.documents.reset_changes import periods_sharing
 from sequencer.documents.results import ImportedCounter
 from sequencer.errors import DocumentRefused, UnknownSeries
 from sequencer.inputs import check_integer, close_match
 from sequencer.processor.draft import Draft
 from sequencer.series.formats import render_example
-from sequencer.series.periods import day_of, days_of, fiscal_start, has_period
+from sequencer.series.periods import day_of, days_of, fiscal_start
 from sequencer.series.tokens import FISCAL_END, names_in
 from storage_adapters.errors import InvalidInput
 from storage_adapters.events.document_changes import Close, Definition, Import
 
 IF_MEANT = "if it is meant, pass --force (force=True)"
-#: How far back an import into a series that never resets looks for periods of earlier resets.
-_LOOK_BACK = timedelta(days=3660)
 
 
 def other_spellings(name: str) -> list[str]:
@@ -128,21 +125,16 @@ class ImportCounter(SeriesOperation, frozen=True):
     async def _record(self, draft: Draft, counter: Counter) -> None:
         start, end = days_of(counter.definition, counter.name)
         day = max(start, min(end, _today(counter)))
+        change = Import(self.series, counter.name, self.last, day, self.reason)
         # Recorded even behind the counter, since a released number below it could come back.
         if self.last > counter.period.imported:
-            draft.change(Import(self.series, counter.name, self.last, day, self.reason))
+            draft.change(change)
             if not counter.period.last and self.last < counter.last:
                 # The import begins the period, which must not thereby start lower.
                 reason = "below the period's first counter"
                 draft.change(Import(self.series, counter.name, counter.last, day, reason))
-        if counter.series.carry:  # The series may go back to an earlier reset.
-            names = periods_sharing(
-                counter.series, counter.definition, max(start, day - _LOOK_BACK), day
-            )
-            for name, period in (await read_periods(draft, self.series, names)).items():
-                other_reset = not has_period(counter.definition, name)
-                if other_reset and period.last and self.last > period.imported:
-                    draft.change(Import(self.series, name, self.last, day, self.reason))
+        if counter.series.carry:
+            await share_import(draft, counter.series, counter.definition, change)
 
     async def _require_meant(self, draft: Draft) -> None:
         """A misspelt series would take the counter, and leave the real one to start from 1."""

@@ -17,6 +17,8 @@ from sequencer.series.periods import (
 )
 from storage_adapters.events.document_changes import Definition
 
+_YEAR = timedelta(days=366)
+
 
 def periods_sharing(series: Series, definition: Definition, start: date, end: date) -> list[str]:
     """The periods of any reset that may hold one of these days."""
@@ -61,6 +63,50 @@ def inherited(
         if period.imported and not _import_ended_before(start, other, others, series.start_day)
     ]
     return max(issued + imported, default=0)
+
+
+def periods_before_change(
+    series: Series, start: date = date.min, end: date = date.max
+) -> list[str]:
+    """The periods that may hold one of these days, in the year up to the last change of reset."""
+    if series.carry is None or start > series.carry[1]:
+        return []
+    end = min(end, series.carry[1])
+    return periods_between(max(start, end - _YEAR), end)
+
+
+def imported_within(definition: Definition, name: str, others: Mapping[str, Period]) -> int:
+    """The highest counter that version 0.1 imported into a shorter period, but not this one."""
+    start, end = days_of(definition, name)
+    return max(
+        (
+            period.imported
+            for other, period in others.items()
+            if period.imported
+            and _lies_within(other, name, start, end)
+            and not _only_passed_over(other, others)
+        ),
+        default=0,
+    )
+
+
+def _only_passed_over(name: str, periods: Mapping[str, Period]) -> bool:
+    """Whether `imported` stems from another period, which gave that counter out or has it too."""
+    counter, went_on = periods[name].imported, periods[name].last > periods[name].imported
+    return any(
+        any(first <= counter <= last for first, last in period.spans)
+        or (went_on and period.imported == counter)
+        for other, period in periods.items()
+        if other != name
+    )
+
+
+def _lies_within(other: str, name: str, start: date, end: date) -> bool:
+    if "W" in other:  # Version 0.1 has no weeks.
+        return False
+    if name.startswith("FY"):
+        return "-" in other and start <= earliest_start(other) <= end
+    return name == "all" or other.startswith(f"{name}-")
 
 
 def _import_ended_before(

@@ -188,12 +188,16 @@ class Ledger:
     """The naive model: every number, import and closing, with its days spelt out."""
 
     def __init__(self):
-        self.values = set()
+        self.values = set()  # All that were ever printed.
+        self.held = set()  # Those that are committed or reserved.
         self.counters = defaultdict(list)  # By period.
         self.days = {}  # By period.
         self.imports = []  # The days, the last counter, and whether it raised its period.
         self.closed_days = set()
         self.passed_over = 0
+        self.open = []
+        self.released = set()  # Periods and counters.
+        self.reused = 0
 
     def days_of(self, reset, day):
         period = PERIOD_OF[reset](day)
@@ -203,10 +207,16 @@ class Ledger:
 
     def add(self, number, reset):
         days = self.days_of(reset, number.date)
-        assert number.value not in self.values
+        assert number.value not in self.held
+        self.held.add(number.value)
         assert number.date not in self.closed_days
         imports = [(last, raised) for covered, last, raised in self.imports if covered & days]
         assert all(number.counter > last for last, raised in imports if raised)
+        if (number.period, number.counter) in self.released:
+            self.released.remove((number.period, number.counter))
+            self.values.add(number.value)
+            self.reused += 1
+            return
         imported = max((last for last, _ in imports), default=0)
         if own := self.counters[number.period]:
             reached = own[-1]
@@ -225,6 +235,16 @@ class Ledger:
             self.passed_over += 1
         self.values.add(number.value)
         own.append(number.counter)
+
+
+async def end_a_reservation(random, docs, ledger):
+    held = ledger.open.pop(random.randrange(len(ledger.open)))
+    if random.random() < 0.4:
+        await docs.commit("acme", held.id, object_ref=("a", str(held.id)), late=True)
+    else:
+        await docs.cancel("acme", held.id, reason="why")
+        ledger.held.remove(held.value)
+        ledger.released.add((held.period, held.counter))
 
 
 async def run_at_random(random, log, clock, mid_month):
@@ -258,9 +278,14 @@ async def run_at_random(random, log, clock, mid_month):
             elif action < 0.12 and period != PERIOD_OF[reset](today):
                 await docs.close_period("acme", "inv", period)
                 ledger.closed_days |= ledger.days_of(reset, day)
+            elif action > 0.8 and ledger.open:
+                await end_a_reservation(random, docs, ledger)
             elif day in ledger.closed_days:
                 with pytest.raises(sequencer.DocumentRefused, match="is closed"):
                     await docs.issue("acme", "inv", at=day)
+            elif action > 0.6:
+                ledger.open.append(await docs.reserve("acme", "inv", at=day))
+                ledger.add(ledger.open[-1], reset)
             else:
                 ledger.add(await docs.issue("acme", "inv", at=day), reset)
         assert not any(period.missing for period in await docs.report("acme"))
@@ -270,6 +295,7 @@ async def run_at_random(random, log, clock, mid_month):
 async def test_old_and_new_settings_alternate_as_the_naive_model_allows(clock):
     ledgers = [await run_at_random(Random(n), HookedLog(), clock, n % 2) for n in range(30)]
     assert any(ledger.passed_over for ledger in ledgers)
+    assert any(ledger.reused for ledger in ledgers)
     assert any(ledger.closed_days for ledger in ledgers)
 
 
@@ -298,3 +324,37 @@ async with sequencer.connect({url!r}) as seq:
         assert done.returncode == 0, done.stdout + done.stderr
     ours = [sys.executable, "-m", "sequencer", "verify", "--log", url]
     assert await (await asyncio.create_subprocess_exec(*ours)).wait() == 0
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "who_goes_back"),
+    [
+        ("yearly", "monthly", "the release"),
+        ("never", "daily", "the release"),
+        ("yearly", "monthly", "we"),
+        ("monthly", "yearly", "we"),
+        ("daily", "never", "we"),
+    ],
+)
+async def test_an_import_by_the_release_holds_under_an_earlier_reset(
+    release, tmp_path, first, second, who_goes_back
+):
+    url, form = f"sqlite:///{tmp_path}/numbers.db", "{YY}{MM}{DD}-{0}"
+    done = release.run(f"""
+import datetime, sequencer
+async with sequencer.connect({url!r}) as seq:
+    docs = seq.documents
+    await docs.define("acme", "inv", format={form!r}, reset={first!r})
+    day = (await docs.issue("acme", "inv")).date
+    await docs.cancel("acme", (await docs.reserve("acme", "inv", at=day)).id, reason="why")
+    await docs.define("acme", "inv", format={form!r}, reset={second!r})
+    await docs.import_counter("acme", "inv", 500, reason="moved in")
+    if {who_goes_back == "the release"}:
+        await docs.define("acme", "inv", format={form!r}, reset={first!r})
+    print(day)""")
+    assert done.returncode == 0, done.stderr
+    async with sequencer.connect(url) as seq:
+        await define(seq.documents, {"format": form, "reset": first})
+        values = [await issue(seq.documents, done.stdout.strip()) for _ in range(2)]
+        assert [value[7:] for value in values] == ["501", "502"]
+        assert not any(period.missing for period in await seq.documents.report())
