@@ -7,6 +7,7 @@ import msgspec
 import typer
 from msgspec.structs import replace
 
+from sequencer.cells import document_cell
 from sequencer.cli.common import (
     EXIT_REFUSED,
     AsJson,
@@ -114,17 +115,3 @@ def list_all(kind: type[msgspec.Struct], items: Iterable[Any], as_json: bool, as
     with Listing(kind, as_json=as_json, as_csv=as_csv, cell=document_cell) as listing:
         for item in items:
             listing.add(item)
-
-
-def document_cell(value: Any) -> Any:
-    """An object reference as TYPE:ID, and runs as `1..4, 7 (reason)`."""
-    if isinstance(value, tuple):
-        return ":".join(value)
-    if isinstance(value, list):
-        # Not 1-4, which a spreadsheet would turn into a date.
-        return ", ".join(
-            (f"{first}..{last}" if last > first else str(first))
-            + "".join(f" ({r})" for r in reason)
-            for first, last, *reason in value
-        )
-    return value

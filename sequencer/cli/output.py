@@ -3,29 +3,18 @@
 import csv
 import io
 import json
-import re
 import shutil
 import sys
 from collections.abc import Callable, Iterable, Sequence
-from datetime import datetime
 from typing import Any, Self
 
 import msgspec
 
+from sequencer.cells import as_text, printable, spreadsheet_text
 from sequencer.cli.table import Table
 from storage_adapters.errors import InvalidInput, SequencerError
 
 _ROWS_PER_BATCH = 500
-# Where a spreadsheet would see a formula start, also if it splits the line at semicolons.
-_FORMULA = re.compile(r"""(?:^|;)(?=[\s"]*[=+@\-\uff1d\uff0b\uff20\uff0d])""")
-
-
-def printable(value: object) -> str:
-    """The value with its control characters, such as a terminal's escape codes, spelt out."""
-    text = str(value)
-    if text.isprintable():
-        return text
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
 def configure_output(**options: Any) -> None:
@@ -51,7 +40,7 @@ def show(value: object, line: str, as_json: bool) -> None:
 
 
 def say_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    for line in _table(headings).lines([list(map(_as_text, row)) for row in rows]):
+    for line in _table(headings).lines([list(map(as_text, row)) for row in rows]):
         print(line)
 
 
@@ -92,9 +81,9 @@ class Listing:
             print("[" if self._count == 1 else ",", end="")
             say_json(item)
             return
-        row = [_as_text(self._cell(value)) for value in msgspec.structs.astuple(item)]
+        row = [as_text(self._cell(value)) for value in msgspec.structs.astuple(item)]
         if self._csv:
-            self._csv.writerow(_FORMULA.sub(r"\g<0>'", cell) for cell in row)
+            self._csv.writerow(map(spreadsheet_text, row))
         else:
             self._rows.append(row)
             if len(self._rows) == _ROWS_PER_BATCH:
@@ -111,12 +100,6 @@ class Listing:
         if self._rows:
             print("\n".join(self._table.lines(self._rows)))
             self._rows = []
-
-
-def _as_text(value: object) -> str:
-    if isinstance(value, datetime):
-        return value.isoformat(timespec="seconds")
-    return "" if value is None else printable(value)
 
 
 def complain(error: SequencerError, *, as_json: bool, logged: bool = False) -> None:

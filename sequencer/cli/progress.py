@@ -8,7 +8,7 @@ from typing import Self
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 
-from sequencer.cli.output import printable
+from sequencer.cells import printable
 
 _QUIET_SECONDS = 0.5
 

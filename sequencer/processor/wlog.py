@@ -8,7 +8,7 @@ from projections.numbers import NUMBERS, WLOG_OFFSET
 from projections.wlog import WLOG
 from sequencer.engine.chain import decode_intact
 from sequencer.processor.processor import Processor
-from storage_adapters.errors import LogDamaged
+from storage_adapters.errors import InvalidInput, LogDamaged
 from storage_adapters.events.event import Entry, Event
 
 _LOOKUPS_PER_READ = 500
@@ -24,10 +24,12 @@ async def read_wlog(
     *,
     strict: bool = True,
     passed: int = 0,
+    search: bool = True,
 ) -> AsyncGenerator[tuple[Entry, Event], None]:
     """Lost events are passed over if a resume has acknowledged them, or without `strict`.
 
-    `passed` is a PLog offset below that of event `first`, where a search can begin.
+    `passed` is a PLog offset below that of event `first`, where a search can begin. Without
+    `search`, events that the index lacks raise `InvalidInput`, unless a resume may have lost them.
     """
     partition = processor.partition_of(workspace)
     numbers, resumed_at = await processor.read(partition, [NUMBERS.key(workspace), RESUMED_AT])
@@ -37,10 +39,21 @@ async def read_wlog(
         batch = range(first, min(first + _LOOKUPS_PER_READ, last + 1))
         offsets = await processor.read(partition, (WLOG.key(workspace, n) for n in batch))
         exact = strict and not (resumed_at and any((at or 0) < resumed_at for at in offsets))
-        for start, stop in _ranges(offsets, passed):
+        indexed = {offset for offset in offsets if offset is not None}
+        searching = None in offsets
+        if searching and not search:
+            if not (resumed_at and processor.environment.settings.wlog_index):
+                raise InvalidInput(
+                    f"workspace {workspace!r} has events that were logged without `wlog_index`, "
+                    "so finding them takes a search of the log; the command line can do that"
+                )
+            searching = False
+        for start, stop in [(passed + 1, None)] if searching else _ranges(sorted(indexed)):
             async with aclosing(processor.log.read(partition, start, stop)) as pages:
                 async for page in pages:
                     for entry in page:
+                        if not (searching or entry.offset in indexed):
+                            continue
                         try:
                             event = decode_intact(entry)
                         except LogDamaged:
@@ -62,14 +75,12 @@ async def read_wlog(
             )
 
 
-def _ranges(offsets: list[int | None], passed: int) -> list[tuple[int, int | None]]:
-    """The parts of the PLog to read. Without the index, that is all the rest."""
-    known = [offset for offset in offsets if offset is not None]
-    if len(known) < len(offsets):
-        return [(passed + 1, None)]
-    ranges = [[known[0], known[0]]]
-    for offset in known:
-        if offset - ranges[-1][1] > _NEAR_OFFSETS:
-            ranges.append([offset, offset])
-        ranges[-1][1] = offset
-    return [(start, stop) for start, stop in ranges]
+def _ranges(offsets: list[int]) -> list[tuple[int, int | None]]:
+    """The parts of the PLog to read."""
+    ranges: list[tuple[int, int | None]] = []
+    before = 0
+    for offset in offsets:
+        near = ranges and offset - before <= _NEAR_OFFSETS
+        ranges.append((ranges.pop()[0] if near else offset, offset))
+        before = offset
+    return ranges
