@@ -11,10 +11,10 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
-from benchmarks import bare, charts, large_log, memory, processes, sizes, throughput
+from benchmarks import bare, charts, following, large_log, memory, processes, sizes, throughput
 from benchmarks.bench import Bench, Scale, set_up
 from benchmarks.load import Sample
-from benchmarks.tables import Samples, process_table, tables
+from benchmarks.tables import Samples, following_table, process_table, tables
 
 _DOCS = Path(__file__).parents[1] / "docs"
 # Each takes a minute or more, and they vary little.
@@ -24,6 +24,7 @@ Step = Coroutine[None, None, list[Sample]]
 _ROWS: dict[str, Callable[[Bench], Step]] = {
     **{name: partial(throughput.measure, name=name) for name in throughput.CASES},
     **{name: partial(processes.measure, name=name) for name in processes.CASES},
+    **{name: partial(following.measure, name=name) for name in following.CASES},
     "bare": bare.measure,
 }
 
@@ -64,6 +65,8 @@ def _print(samples: Samples, chosen: list[str]) -> None:
     figures = {name: median(values) for name, values in samples.items()}
     if any(name in processes.CASES for name in chosen):
         print(process_table(figures))
+    if any(name in following.CASES for name in chosen):
+        print(following_table(figures))
     for name in chosen:
         if name in throughput.CASES:
             print(f"{name}: {figures[name]:,.0f} a second, p99 {figures[f'{name}_p99']:.2f} ms")

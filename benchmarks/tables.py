@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from statistics import median
 from typing import NamedTuple
 
-from benchmarks import processes
+from benchmarks import following, processes
 from benchmarks.bench import Scale
 from benchmarks.large_log import UNFLUSHED
 from benchmarks.throughput import CASES, ROW_LOCK_CALLERS
@@ -56,6 +56,7 @@ def tables(samples: Samples, scale: Scale) -> dict[str, str]:
         "goals": _against_goals(figures, scale),
         "throughput": _throughput(figures, samples),
         "processes": process_table(figures),
+        "following": following_table(figures),
         "large-log": _large_log(figures),
         "sizes": _sizes(figures),
         "million": _million(figures),
@@ -122,6 +123,25 @@ def process_table(figures: dict[str, float]) -> str:
                 *(_number(figures[f"{name}_{part}"]) for part in ("p50", "p99", "least")),
             )
             for name, case in processes.CASES.items()
+            if name in figures
+        ),
+    )
+
+
+def following_table(figures: dict[str, float]) -> str:
+    """The followers that were measured."""
+    return _table(
+        "Log | Partitions | Catching up, a second | Against the read loop | p50, ms | p99, ms"
+        " | Idle, % of a core",
+        (
+            (
+                case.work,
+                case.partitions,
+                _number(figures[name]),
+                _number(figures[name] / figures[f"{name}_bare"]),
+                *(_number(figures[f"{name}_{part}"]) for part in ("p50", "p99", "idle")),
+            )
+            for name, case in following.CASES.items()
             if name in figures
         ),
     )

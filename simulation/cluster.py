@@ -13,6 +13,7 @@ from sequencer.errors import Busy, Closed
 from sequencer.processor.environment import Environment
 from sequencer.processor.processor import Processor
 from sequencer.processor.settings import Settings
+from simulation.follower import Follower
 from simulation.history import require
 from simulation.logs import FaultyLog, FaultyPartition, kafka_log
 from simulation.loop import Process, Violation
@@ -55,6 +56,8 @@ class Cluster:
     async def run(self) -> None:
         world = self._world
         slots = range(len(self._skews))
+        followed = world.random.random() < 0.3  # It makes a seed slower.
+        follower = Follower(world, self._models, self._open_log) if followed else None
         writers = await asyncio.gather(*map(self._keep_running, slots))
         await world.stop_faults()
         for writer in writers:
@@ -62,6 +65,8 @@ class Cluster:
         await self._require_all_reclaimed(writers[0])
         for writer in writers:
             await writer.processor.close()
+        if follower:
+            await follower.finish()
         await self._require_store_is_a_replay()
 
     async def _keep_running(self, slot: int) -> Witness:
@@ -130,8 +135,10 @@ class Cluster:
             clock=partial(self._clock, slot),
             random=Random(world.random.getrandbits(64)),
         )
-        log: PLog = kafka_log(self._topic) if self._topic else self._log
-        return Processor(log, store, environment)
+        return Processor(self._open_log(), store, environment)
+
+    def _open_log(self) -> PLog:
+        return kafka_log(self._topic) if self._topic else self._log
 
     def _clock(self, slot: int) -> float:
         now = _START_SECONDS + self._world.loop.time() + self._skews[slot]

@@ -1,10 +1,13 @@
 """The simulator can fail: each test breaks one invariant of the engine, and it must notice."""
 
+import asyncio
 import re
+from copy import copy
 
 import pytest
 
 from projections import numbers
+from sequencer.engine.feed import Feed
 from sequencer.engine.state import State
 from sequencer.processor.command import Answer
 from sequencer.processor.group import Group
@@ -107,6 +110,17 @@ def take_visible_for_durable(patch):
     patch(State, "require_durable", trust)
 
 
+def follow_what_is_only_visible(patch):
+    stretch = Feed._stretch
+
+    async def stretch_unvouched(feed, *arguments):
+        feed._log = copy(feed._log)
+        feed._log.require_durable = lambda *_: asyncio.sleep(0)
+        return await stretch(feed, *arguments)
+
+    patch(Feed, "_stretch", stretch_unvouched)
+
+
 @pytest.mark.parametrize(
     ("mutate", "finding"),
     [
@@ -118,6 +132,7 @@ def take_visible_for_durable(patch):
         (apply_a_stale_flush, "the store differs from the log"),
         (flush_onto_another_history, "the store differs from the log"),
         (take_visible_for_durable, "told before it was durable|the store is ahead of the log"),
+        (follow_what_is_only_visible, "a follower sees what is not durable"),
         (trust_the_store(is_behind), "a number is repeated"),
         (
             trust_the_store(is_ahead),

@@ -28,7 +28,7 @@ def test_no_promise_breaks_while_every_kind_of_fault_fires():
         *("seeds on Kafka", "seeds on a conditional log", "seeds on an own log"),
         *("calls Busy", "calls OutcomeUnknown", "calls HandlerTimeout", "calls AlreadyHandled"),
         *("calls WLogConflict", "calls RecordDeleted"),
-        *("calls answered from a receipt", "numbers acknowledged"),
+        *("calls answered from a receipt", "numbers acknowledged", "events followed"),
     )
     assert [what for what in reached if not summary.tally[what]] == []
 
