@@ -87,6 +87,7 @@ class Sequencer:
         self._closing: asyncio.Task[None] | None = None
         # The transaction.
         self._kind = self._key = ""
+        self._workspace: object = object()
         self._offset = 0
         self._ranges: dict[str, range] = {}
         self._taken: dict[str, int] = {}
@@ -110,8 +111,10 @@ class Sequencer:
             self._ranges = self._kinds.ranges[kind]
         except (KeyError, TypeError):
             self._ranges = self._kinds.of_kind(kind)  # This says what is wrong.
-        plain = type(workspace) is str or type(workspace) is int
-        self._key = _remembered_key(workspace) if plain else _key_of(workspace)
+        if workspace is not self._workspace:  # Identifiers are immutable.
+            plain = type(workspace) is str or type(workspace) is int
+            self._key = _remembered_key(workspace) if plain else _key_of(workspace)
+            self._workspace = workspace
         if not self._ready or self._state.full:
             self._raise_if_stopped()
             return None

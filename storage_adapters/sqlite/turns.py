@@ -45,13 +45,12 @@ class Turns:
             yield
         finally:
             self._in_use.discard(partition)
-            if not place.keeps_turn:
-                place.leave()
+            place.leave()
 
     def end(self, partition: int) -> None:
-        """Call after an append."""
+        """Pass the turn on, if this writer has it."""
         if (place := self._places.get(partition)) and place.has_turn:
-            place.pass_on()
+            place.leave()
 
     def close(self) -> None:
         while self._places:

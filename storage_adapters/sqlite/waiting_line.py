@@ -7,9 +7,6 @@ wakes the next writer, and also the one after, who can get ready meanwhile.
 Nothing is ever locked for a turn, so a writer that is gone is simply struck off: at once if nobody
 reads its pipe, and after `MAX_TURN_SECONDS` if it is frozen. In a rare race two writers both think
 that it is their turn, and one of them loses its append.
-
-A switch between processes costs more than an append. So a writer that calls in a tight loop keeps
-its turn for a few appends, on a special ticket that the next writer strikes off very soon.
 """
 
 import asyncio
@@ -31,22 +28,13 @@ _TICKET_BYTES = 8
 # How soon a waiter notices that the writer in front was killed.
 _LOOK_SECONDS = 0.05
 
-_KEPT = 1  # The ticket of a kept turn. Those of waiters are higher.
-_KEEP_SECONDS = 0.0035
-_MAX_KEPT_SECONDS = 0.006
-# A writer is in a tight loop once it has come back this soon, this many times more often than not.
-_SOON_SECONDS = 0.001
-_LOOP_SCORE = 8
-
 
 class Place:
     """One writer's entry in a queue, and its pipe. Raises `OSError` if it cannot have one."""
 
     def __init__(self, prefix: str) -> None:
-        self.has_turn = self.keeps_turn = False
+        self.has_turn = False
         self._ticket = 0  # While this writer neither waits nor has the turn.
-        self._began = self._ended = 0.0
-        self._score = 0
         self._prefix = prefix
         self._pid = os.getpid()
         os.makedirs(os.path.dirname(prefix), exist_ok=True)
@@ -69,50 +57,27 @@ class Place:
 
     async def wait(self, get_ready: Callable[[], Awaitable[object]] | None) -> None:
         """Return once it is this writer's turn."""
-        soon = monotonic() - self._ended < _SOON_SECONDS
-        self._score = min(self._score + 1, 2 * _LOOP_SCORE) if soon else max(self._score - 4, 0)
-        tickets = self._tickets()
-        if self.keeps_turn:
-            self.keeps_turn = False
-            if _KEPT in tickets[self._index : self._index + 1]:
-                return
-            self.has_turn, self._score = False, 0  # It was struck off, and has held the others up.
-        self._ticket = max(_KEPT, max(tickets, default=0)) + 1
+        self._ticket = max(self._tickets(), default=0) + 1
         self._write(self._index, self._ticket)
         first, first_since = (0, 0), 0.0
         while ahead := [each for each in self._line() if each < (self._ticket, self._index)]:
             if ahead[0] != first:
                 first, first_since = ahead[0], monotonic()
-            is_next = len(ahead) == 1
-            if is_next and get_ready:
+            if len(ahead) == 1 and get_ready:
                 await get_ready()
                 get_ready = None
+            elif await self._sleep() or first not in self._line():
                 continue
-            limit = _MAX_KEPT_SECONDS if is_next and first[0] == _KEPT else MAX_TURN_SECONDS
-            if await self._sleep(min(limit, _LOOK_SECONDS)) or first not in self._line():
-                continue
-            if monotonic() - first_since > limit or not self._wake(first[1], b""):
+            elif monotonic() - first_since > MAX_TURN_SECONDS or not self._wake(first[1], b""):
                 self._write(first[1], 0)
-                self._wake_next(2)
-        self.has_turn, self._began = True, monotonic()
-
-    def pass_on(self) -> None:
-        """After an append: leave, or keep the turn for one more."""
-        self._ended = monotonic()
-        if self._score < _LOOP_SCORE or self._ended - self._began > _KEEP_SECONDS:
-            self.leave()
-            return
-        self.keeps_turn = True
-        if self._ticket != _KEPT:
-            self._ticket = _KEPT
-            self._write(self._index, _KEPT)
-            self._wake_next(1)  # It must now watch the time.
+                self._wake_next()
+        self.has_turn = True
 
     def leave(self) -> None:
         if self._ticket and self._pid == os.getpid():
-            self._ticket, self.has_turn, self.keeps_turn = 0, False, False
+            self._ticket, self.has_turn = 0, False
             self._write(self._index, 0)
-            self._wake_next(2)
+            self._wake_next()
 
     def close(self) -> None:
         self.leave()
@@ -140,13 +105,12 @@ class Place:
         with suppress(OSError, OverflowError):  # A full disk is the append's to report.
             os.pwrite(self._queue, array("Q", [ticket]), index * _TICKET_BYTES)
 
-    def _wake_next(self, count: int) -> None:
+    def _wake_next(self) -> None:
+        woken = 0
         for _, index in self._line():
-            if index == self._index:
-                continue
             if not self._wake(index, b"."):
                 self._write(index, 0)
-            elif not (count := count - 1):
+            elif (woken := woken + 1) == 2:
                 return
 
     def _wake(self, index: int, message: bytes) -> bool:
@@ -164,7 +128,7 @@ class Place:
             os.close(pipe)
         return True
 
-    async def _sleep(self, seconds: float) -> bool:
+    async def _sleep(self) -> bool:
         """Whether somebody woke this writer."""
         loop = asyncio.get_running_loop()
         woken: asyncio.Future[bool] = loop.create_future()
@@ -173,7 +137,7 @@ class Place:
             if not woken.done():
                 woken.set_result(by_pipe)
 
-        timer = loop.call_later(seconds, wake, False)
+        timer = loop.call_later(_LOOK_SECONDS, wake, False)
         loop.add_reader(pipe := self._pipe, wake, True)
         try:
             if await woken:

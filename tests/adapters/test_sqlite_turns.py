@@ -115,19 +115,3 @@ async def test_writers_go_on_where_there_can_be_no_queue(logs, tmp_path):
     (tmp_path / "numbers.db-turns").touch()
     async with logs[0].turn(0):
         assert await logs[0].append(0, START, chain(1))
-
-
-async def test_a_writer_in_a_tight_loop_keeps_its_turn_until_it_stays_away(logs, monkeypatch):
-    monkeypatch.setattr(waiting_line, "MAX_TURN_SECONDS", 600)
-    monkeypatch.setattr(waiting_line, "_SOON_SECONDS", 600)
-    monkeypatch.setattr(waiting_line, "_KEEP_SECONDS", 600)
-    head, kept = START, []
-    for _ in range(12):
-        async with logs[0].turn(0):
-            head = await logs[0].append(0, head, chain(1, head))
-        kept.append(logs[1]._turns.is_anothers(0))
-    assert kept == sorted(kept) and not kept[0] and kept[-1]
-    for log in (logs[1], logs[0], logs[2]):
-        async with asyncio.timeout(30), log.turn(0):
-            head = await log.append(0, head, chain(1, head))
-    assert head.offset == 16
