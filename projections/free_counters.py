@@ -54,6 +54,9 @@ class FreeCounters:
     def __iter__(self) -> Iterator[int]:
         return chain.from_iterable(self._chunks)
 
+    def __len__(self) -> int:
+        return sum(map(len, self._chunks))
+
     def __bool__(self) -> bool:
         return bool(self._chunks)
 

@@ -1,4 +1,7 @@
-"""Prometheus metrics, in the default registry, by application name and partition."""
+"""Prometheus metrics, in the default registry, by application name, and partition or series."""
+
+from heapq import nsmallest
+from operator import itemgetter
 
 from prometheus_client import Counter, Gauge, Histogram
 
@@ -28,6 +31,41 @@ _ACTUALIZATIONS = _counter("actualizations", "Replays from the checkpoint")
 _CONFLICTS = _counter("conflicts", "Appends lost to another writer")
 GAPS = Gauge("sequencer_gaps", "Unexplained holes that the last verify found", _LABELS)
 CRITICAL = Gauge("sequencer_critical_findings", "Critical findings of the last verify", _LABELS)
+
+
+class LowestOfTenants:
+    """A gauge per series that shows the lowest value of any tenant: there may be millions."""
+
+    _MAX_TENANTS = 10_000
+
+    def __init__(self, name: str, meaning: str) -> None:
+        self._gauge = Gauge(name, meaning, ("name", "series"))
+        self._values: dict[tuple[str, str], dict[str, float]] = {}
+
+    def set(self, labels: tuple[str, str], tenant: str, value: float | None) -> None:
+        """None takes the tenant out."""
+        values = self._values.get(labels)
+        if value is None:
+            if values and values.pop(tenant, None) is not None and not values:
+                self._gauge.remove(*labels)
+        elif not values:
+            self._show(labels, {tenant: value})
+        else:
+            values[tenant] = value
+            if len(values) > self._MAX_TENANTS:
+                lowest = nsmallest(self._MAX_TENANTS // 2, [*values.items()], key=itemgetter(1))
+                self._show(labels, dict(lowest))
+
+    def _show(self, labels: tuple[str, str], values: dict[str, float]) -> None:
+        self._values[labels] = values
+        # A copy, since the scrape runs in another thread.
+        self._gauge.labels(*labels).set_function(lambda: min(values.copy().values(), default=0))
+
+
+SERIES_LEFT = LowestOfTenants("sequencer_series_numbers_left", "Numbers left up to `maximum`")
+SERIES_VALID_UNTIL = LowestOfTenants(
+    "sequencer_series_valid_until_seconds", "When `valid_until` ends, in seconds since 1970"
+)
 
 
 class PartitionMetrics:

@@ -85,6 +85,9 @@ class Documents:
         chronological: bool = False,
         fiscal_year_start_day: int = 1,
         unique_within: UniqueWithin = "series",
+        maximum: int | None = None,
+        valid_until: date | None = None,
+        max_days_ahead: int | None = None,
         **caller: Unpack[Caller],
     ) -> bool:
         """Define or change a tenant's series, and say whether that changed anything.
@@ -106,6 +109,9 @@ class Documents:
                 chronological=chronological,
                 fiscal_year_start_day=fiscal_year_start_day,
                 unique_within=unique_within,
+                maximum=maximum,
+                valid_until=valid_until,
+                max_days_ahead=max_days_ahead,
             )
             operation = managing.DefineSeries(check_series_key(series), definition)
         if changed := await self._ask(tenant, operation, bool, **caller):

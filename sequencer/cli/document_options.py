@@ -48,6 +48,13 @@ def parse_fields(texts: list[str] | None) -> dict[str, str]:
     return fields
 
 
+def parse_day(option: str, text: str | None) -> date | None:
+    try:
+        return None if text is None else date.fromisoformat(text)
+    except ValueError:
+        raise InvalidInput(f"{option} is {text!r:.64}; write a date such as 2026-03-31") from None
+
+
 def parse_optional_at(text: str | None) -> date | None:
     return None if text is None else parse_at(text)
 

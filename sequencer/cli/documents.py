@@ -26,6 +26,7 @@ from sequencer.cli.document_options import (
     Series,
     Tenant,
     TraceId,
+    parse_day,
     parse_fields,
     parse_object,
     parse_optional_at,
@@ -62,6 +63,11 @@ async def define(
     unique_within: Annotated[
         str, typer.Option(help="series, or period to allow the same number in each period.")
     ] = "series",
+    maximum: Annotated[int | None, typer.Option(help="The last counter of each period.")] = None,
+    valid_until: Annotated[str | None, typer.Option(help="The last ISO date allowed.")] = None,
+    max_days_ahead: Annotated[
+        int | None, typer.Option(help="How far in the future a date may be.")
+    ] = None,
     actor: Actor = None,
     trace_id: TraceId = None,
     as_json: AsJson = False,
@@ -81,6 +87,9 @@ async def define(
             chronological=chronological,
             fiscal_year_start_day=fiscal_year_start_day,
             unique_within=cast(UniqueWithin, unique_within),
+            maximum=maximum,
+            valid_until=parse_day("--valid-until", valid_until),
+            max_days_ahead=max_days_ahead,
             actor=actor,
             trace_id=trace_id,
         )

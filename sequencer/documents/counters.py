@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from datetime import date, timedelta
 
-from msgspec import Struct
+from msgspec import UNSET, Struct
 from msgspec.structs import replace
 
 from projections.documents import (
@@ -20,6 +20,7 @@ from projections.documents import (
     value_key,
 )
 from projections.numbers import ANY_NUMBER
+from sequencer.documents.limits import numbers_left, require_within_limits, show_limits
 from sequencer.documents.reset_changes import (
     imported_within,
     inherited,
@@ -85,6 +86,7 @@ async def _put_in_force(
         if series.definition:
             await _share_imports_since_change(draft, key, series, series.definition)
         draft.change(Define(key, definition, source))
+        show_limits(draft, key, definition, None)
         series = await draft.read(series_key(draft.workspace, key))
     return series
 
@@ -194,15 +196,26 @@ class Counter(Struct):
             last = max(last, imported_within(definition, name, others))
         return cls(draft, key, series, definition, day, name, state, last, fields)
 
-    async def next_number(self) -> tuple[int, str]:
+    async def next_number(self, *, peeking: bool = False) -> tuple[int, str]:
         """The counter and the printed value that the next document gets."""
         if closed := await self._closed_period():
             raise DocumentRefused(f"period {closed} of series {self.key!r} is closed")
         counter, value = await self._released_number() or await self._new_number()
         self.require_fits(value)
-        if self.definition.chronological:
+        definition = self.definition
+        if definition.chronological:
             await self._require_in_order(counter, value)
+        if definition.maximum or definition.valid_until or definition.max_days_ahead is not UNSET:
+            self._keep_to_limits(counter, peeking)
         return counter, value
+
+    def _keep_to_limits(self, counter: int, peeking: bool) -> None:
+        gapless = self.definition.gaps == "strict_gapless"
+        left = numbers_left(self.definition, self.last, len(self.period.free) * gapless)
+        show_limits(self.draft, self.key, self.definition, left)
+        require_within_limits(self.draft, self.key, self.definition, self.day, counter)
+        if left and not peeking:
+            show_limits(self.draft, self.key, self.definition, left - 1)
 
     def require_fits(self, value: str) -> None:
         if len(value) > self.definition.max_length:

@@ -112,6 +112,10 @@ class ImportCounter(SeriesOperation, frozen=True):
             _require_begun(counter)
         if defined and self.last > counter.last:
             counter.require_fits(render_example(counter.definition, counter.day, self.last + 1))
+            if (maximum := counter.definition.maximum) and self.last > maximum:
+                raise DocumentRefused(
+                    f"the range of series {self.series!r} ends at {maximum}, below {self.last}"
+                )
         await self._record(draft, counter)
         return ImportedCounter(
             tenant=draft.workspace,

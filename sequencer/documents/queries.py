@@ -54,7 +54,7 @@ class Peek(SeriesQuery, frozen=True):
 
     async def run(self, draft: Draft) -> str:
         counter = await self.counter(draft, at=self.at, fields=check_fields(self.fields))
-        _, value = await counter.next_number()
+        _, value = await counter.next_number(peeking=True)
         return value
 
 

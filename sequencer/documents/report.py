@@ -3,10 +3,12 @@
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from datetime import date
 from functools import partial
 
 from msgspec import Struct
 
+from sequencer.documents.limits import numbers_left
 from sequencer.documents.ranges import Ranges, Run
 from sequencer.series.overlaps import warn_of_overlaps_among
 from sequencer.series.periods import calendar_periods, has_period
@@ -48,6 +50,9 @@ class PeriodReport(Struct, frozen=True, kw_only=True):
     #: What the log cannot explain. Empty unless the log is damaged.
     missing: list[Run]
     overdue: list[Run] = []
+    #: How many more numbers the series' `maximum` allows in this period, if it has one.
+    remaining: int | None = None
+    valid_until: date | None = None
 
 
 @dataclass
@@ -93,6 +98,7 @@ class _Tally:
         series: str,
         period: str,
         *,
+        definition: Definition | None,
         reuses: Callable[[NumberChange], bool],
         now_ms: int,
     ) -> PeriodReport:
@@ -103,12 +109,17 @@ class _Tally:
             runs, reason = reusable if waits else void, number.reason or ""
             first = runs.pop()[0] if runs and runs[-1][1:] == (counter - 1, reason) else counter
             runs.append((first, counter, reason))
+        last = self.seen.runs[-1][1] if self.seen.runs else None
+        remaining = None
+        if definition and has_period(definition, period):
+            waiting = sum(high - low + 1 for low, high, _ in reusable)
+            remaining = numbers_left(definition, last or 0, waiting)
         return PeriodReport(
             tenant=tenant,
             series=series,
             period=period,
             first=self.first,
-            last=self.seen.runs[-1][1] if self.seen.runs else None,
+            last=last,
             closed=self.closed,
             committed=self.committed.runs,
             open=Ranges((counter, counter) for counter in self.open).runs,
@@ -117,6 +128,8 @@ class _Tally:
             imported=self.imported,
             missing=self.seen.gaps(),
             overdue=Ranges((n, n) for n, due_ms in self.open.items() if due_ms <= now_ms).runs,
+            remaining=0 if remaining and self.closed else remaining,
+            valid_until=(definition.valid_until or None) if definition else None,
         )
 
 
@@ -134,7 +147,12 @@ class Report:
 
     def periods(self) -> list[PeriodReport]:
         return [
-            tally.report(*key, reuses=partial(self._reuses, key[0]), now_ms=self._now_ms)
+            tally.report(
+                *key,
+                definition=self._definitions[key[0]].get(key[1]),
+                reuses=partial(self._reuses, key[0]),
+                now_ms=self._now_ms,
+            )
             for key, tally in sorted(self._tallies.items())
         ]
 

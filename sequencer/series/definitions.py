@@ -21,6 +21,7 @@ from storage_adapters.errors import InvalidInput
 from storage_adapters.events.document_changes import Definition
 
 MAX_VALUE_LENGTH = 255
+_MAX_DAYS_AHEAD = 36_500
 
 logger = logging.getLogger("sequencer")
 
@@ -62,6 +63,7 @@ def checked(series: str, definition: Definition, default_zone: str) -> Definitio
         if definition.fiscal_year_start_day is not UNSET:
             _, days = monthrange(2025, definition.fiscal_year_start_month or 1)  # No leap year.
             check_integer("fiscal year's start day", definition.fiscal_year_start_day, 1, days)
+        _check_limits(definition)
         zone = default_zone if definition.timezone is None else definition.timezone
         check_zone(zone)
         check_format(definition)
@@ -71,6 +73,15 @@ def checked(series: str, definition: Definition, default_zone: str) -> Definitio
                 f"its first number has {length} characters; the maximum is {definition.max_length}"
             )
     return replace(definition, timezone=zone)
+
+
+def _check_limits(definition: Definition) -> None:
+    if definition.maximum is not UNSET:
+        check_integer("maximum", definition.maximum, definition.first, MAX_NUMBER)
+    if definition.max_days_ahead is not UNSET:
+        check_integer("limit on days ahead", definition.max_days_ahead, 0, _MAX_DAYS_AHEAD)
+    if definition.valid_until and definition.valid_until.year not in YEARS:
+        raise InvalidSeries(f"`valid_until` must lie in the years {YEARS[0]} to {YEARS[-1]}")
 
 
 def simple_definition(

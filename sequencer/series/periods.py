@@ -3,7 +3,7 @@
 import re
 from bisect import bisect_left
 from contextlib import suppress
-from datetime import date, datetime, timedelta
+from datetime import date, datetime, time, timedelta
 from functools import lru_cache
 from zoneinfo import ZoneInfo
 
@@ -60,6 +60,12 @@ def _day_in(zone: str, at: str | int) -> date:
     if isinstance(moment, datetime):
         return moment.astimezone(ZoneInfo(zone)).date()
     return moment
+
+
+def end_of_day(definition: Definition, day: date) -> float:
+    """When the day is over in the series' zone, in seconds since 1970."""
+    zone = ZoneInfo(definition.timezone or "UTC")
+    return datetime.combine(day + timedelta(1), time.min, zone).timestamp()
 
 
 def fiscal_start(definition: Definition) -> tuple[int, int]:

@@ -22,6 +22,9 @@ _FORMAT_1_TEXT = re.compile(r"(?:[A-Za-z0-9_./:#-]|\{(?:YYYY|YY|MM|DD|FY|FY_LONG
 _FORMAT_2_DEFAULTS = {
     "fiscal_year_start_day": 1,
     "unique_within": "series",
+    "maximum": None,
+    "valid_until": None,
+    "max_days_ahead": None,
 }
 
 
@@ -39,6 +42,9 @@ class Definition(Struct, frozen=True, forbid_unknown_fields=True, cache_hash=Tru
     chronological: bool = False
     fiscal_year_start_day: int | UnsetType | None = UNSET
     unique_within: UniqueWithin | UnsetType | None = UNSET
+    maximum: int | UnsetType | None = UNSET
+    valid_until: date | UnsetType | None = UNSET
+    max_days_ahead: int | UnsetType | None = UNSET
 
     def __post_init__(self) -> None:
         for name, default in _FORMAT_2_DEFAULTS.items():

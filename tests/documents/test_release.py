@@ -28,6 +28,9 @@ NEW_DEFINITIONS = [
     {"format": "{0}{MOD97}"},
     {"format": "{0}", "reset": "yearly", "unique_within": "period"},
     {"format": "{branch}{0}"},
+    {"format": "{0}", "maximum": 9},
+    {"format": "{0}", "valid_until": "2030-01-01"},
+    {"format": "{0}", "max_days_ahead": 0},
 ]
 OLD_CALLS = f"""
 from datetime import date

@@ -1,0 +1,46 @@
+"""Where a series stops: its last counter, its last day, and how far ahead a date may be."""
+
+from datetime import date
+
+from sequencer.errors import DocumentRefused
+from sequencer.metrics import SERIES_LEFT, SERIES_VALID_UNTIL
+from sequencer.processor.draft import Draft
+from sequencer.series.periods import day_of, end_of_day
+from storage_adapters.events.document_changes import Definition
+
+
+def require_within_limits(
+    draft: Draft, key: str, definition: Definition, day: date, counter: int
+) -> None:
+    if definition.maximum and counter > definition.maximum:
+        raise DocumentRefused(
+            f"series {key!r} has used its range, which ends at {definition.maximum}; define it "
+            "with a higher `maximum`"
+        )
+    if definition.valid_until and day > definition.valid_until:
+        raise DocumentRefused(
+            f"series {key!r} is valid until {definition.valid_until}, so no number can be dated "
+            f"{day}; define it with a later `valid_until`"
+        )
+    if isinstance(definition.max_days_ahead, int):
+        ahead = (day - day_of(definition, None, draft.time_ms)).days
+        if ahead > definition.max_days_ahead:
+            raise DocumentRefused(
+                f"{day} is {ahead:,} days ahead, and series {key!r} allows "
+                f"{definition.max_days_ahead:,} (`max_days_ahead`); check the date"
+            )
+
+
+def numbers_left(definition: Definition, last: int, reusable: int) -> int | None:
+    """How many more a period can give, if the series has a maximum."""
+    if not definition.maximum:
+        return None
+    return max(0, definition.maximum - max(last, definition.first - 1)) + reusable
+
+
+def show_limits(draft: Draft, key: str, definition: Definition, left: int | None) -> None:
+    labels, until = (draft.settings.name, key), definition.valid_until
+    SERIES_LEFT.set(labels, draft.workspace, left)
+    SERIES_VALID_UNTIL.set(
+        labels, draft.workspace, end_of_day(definition, until) if until else None
+    )
