@@ -133,7 +133,7 @@ class State:
                 values[key] = unflushed[key]
             elif key in cache:
                 values[key] = cache[key]
-            else:
+            elif key not in values:
                 values[key] = None
                 missing.append(key)
         self.cache_hits += len(values) - len(missing)

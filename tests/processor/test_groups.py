@@ -296,3 +296,12 @@ async def test_a_key_found_absent_before_a_turn_meets_a_rivals_receipt_in_it(log
         log.turn = after_the_rival
         assert await seq.next("acme", "ticket", idempotency_key="k") == 4
         assert log.turn == turn
+
+
+async def test_a_group_beside_a_rival_may_need_one_uncached_key_many_times(log, store):
+    async with connect_to(log, store) as seq, connect_to(log, store) as rival:
+        for writer in (seq, rival, seq):
+            await writer.next("acme", "ticket")
+        calls = [seq.documents.next_sequence("po", "bolt", include_year=False) for _ in range(20)]
+        assert await asyncio.gather(*calls) == [f"po-{n:06}" for n in range(1, 21)]
+        assert await seq.next("acme", "ticket") == 4
