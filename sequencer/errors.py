@@ -40,7 +40,7 @@ class UnknownCommand(InvalidInput):
 
 
 class AccessDenied(InvalidInput):
-    """A server refused the token or the host name. No number was used."""
+    """A server refused the token or the host name, or is not trusted. No number was used."""
 
     code = "access_denied"
 

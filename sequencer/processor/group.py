@@ -149,7 +149,10 @@ class Group:
         return Answer(result, (event.offset, event.wlog_offset), fresh=True)
 
     def _earlier_answer(self, command: Command, operation: Operation) -> Answer | None:
-        kept: KeptReceipt | None = self.overlay.get(RECEIPTS.key(command.workspace, command.key))
+        # A key with a deadline is made for one call, and is hardly ever there. The read that checks
+        # the group's other guesses checks this one too.
+        look = self.overlay.get if command.deadline_ms is None else self.overlay.expect_absent
+        kept: KeptReceipt | None = look(RECEIPTS.key(command.workspace, command.key))
         if kept and kept.expires_ms > self.time_ms:
             if kept.fingerprint not in fingerprints(command, operation):
                 raise IdempotencyConflict(
@@ -258,7 +261,7 @@ def _needs(commands: Sequence[QueuedCommand]) -> list[str]:
     for queued in commands:
         command = queued.command
         keys += queued.operation.needs(command.workspace)
-        if command.key is not None:
+        if command.key is not None and command.deadline_ms is None:
             keys.append(RECEIPTS.key(command.workspace, command.key))
         if command.origin:
             keys.append(LAST_ORIGIN)

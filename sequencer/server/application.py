@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import aclosing
+from functools import partial
 from typing import Any
 from urllib.parse import parse_qsl
 
@@ -15,6 +16,7 @@ from sequencer.server.commands import CommandEndpoint
 from sequencer.server.pages import PAGES, Visit
 from sequencer.server.readiness import Readiness
 from sequencer.server.responses import JSON, Response, refusal
+from sequencer.server.shortcut import SHORTCUT
 from storage_adapters.errors import InvalidInput, LogNotFound, SequencerError
 
 Message = dict[str, Any]
@@ -68,7 +70,9 @@ class Application:
             except AccessDenied as error:
                 return refusal(error, 421)
         if path == "/v1/commands":
-            return await self._command(headers, receive) if method == "POST" else _only(b"POST")
+            if method != "POST":
+                return _only(b"POST")
+            return await self._command(scope, headers, receive)
         if path not in PAGES and path not in (*_PROBES, "/metrics"):
             return refusal(InvalidInput("there is no such page; see /v1/openapi.json"), 404)
         if method not in ("GET", "HEAD"):
@@ -79,7 +83,7 @@ class Application:
         status, content_type, body = health_page(path.encode(), lambda: obstacles)
         return Response(body, content_type.encode(), status)
 
-    async def _command(self, headers: Headers, receive: Receive) -> Response:
+    async def _command(self, scope: Message, headers: Headers, receive: Receive) -> Response:
         right = self._gate.right_of(headers.get(b"authorization", b""))
         if not right:
             return _ask_for_token(b"Bearer")
@@ -91,6 +95,7 @@ class Application:
             return wrong_name
         if int(headers.get(b"content-length", 0)) > MAX_BODY_BYTES:
             return _too_large()
+        scope[SHORTCUT] = partial(self._commands.answer_soon, right)
         body = b""
         while True:
             message = await receive()

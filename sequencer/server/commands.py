@@ -3,7 +3,8 @@
 import asyncio
 import logging
 from codecs import BOM_UTF8
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
 
 import msgspec
 from msgspec import Raw
@@ -37,6 +38,7 @@ logger = logging.getLogger("sequencer")
 class CommandEndpoint:
     def __init__(self, transport: EmbeddedTransport) -> None:
         self._transport = transport
+        self._tasks: set[asyncio.Task[Response]] = set()
         name = transport.processor.environment.settings.name
         self._answered, self._failed = (_COMMANDS.labels(name, each) for each in ("ok", "error"))
 
@@ -46,6 +48,21 @@ class CommandEndpoint:
             return await self._answer_batch(body, right)
         started = self._start(body, right, alone=True)
         return started if isinstance(started, Response) else await self._finish(*started)
+
+    def answer_soon(self, right: Right, body: bytes, respond: Callable[[Response], None]) -> None:
+        """`answer`, without the cost of a task where a lone command goes straight to its queue."""
+        started = self._start(body, right, alone=True) if body.startswith(b"{") else None
+        if isinstance(started, Response):
+            respond(started)
+        elif started and isinstance(answering := started[1], asyncio.Future):
+            answering.add_done_callback(lambda done: respond(self._reply(started[0], done)))
+        else:
+            work = self._finish(*started) if started else self.answer(body, right)
+            self._tasks.add(task := asyncio.create_task(work))
+            task.add_done_callback(self._tasks.discard)
+            task.add_done_callback(
+                lambda task: None if task.cancelled() else respond(task.result())
+            )
 
     async def _answer_batch(self, body: bytes, right: Right) -> Response:
         try:
@@ -99,8 +116,14 @@ class CommandEndpoint:
         return Answer(msgspec.json.encode(page))
 
     async def _finish(self, message: CommandMessage, answering: Awaitable[Answer]) -> Response:
+        future = asyncio.ensure_future(answering)
+        with suppress(Exception):
+            await future
+        return self._reply(message, future)
+
+    def _reply(self, message: CommandMessage, done: asyncio.Future[Answer]) -> Response:
         try:
-            answer = await answering
+            answer = done.result()
         except Exception as error:
             return self._refuse(message, error)
         self._answered.inc()

@@ -54,13 +54,18 @@ class LimitedProtocol(HttpToolsProtocol):
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
+        self.write = transport.write
         self._joining = _Joining(transport)
         self.transport = cast(asyncio.Transport, self._joining)
-        self._wait(REQUEST_SECONDS)
+        self.wait_for_client(REQUEST_SECONDS)
         if len(self.connections) > self.max_connections:
             # Refusing the newcomer would let idle connections lock everybody else out.
             connections = cast(set[LimitedProtocol], self.connections)
             min(connections, key=lambda each: each.waiting_since).drop()
+
+    @property
+    def in_use(self) -> bool:
+        return self.due == inf or self.transport.get_write_buffer_size() > 0
 
     def drop(self) -> None:
         self.connections.discard(self)
@@ -79,7 +84,7 @@ class LimitedProtocol(HttpToolsProtocol):
 
     def on_message_begin(self) -> None:
         super().on_message_begin()
-        self._wait(REQUEST_SECONDS)
+        self.wait_for_client(REQUEST_SECONDS)
 
     def on_headers_complete(self) -> None:
         self._head_bytes = 0
@@ -92,12 +97,12 @@ class LimitedProtocol(HttpToolsProtocol):
     def on_message_complete(self) -> None:
         super().on_message_complete()
         if not self.cycle.response_complete:
-            self.waiting_since = self.due = inf
+            self.begin_work()
 
     def on_response_complete(self) -> None:
         self._joining.flush()
         if not self.pipeline and self.due == inf:
-            self._wait(IDLE_SECONDS)
+            self.wait_for_client(IDLE_SECONDS)
         super().on_response_complete()
 
     def pause_writing(self) -> None:
@@ -108,7 +113,10 @@ class LimitedProtocol(HttpToolsProtocol):
         super().resume_writing()
         self._stalled_since = inf
 
-    def _wait(self, seconds: float) -> None:
+    def begin_work(self) -> None:
+        self.waiting_since = self.due = inf
+
+    def wait_for_client(self, seconds: float) -> None:
         self.waiting_since = monotonic()
         self.due = self.waiting_since + seconds
 

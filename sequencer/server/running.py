@@ -19,7 +19,8 @@ from sequencer.processor.settings import Settings
 from sequencer.server.access import Gate
 from sequencer.server.application import Application
 from sequencer.server.listening import Listener, listen
-from sequencer.server.protocol import IDLE_SECONDS, REQUEST_SECONDS, LimitedProtocol, drop_overdue
+from sequencer.server.protocol import REQUEST_SECONDS, LimitedProtocol, drop_overdue
+from sequencer.server.shortcut import ShortcutProtocol
 from storage_adapters.errors import InvalidInput
 from storage_adapters.ports import Access
 
@@ -57,7 +58,7 @@ def configure(settings: Settings) -> uvicorn.Config:
     config = uvicorn.Config(
         Application,
         interface="asgi3",
-        http=LimitedProtocol,
+        http=ShortcutProtocol,
         ws="none",
         lifespan="off",
         workers=1,
@@ -65,7 +66,7 @@ def configure(settings: Settings) -> uvicorn.Config:
         log_level=logging.ERROR,  # Its warnings are about junk, which anybody can send.
         access_log=False,
         proxy_headers=False,
-        timeout_keep_alive=IDLE_SECONDS,
+        timeout_keep_alive=10**7,  # The protocol has its own limit.
         ssl_certfile=settings.tls_cert_file,
         ssl_keyfile=settings.tls_key_file,
     )
@@ -88,7 +89,7 @@ async def serving(
     connections = cast(set[LimitedProtocol], state.connections)
     # Not `uvicorn.Server`, which sets no time limit on a TLS handshake, and takes over the signals.
     server = await asyncio.get_running_loop().create_server(
-        lambda: LimitedProtocol(config, state, {}),
+        lambda: ShortcutProtocol(config, state, {}),
         sock=listener.socket,
         backlog=config.backlog,
         ssl=config.ssl,
@@ -102,7 +103,7 @@ async def serving(
         for connection in list(connections):
             connection.shutdown()
         give_up = monotonic() + _FINISH_SECONDS
-        while state.tasks or any(each.transport.get_write_buffer_size() for each in connections):
+        while state.tasks or any(each.in_use for each in connections):
             if monotonic() > give_up:
                 break
             await asyncio.sleep(0.005)

@@ -5,7 +5,7 @@ import ssl
 from abc import ABC, abstractmethod
 
 from sequencer.api.remote.addresses import Address
-from storage_adapters.errors import Unavailable
+from sequencer.errors import AccessDenied
 
 #: A connection that has rested for longer is not used: the server, or a router, may have let it go.
 MAX_IDLE_SECONDS = 30.0
@@ -29,7 +29,7 @@ class Lost(Exception):
 
 def connect_failure(address: Address, error: Exception) -> Exception:
     if isinstance(error, ssl.SSLCertVerificationError):  # Trying again would not help.
-        return Unavailable(
+        return AccessDenied(
             f"{address.url} is not trusted ({error.verify_message}); see `tls_ca_file`"
         )
     return NotSent(f"cannot be reached: {str(error) or 'timed out'}")

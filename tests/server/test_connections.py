@@ -1,0 +1,134 @@
+"""What the server makes of the bytes on a connection: slow, endless, split or back to back."""
+
+import asyncio
+import json
+import re
+from contextlib import asynccontextmanager, suppress
+
+import pytest
+
+import sequencer
+from sequencer.server import protocol
+from sequencer.server.application import Application
+from tests.faults import Gate
+from tests.serving import command, serve
+
+HEAD = b"POST /v1/commands HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\n"
+
+
+def request(id, head=HEAD, **more):
+    body = json.dumps(command(id, **more)).encode()
+    return b"%bContent-Length: %d\r\n\r\n%b" % (head, len(body), body)
+
+
+@asynccontextmanager
+async def link_to(url):
+    reader, writer = await asyncio.open_connection("127.0.0.1", int(url.rpartition(":")[2]))
+    try:
+        yield reader, writer
+    finally:
+        writer.transport.abort()
+
+
+async def reply(reader):
+    head = await reader.readuntil(b"\r\n\r\n")
+    body = await reader.readexactly(int(re.search(rb"content-length: (\d+)", head)[1]))
+    return int(head.split()[1]), json.loads(body).get("result")
+
+
+async def ended(reader):
+    with suppress(ConnectionError):
+        async with asyncio.timeout(30):
+            await reader.read()
+    return True
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    monkeypatch.setattr(protocol, "REQUEST_SECONDS", 0.2)
+    monkeypatch.setattr(protocol, "IDLE_SECONDS", 0.2)
+
+
+@pytest.mark.parametrize(
+    "sent", [b"", b"\r\n", HEAD, request(1)[:-5], request(1)], ids=lambda sent: len(sent)
+)
+async def test_a_slow_or_idle_client_is_dropped(impatient, url, log, sent):
+    async with link_to(url) as (reader, writer):
+        writer.write(sent)
+        assert await ended(reader)
+    assert len(log.appends) == (sent == request(1))
+
+
+async def test_a_client_that_waits_for_the_server_is_not_dropped(impatient, url, log):
+    async with link_to(url) as (reader, writer):
+        for number in (1, 2):  # The usual way, and the quick one.
+            log.before_append = gate = Gate()
+            writer.write(request(number))
+            await gate.reached.wait()
+            async with link_to(url) as (later, _):
+                assert await ended(later)
+            gate.opened.set()
+            assert await reply(reader) == (200, number)
+
+
+@pytest.mark.parametrize("sent", [b"\x16\x03\x01junk", HEAD + b"X: " + b"x" * 40_000])
+async def test_junk_and_endless_headers_get_400(url, sent):
+    async with link_to(url) as (reader, writer):
+        writer.write(sent)
+        assert (await asyncio.wait_for(reader.readline(), 5)).startswith(b"HTTP/1.1 400")
+
+
+async def test_idle_connections_make_room_for_a_caller(url, monkeypatch):
+    monkeypatch.setattr(protocol.LimitedProtocol, "max_connections", 2)
+    monkeypatch.setattr(protocol, "REQUEST_SECONDS", 1000)
+    async with link_to(url) as (oldest, _), link_to(url), sequencer.connect(url) as seq:
+        assert await seq.next("acme", "ticket") == 1
+        assert await ended(oldest)
+
+
+async def test_only_a_head_that_has_passed_takes_the_quick_way(url, monkeypatch):
+    checked, usual = [], Application._respond
+    monkeypatch.setattr(Application, "_respond", lambda *all: checked.append(1) or usual(*all))
+    wrong = HEAD.replace(b"localhost", b"other.example")
+    async with link_to(url) as (reader, writer):
+        for sent, answer, checks in [
+            (request(1), (200, 1), 1),
+            (request(22), (200, 2), 1),
+            (request(3, name="nxet"), (400, None), 1),
+            (request(4, wrong), (421, None), 2),
+            (request(5, wrong), (421, None), 3),
+            (request(6), (200, 3), 4),
+        ]:
+            writer.write(sent)
+            assert (await reply(reader), len(checked)) == (answer, checks)
+
+
+async def test_replies_keep_the_order_of_requests_however_those_are_cut(url, log):
+    async with link_to(url) as (reader, writer):
+        writer.write(request(1))
+        assert await reply(reader) == (200, 1)
+        log.before_append = gate = Gate()
+        writer.write(request(2))
+        await gate.reached.wait()
+        writer.write(request(0, name="nxet") + request(3) + request(4)[:-9])
+        async with sequencer.connect(url):  # By its answer, the server has seen those bytes.
+            gate.opened.set()
+        assert [await reply(reader) for _ in range(3)] == [(200, 2), (400, None), (200, 3)]
+        writer.write(request(4)[-9:] + request(5))
+        assert [await reply(reader) for _ in range(2)] == [(200, 4), (200, 5)]
+
+
+async def test_stopping_answers_a_request_on_the_quick_way(log, store):
+    running = serve(log, store)
+    url = await running.__aenter__()
+    async with link_to(url) as (idle, _), link_to(url) as (reader, writer):
+        writer.write(request(1))
+        await reply(reader)
+        log.before_append = gate = Gate()
+        writer.write(request(2))
+        await gate.reached.wait()
+        stopping = asyncio.create_task(running.__aexit__(None, None, None))
+        assert await ended(idle)
+        gate.opened.set()
+        assert await reply(reader) == (200, 2)
+        await stopping
