@@ -10,9 +10,9 @@ from msgspec.structs import replace
 from projections.free_counters import NONE_FREE, FreeCounters
 from projections.layout import Space, Values
 from storage_adapters.events.document_changes import (
+    COMMITTED,
     AnyNumberChange,
     Close,
-    Commit,
     Define,
     Definition,
     DocumentChange,
@@ -22,6 +22,7 @@ from storage_adapters.events.document_changes import (
     ObjectRef,
     Reserve,
     Source,
+    Void,
 )
 from storage_adapters.ports import AGENDA_PREFIX
 
@@ -206,7 +207,9 @@ def _with_number(period: Period, change: NumberChange) -> Period:
     elif free:
         free = free.without(counter)
     day = period.latest_committed_day
-    if change.day > day and isinstance(change, (Issue, Commit)):
+    if type(change) is Void:
+        day = change.latest_committed_day
+    elif change.day > day and isinstance(change, COMMITTED):
         day = change.day
     return Period(last, spans, free, period.imported, day, period.closed)
 
@@ -220,7 +223,7 @@ def _index(workspace: str, change: NumberChange, changes: Values) -> None:
                 changes[period_value_key(workspace, change.series, period, change.value)] = place
         else:
             changes[value_key(workspace, change.series, change.value)] = place
-    if change.object_ref:
+    if change.object_ref:  # After a void it stays, until the object gets another number.
         changes[object_key(workspace, change.object_ref)] = place
     if change.reservation and change.expires_ms is not None:
         changes[reservation_key(workspace, change.reservation)] = change

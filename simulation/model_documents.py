@@ -11,6 +11,7 @@ _STATUS = {
     "reserve": "reserved",
     "cancel": "cancelled",
     "reclaim": "expired",
+    "void": "void",
 }
 _MOVE_EXPIRY = ("documents.renew", "documents.abandon")
 
@@ -63,6 +64,8 @@ class DocumentModel:
             period.imported = change["last"]
             period.last = max(period.last, period.imported)
             period.owed = {counter for counter in period.owed if counter > period.imported}
+        elif change["action"] == "void":
+            self._void(event, change, period)
         elif event["command"] in _MOVE_EXPIRY and len(event["documents"]) == 2:
             self._move_expiry(event, change)
         else:
@@ -83,6 +86,14 @@ class DocumentModel:
         period.last = max(period.last, due)
         if change["action"] == "reserve":
             self.open_reservations[change["reservation"]] = change
+
+    def _void(self, event: Json, change: Json, period: _Period) -> None:
+        workspace, number = event["workspace"], summary(change)
+        now = self._history.now(("counter", workspace, *number[:3]))
+        voidable = now and now[3] == number[3] and now[4] not in ("reserved", "void")
+        require(voidable and now[5] == number[5], "a wrong number is made void", now, event)
+        period.owed.discard(change["counter"])
+        self._index(event, change)
 
     def _move_expiry(self, event: Json, change: Json) -> None:
         """A cancel and a reserve that, together, change nothing but the expiry."""
@@ -132,7 +143,9 @@ class DocumentModel:
             self._history.set(("found", workspace, change["series"], old[3]), event["offset"], None)
         if reservation := change.get("reservation"):
             subjects.append(("reservation", workspace, reservation))
-        if ref := change.get("object_ref"):
+        if (ref := change.get("object_ref")) and change["action"] == "void":
+            self._history.set(("object", workspace, *ref), event["offset"], None)
+        elif ref:
             subjects.append(("object", workspace, *ref))
             require(not self._history.now(subjects[-1]), "an object has two numbers", event)
         for subject in subjects:

@@ -176,7 +176,7 @@ def _check_look(model: Model, command: Command, result: Any, floor: int) -> None
             subject = ("object", workspace, *payload["object_ref"])
         case "commit" | "cancel" | "renew":
             subject = ("reservation", workspace, payload["reservation_id"])
-        case "find":
+        case "find" | "void":
             subject = ("found", workspace, payload["series"], payload["value"])
         case "numbers":
             for number in map(summary, result):

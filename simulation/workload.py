@@ -264,6 +264,9 @@ class Workload:
                 tenant, series, last, reason="moved here", idempotency_key=key
             ),
             self._close_period,
+            lambda seq, tenant: seq.documents.void(
+                tenant, series, f"I-2026-{last % 3 + 1:03}", reason="a mistake", idempotency_key=key
+            ),
         ]
         return random.choice(changes)
 

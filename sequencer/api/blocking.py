@@ -26,6 +26,7 @@ class BlockingDocuments(Twin):
     reserve = blocking(Documents.reserve)
     commit = blocking(Documents.commit)
     cancel = blocking(Documents.cancel)
+    void = blocking(Documents.void)
     reclaim = blocking(Documents.reclaim)
     close_period = blocking(Documents.close_period)
     next_sequence = blocking(Documents.next_sequence)

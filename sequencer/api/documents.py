@@ -14,7 +14,7 @@ import msgspec
 
 from sequencer.api.reservation_block import ReservationBlocks
 from sequencer.api.transport import Transport
-from sequencer.documents import issuing, managing, queries, reservations
+from sequencer.documents import issuing, managing, queries, reservations, voiding
 from sequencer.documents.arguments import (
     FieldValues,
     Ref,
@@ -221,6 +221,32 @@ class Documents:
         _check_keywords("cancel", caller)
         operation = reservations.CancelNumber(
             reservation_uuid(reservation_id), check_reason(reason)
+        )
+        return await self._ask(tenant, operation, DocumentNumber, **caller)
+
+    async def void(
+        self,
+        tenant: Identifier,
+        series: str,
+        value: str,
+        *,
+        reason: str,
+        period: str | int | None = None,
+        **caller: Unpack[Caller],
+    ) -> DocumentNumber:
+        """Mark the number that is printed as `value` as void, for good. It may be repeated.
+
+        The number is never issued again, and its object can get a new one. Returns the number.
+        Raises `DocumentRefused` if there is none, or if an open reservation holds it. `period` is
+        as for `find`.
+        """
+        _check_keywords("void", caller)
+        operation = build(
+            voiding.VoidNumber,
+            series=check_series_key(series),
+            value=value,
+            reason=check_reason(reason),
+            period=_optional("period", period),
         )
         return await self._ask(tenant, operation, DocumentNumber, **caller)
 

@@ -5,7 +5,7 @@ from contextvars import copy_context
 
 from sequencer.app.handlers import Registered, RunHandler
 from sequencer.app.reads import LastValue, ReadRecord
-from sequencer.documents import claimed, issuing, managing, queries, reservations
+from sequencer.documents import claimed, issuing, managing, queries, reservations, voiding
 from sequencer.documents.results import Reservation
 from sequencer.engine.sequences import Kinds
 from sequencer.errors import UnknownCommand
@@ -33,6 +33,7 @@ _OPERATIONS: tuple[type[Operation], ...] = (
     claimed.ReserveClaimed,
     claimed.SettleClaims,
     claimed.OpenClaims,
+    voiding.VoidNumber,
     managing.DefineSeries,
     managing.ClosePeriod,
     managing.ImportCounter,

@@ -21,6 +21,7 @@ from sequencer.cli.document_options import (
     At,
     Fields,
     Force,
+    InPeriod,
     Payload,
     ReservationId,
     Series,
@@ -200,6 +201,27 @@ async def cancel(
     async with invocation.connect(create=False) as seq:
         number = await seq.documents.cancel(
             tenant, reservation, reason=reason, actor=actor, trace_id=trace_id
+        )
+    show(number, f"{number.value} {number.status}", as_json)
+
+
+@app.command()
+@with_common_options
+async def void(
+    invocation: Invocation,
+    tenant: Tenant,
+    series: Series,
+    value: Annotated[str, typer.Argument(metavar="NUMBER", help="The number as printed.")],
+    reason: Annotated[str, typer.Option(help="3 to 500 characters.")],
+    period: InPeriod = None,
+    actor: Actor = None,
+    trace_id: TraceId = None,
+    as_json: AsJson = False,
+) -> None:
+    """Mark an issued number as void, for good. Its object can get a new one."""
+    async with invocation.connect(create=False) as seq:
+        number = await seq.documents.void(
+            tenant, series, value, reason=reason, period=period, actor=actor, trace_id=trace_id
         )
     show(number, f"{number.value} {number.status}", as_json)
 

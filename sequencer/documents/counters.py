@@ -54,6 +54,7 @@ from storage_adapters.events.document_changes import (
     NumberChange,
     Reclaim,
     Source,
+    Void,
 )
 
 _VALUES_AT_ONCE = 500
@@ -317,12 +318,12 @@ class Counter(Struct):
         for first, last in self.period.spans:
             yield from range(max(first, counter + 1), last + 1)
 
-    def _counters_below(self, counter: int) -> Iterator[int]:
+    def counters_below(self, counter: int) -> Iterator[int]:
         for first, last in reversed(self.period.spans):
             yield from range(min(last, counter - 1), first - 1, -1)
 
     async def _require_in_order(self, counter: int, value: str) -> None:
-        earliest = await self._nearest_day(self._counters_below(counter)) or date.min
+        earliest = await self._nearest_day(self.counters_below(counter)) or date.min
         latest = await self._nearest_day(self.counters_above(counter))
         if counter > self.period.last:  # The series may not always have been chronological.
             earliest = max(earliest, self.period.latest_committed_day)
@@ -352,7 +353,7 @@ class Counter(Struct):
 
     async def last_number(self) -> NumberChange | None:
         """The period's highest number that is committed or reserved."""
-        return await self._nearest(self._counters_below(self.period.last + 1))
+        return await self._nearest(self.counters_below(self.period.last + 1))
 
     async def _nearest_day(self, counters: Iterator[int]) -> date | None:
         number = await self._nearest(counters)
@@ -362,6 +363,6 @@ class Counter(Struct):
         free = set(self.period.free)
         for counter in counters:
             number = None if counter in free else await self.number(counter)
-            if number and not isinstance(number, Cancel | Reclaim):
+            if number and not isinstance(number, Cancel | Reclaim | Void):
                 return number
         return None

@@ -26,6 +26,7 @@ from storage_adapters.events.document_changes import (
     Issue,
     NumberChange,
     ObjectRef,
+    Void,
 )
 
 MAX_PAYLOAD_BYTES = 128 * 1024
@@ -58,7 +59,9 @@ async def number_at(draft: Draft, place: Place | None) -> NumberChange | None:
 
 
 async def number_of_object(draft: Draft, ref: ObjectRef) -> NumberChange | None:
-    return await number_at(draft, await draft.read(object_key(draft.workspace, ref)))
+    place = await draft.read(object_key(draft.workspace, ref))
+    number = None if place is None else await number_at(draft, place)
+    return None if type(number) is Void else number
 
 
 def has_a_number(bound: NumberChange) -> str:

@@ -33,7 +33,7 @@ from sequencer.processor.draft import Draft
 from sequencer.series.characters import composed
 from sequencer.series.definitions import MAX_VALUE_LENGTH, simple_definition
 from sequencer.series.formats import Fields, check_fields, render_example
-from sequencer.series.periods import is_period_name, periods_around, periods_between
+from sequencer.series.periods import day_of, is_period_name, periods_around, periods_between
 from storage_adapters.errors import InvalidInput
 from storage_adapters.events.document_changes import NumberChange, ObjectRef
 
@@ -74,8 +74,10 @@ class CurrentSequence(SeriesQuery, frozen=True):
             number = await counter.number(period.last)
             return number.value if number else render_example(counter.definition, day, period.last)
         value = await self._newest(counter, periods_around(day))
-        # The latest day's numbers may all have been released.
+        # The latest day's numbers may all have been released, or made void for a mistyped year.
         value = value or await self._newest(counter, periods_between(day - _LOOK_BACK, day))
+        if value is None and (today := day_of(counter.definition, None, draft.time_ms)) < day:
+            value = await self._newest(counter, periods_between(today - _LOOK_BACK, today))
         if value is None and counter.name != "all":
             # A counter that was imported before the series had a definition.
             for whole in (await read_periods(draft, self.series, ["all"])).values():

@@ -22,5 +22,13 @@ class Ranges:
             first, last = min(first, runs[start][0]), max(last, runs[stop - 1][1])
         runs[start:stop] = [(first, last)]
 
+    def remove(self, first: int, last: int) -> None:
+        runs = self.runs
+        start = bisect_left(runs, first, key=lambda run: run[1])
+        stop = bisect_right(runs, last, key=lambda run: run[0])
+        if start < stop:
+            ends = [(runs[start][0], first - 1), (last + 1, runs[stop - 1][1])]
+            runs[start:stop] = [(low, high) for low, high in ends if low <= high]
+
     def gaps(self) -> list[Run]:
         return [(low[1] + 1, high[0] - 1) for low, high in pairwise(self.runs)]

@@ -119,7 +119,7 @@ async def _end(
             operation = ReclaimNumber(UUID(held.reservation), held.expires_ms, found)
             endings.append((tenant, held, operation))
     answers = await asyncio.gather(
-        *(processor.submit(Command(tenant, r.name, b"null"), r) for tenant, _, r in endings),
+        *(processor.submit(_command(tenant, r), r) for tenant, _, r in endings),
         return_exceptions=True,
     )
     for (tenant, held, operation), answer in zip(endings, answers, strict=True):
@@ -130,6 +130,11 @@ async def _end(
         elif msgspec.json.decode(answer.result):
             tally.committed += operation.object_ref is not None
             tally.expired += operation.object_ref is None
+
+
+def _command(tenant: str, operation: ReclaimNumber) -> Command:
+    """Nobody called, so the reservation lends its ID to the trace."""
+    return Command(tenant, operation.name, b"null", trace_id=operation.reservation_id.hex)
 
 
 async def _ask(processor: Processor, tenant: str, held: Reserve) -> ObjectRef | None:

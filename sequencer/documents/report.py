@@ -13,13 +13,12 @@ from sequencer.documents.ranges import Ranges, Run
 from sequencer.series.overlaps import warn_of_overlaps_among
 from sequencer.series.periods import calendar_periods, has_period
 from storage_adapters.events.document_changes import (
+    COMMITTED,
     Close,
-    Commit,
     Define,
     Definition,
     DocumentChange,
     Import,
-    Issue,
     NumberChange,
     Reserve,
 )
@@ -85,11 +84,12 @@ class _Tally:
         self.seen.add(counter, counter)
         self.open.pop(counter, None)
         self.released.pop(counter, None)
-        if isinstance(number, Issue | Commit):
+        if isinstance(number, COMMITTED):
             self.committed.add(counter, counter)
         elif isinstance(number, Reserve):
             self.open[counter] = number.expires_ms or 0
         else:
+            self.committed.remove(counter, counter)
             self.released[counter] = number
 
     def report(

@@ -41,6 +41,7 @@ from storage_adapters.events.document_changes import (
     ObjectRef,
     Reclaim,
     Reserve,
+    Void,
 )
 
 DEFAULT_TTL_SECONDS = 300.0
@@ -100,8 +101,11 @@ class ReservationOperation(DocumentOperation, frozen=True):
         if ref and (bound := await number_of_object(draft, ref)):
             raise ReservationRefused(f"{has_a_number(bound)}; cancel this reservation")
         await self._counter_state(draft, held)
-        bound_fields = {"object_ref": ref, "reason": None, "reusable": False}
-        return record_number(draft, Commit(**asdict(held) | bound_fields | more))
+        bound_fields = {"object_ref": ref, "reason": None, "reusable": False, "cancelled_ms": None}
+        number = Commit(**asdict(held) | bound_fields | more)
+        if await _keeps_times(draft, held):
+            number = replace(number, committed_ms=draft.time_ms)
+        return record_number(draft, number) | {"committed_at": from_ms(draft.time_ms)}
 
     async def _move_expiry(
         self, draft: Draft, held: Reserve, expires_ms: int, reason: str | None = None
@@ -121,9 +125,10 @@ class ReservationOperation(DocumentOperation, frozen=True):
         period = await self._counter_state(draft, held)
         definition = definition_of(draft, held.series, await read_series(draft, held.series))
         reusable = definition.gaps == "strict_gapless" and held.counter > period.imported
-        return record_number(
-            draft, ending(**asdict(held) | {"reason": reason, "reusable": reusable})
-        )
+        number = ending(**asdict(held) | {"reason": reason, "reusable": reusable})
+        if await _keeps_times(draft, held):
+            number = replace(number, cancelled_ms=draft.time_ms)
+        return record_number(draft, number) | {"cancelled_at": from_ms(draft.time_ms)}
 
     async def _counter_state(self, draft: Draft, held: NumberChange) -> Any:
         """Loads what the fold needs for a change to this number, and returns its period."""
@@ -147,9 +152,9 @@ class CommitNumber(ReservationOperation, frozen=True):
 
     async def run(self, draft: Draft) -> dict[str, Any]:
         held = await self.held(draft)
-        if held.object_ref == self.object_ref:
+        if isinstance(held, Commit) and held.object_ref == self.object_ref:
             return number_fields(draft.workspace, held)
-        if isinstance(held, Commit | Cancel):
+        if isinstance(held, Commit | Cancel | Void):
             raise ReservationRefused(_has_ended(held))
         if isinstance(held, Reserve) and not _is_overdue(draft, held):
             return await self._bind(draft, held, self.object_ref, payload=self.payload)
@@ -169,6 +174,8 @@ class CommitNumber(ReservationOperation, frozen=True):
         period = await self._counter_state(draft, held)
         if isinstance(now, Reserve):
             taken = f"reservation {now.reservation} holds it now; cancel that first"
+        elif isinstance(now, Void):
+            taken = f"it is void ({now.reason!r})"
         elif now and not isinstance(now, Cancel | Reclaim):
             taken = f"it has gone to {now.object_ref or 'another document'} as {now.value}"
         elif held.counter <= period.imported:
@@ -263,6 +270,12 @@ class ReclaimNumber(ReservationOperation, frozen=True):
         return True
 
 
+async def _keeps_times(draft: Draft, held: NumberChange) -> bool:
+    """A time alone must not be what shuts the readers of format 1 out of a log."""
+    definition = (await draft.read(series_key(draft.workspace, held.series))).definition
+    return bool(held.needed_format() > 1 or definition.needed_format() > 1)
+
+
 def _expiry(draft: Draft, ttl: float) -> int:
     if not 0 < ttl <= MAX_TTL_SECONDS:
         raise InvalidInput(f"`ttl` must be above 0 and at most {MAX_TTL_SECONDS:,} seconds")
@@ -276,6 +289,8 @@ def _is_overdue(draft: Draft, held: NumberChange) -> bool:
 def _has_ended(held: NumberChange) -> str:
     if isinstance(held, Commit):
         how = f"is committed to {held.object_ref}, and a binding never changes"
+    elif isinstance(held, Void):
+        how = f"is void ({held.reason!r})"
     elif isinstance(held, Cancel):
         how = f"was cancelled ({held.reason!r})"
     else:

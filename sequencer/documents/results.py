@@ -5,6 +5,7 @@ from typing import Any, Literal
 from uuid import UUID
 
 from msgspec import Struct
+from msgspec.structs import astuple, replace
 
 from sequencer.times import from_ms
 from storage_adapters.events.document_changes import (
@@ -15,19 +16,21 @@ from storage_adapters.events.document_changes import (
     ObjectRef,
     Reclaim,
     Reserve,
+    Void,
 )
 
-Status = Literal["committed", "reserved", "cancelled", "expired"]
+Status = Literal["committed", "reserved", "cancelled", "expired", "void"]
 _STATUS: dict[type[NumberChange], Status] = {
     Issue: "committed",
     Commit: "committed",
     Reserve: "reserved",
     Cancel: "cancelled",
     Reclaim: "expired",
+    Void: "void",
 }
 
 
-class DocumentNumber(Struct, frozen=True, kw_only=True):
+class DocumentNumber(Struct, frozen=True, kw_only=True, eq=False):
     """A number of a series, and what has become of it. `str` gives it as it is printed."""
 
     tenant: str
@@ -42,11 +45,28 @@ class DocumentNumber(Struct, frozen=True, kw_only=True):
     issued_at: dt.datetime
     object_ref: ObjectRef | None
     payload: Any
-    #: Why it was cancelled or has expired.
+    #: Why it was cancelled, has expired or is void.
     reason: str | None
+    #: When it was bound for good, and when it was cancelled, reclaimed or made void. Event format 1
+    #: stores neither for a reservation, so there only the answer of `commit` or `cancel` has them.
+    committed_at: dt.datetime | None = None
+    cancelled_at: dt.datetime | None = None
+
+    def __eq__(self, other: object) -> bool:
+        """A number equals itself, whether or not the call that gave it knew those two times."""
+        if not isinstance(other, DocumentNumber):
+            return NotImplemented
+        return _untimed(self) == _untimed(other)
+
+    def __hash__(self) -> int:
+        return hash(_untimed(self))
 
     def __str__(self) -> str:
         return self.value
+
+
+def _untimed(number: DocumentNumber) -> tuple[Any, ...]:
+    return astuple(replace(number, committed_at=None, cancelled_at=None))
 
 
 class Reservation(DocumentNumber, frozen=True, kw_only=True):
@@ -81,6 +101,7 @@ class Reclaimed(Struct, kw_only=True):
 
 def number_fields(tenant: str, number: NumberChange) -> dict[str, Any]:
     """A `DocumentNumber`, and a `Reservation` if it is one, ready for JSON."""
+    issued_at = from_ms(number.issued_ms)
     fields = {
         "tenant": tenant,
         "series": number.series,
@@ -89,11 +110,17 @@ def number_fields(tenant: str, number: NumberChange) -> dict[str, Any]:
         "value": number.value,
         "date": number.day,
         "status": _STATUS[type(number)],
-        "issued_at": from_ms(number.issued_ms),
+        "issued_at": issued_at,
         "object_ref": number.object_ref,
         "payload": number.payload,
         "reason": number.reason,
+        "committed_at": issued_at,
+        "cancelled_at": None,
     }
+    if type(number) is Issue:
+        return fields
+    fields["committed_at"] = number.committed_ms and from_ms(number.committed_ms)
+    fields["cancelled_at"] = number.cancelled_ms and from_ms(number.cancelled_ms)
     if number.expires_ms is not None:
         fields |= {"id": number.reservation, "expires_at": from_ms(number.expires_ms)}
     return fields

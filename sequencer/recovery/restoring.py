@@ -23,7 +23,7 @@ from sequencer.recovery.replay import at_least
 from sequencer.recovery.scratch import Scratch
 from sequencer.series.definitions import checked
 from sequencer.series.periods import day_of, period_of
-from storage_adapters.events.document_changes import Import, Reserve
+from storage_adapters.events.document_changes import Import, NumberChange, Reserve, Void
 from storage_adapters.events.event import Event
 from storage_adapters.events.notes import Restore
 from storage_adapters.ports import AGENDA_PREFIX, STORE_FORMAT
@@ -153,6 +153,9 @@ class Restorer:
 
 
 def _merged(known: Any, logged: Any, log_wins: bool) -> Any:
+    for void, other in ((known, logged), (logged, known)):
+        if isinstance(void, Void) and isinstance(other, NumberChange) and void.value == other.value:
+            return void  # It is void for good, on whichever side that is known.
     value = at_least(logged, known) if log_wins else at_least(known, logged)
     if isinstance(value, Period):
         return replace(value, closed=known.closed or logged.closed)

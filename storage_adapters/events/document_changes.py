@@ -109,6 +109,9 @@ class NumberChange(_Change, frozen=True):
     claims_table: str | None = None
     #: Whether the value is unique only within its period.
     per_period: bool = False
+    #: Readers of format 1 would drop these two. So they are set only where format 2 is in use.
+    committed_ms: int | None = None
+    cancelled_ms: int | None = None
 
     def needed_format(self) -> int:
         # A reader of format 1 would release the number without asking that table.
@@ -135,5 +138,17 @@ class Reclaim(NumberChange, frozen=True, tag="reclaim"):
     pass
 
 
-AnyNumberChange = Issue | Reserve | Commit | Cancel | Reclaim
+class Void(NumberChange, frozen=True, tag="void"):
+    """`object_ref` is the object that had the number."""
+
+    #: That of the period, without this number. A fold cannot search the others for it.
+    latest_committed_day: date = date.min
+
+    def needed_format(self) -> int:
+        return 2
+
+
+#: The changes after which a document holds the number.
+COMMITTED = (Issue, Commit)
+AnyNumberChange = Issue | Reserve | Commit | Cancel | Reclaim | Void
 DocumentChange = Define | Import | Close | AnyNumberChange

@@ -70,7 +70,7 @@ def test_a_wrong_series_in_the_settings_is_named(documents):
 
 def test_find_shows_the_object_and_the_payload_as_they_were_typed(documents):
     documents("issue", "acme", "po", "--object", "o:1", "--payload", "[1,null]")
-    assert documents("find", "acme", "po", "PO-01").stdout.split()[-2:] == ["o:1", "[1,null]"]
+    assert {"o:1", "[1,null]"} <= set(documents("find", "acme", "po", "PO-01").stdout.split())
 
 
 def test_an_import_names_the_tenant_that_lacks_a_definition(documents):

@@ -94,3 +94,12 @@ async def test_the_release_refuses_each_new_kind_of_definition(release, tmp_path
             await seq.documents.define("acme", "s", **definition)
             await seq.next("acme", "ticket")
     assert refusals(release, urls) == ["newer_format"] * len(urls)
+
+
+async def test_the_release_refuses_a_void(release, tmp_path):
+    url = f"sqlite:///{tmp_path}/n.db"
+    async with sequencer.connect(url, partitions=1) as seq:
+        value = await seq.documents.next_sequence("s", "acme")
+        await seq.documents.void("acme", "s", value, reason="typo")
+    assert [format for format, *_ in what_is_logged(url)] == [1, 2]
+    assert refusals(release, [url]) == ["newer_format"]

@@ -1,0 +1,62 @@
+"""The command that makes a number void. Its fields are its payload."""
+
+from datetime import date
+from itertools import islice
+from typing import Any, ClassVar
+
+from msgspec.structs import asdict, replace
+
+from projections.documents import number_key, period_key
+from sequencer.documents.counters import Counter
+from sequencer.documents.issuing import SeriesOperation, check_reason, record_number
+from sequencer.documents.queries import number_printed_as
+from sequencer.documents.results import number_fields
+from sequencer.errors import DocumentRefused
+from sequencer.processor.draft import Draft
+from storage_adapters.events.document_changes import COMMITTED, Issue, NumberChange, Reserve, Void
+
+# In a chronological series the highest committed number has the latest day. In others the search
+# for that day ends here, so that a void does not hold up its partition.
+_MAX_NUMBERS_SEARCHED = 2000
+
+
+class VoidNumber(SeriesOperation, frozen=True):
+    name: ClassVar[str] = "documents.void"
+    value: str
+    reason: str
+    period: str | None = None
+
+    async def run(self, draft: Draft) -> dict[str, Any]:
+        check_reason(self.reason)
+        number = await number_printed_as(draft, self.series, self.value, self.period)
+        if number is None:
+            raise DocumentRefused(
+                f"tenant {draft.workspace!r} has no number {self.value!r} in series {self.series!r}"
+            )
+        if isinstance(number, Void):
+            return number_fields(draft.workspace, number)
+        if isinstance(number, Reserve):
+            raise DocumentRefused(
+                f"{number.value} is held by reservation {number.reservation}; cancel that first"
+            )
+        period = await draft.read(period_key(draft.workspace, self.series, number.period))
+        counter = replace(await self.counter(draft), name=number.period, period=period)
+        ending = {
+            "reason": self.reason,
+            "reusable": False,
+            "committed_ms": number.issued_ms if isinstance(number, Issue) else number.committed_ms,
+            "cancelled_ms": draft.time_ms,
+            "latest_committed_day": await _latest_day_without(counter, number),
+        }
+        return record_number(draft, Void(**asdict(number) | ending))
+
+
+async def _latest_day_without(counter: Counter, void: NumberChange) -> date:
+    period, draft = counter.period, counter.draft
+    if not isinstance(void, COMMITTED) or void.day < period.latest_committed_day:
+        return period.latest_committed_day
+    others = (n for n in counter.counters_below(period.last + 1) if n != void.counter)
+    highest = list(islice(others, _MAX_NUMBERS_SEARCHED))
+    await draft.load(number_key(draft.workspace, void.series, void.period, n) for n in highest)
+    numbers = [await counter.number(n) for n in highest]
+    return max((each.day for each in numbers if isinstance(each, COMMITTED)), default=date.min)
