@@ -89,7 +89,7 @@ async def test_idle_connections_make_room_for_a_caller(url, monkeypatch):
 async def test_only_a_head_that_has_passed_takes_the_quick_way(url, monkeypatch):
     checked, usual = [], Application._respond
     monkeypatch.setattr(Application, "_respond", lambda *all: checked.append(1) or usual(*all))
-    wrong = HEAD.replace(b"localhost", b"other.example")
+    wrong = HEAD.replace(b"localhost", b"a.example")  # Of the same length.
     async with link_to(url) as (reader, writer):
         for sent, answer, checks in [
             (request(1), (200, 1), 1),
