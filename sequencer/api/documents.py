@@ -393,13 +393,13 @@ class Documents:
         self, tenant: Identifier | None = None, series: str | None = None
     ) -> list[PeriodReport]:
         """What became of every counter, per series and period, from the log."""
-        report = Report(int(time.time() * 1000))
+        report = Report()
         async for event in self._transport.events(_optional("tenant", tenant), strict=False):
             for change in event.documents:
                 if series in (None, change.series):
                     report.add(event.workspace, change)
         report.warn_of_overlaps()
-        return report.periods()
+        return report.periods(int(time.time() * 1000))
 
     async def import_counter(
         self,

@@ -134,8 +134,7 @@ class _Tally:
 
 
 class Report:
-    def __init__(self, now_ms: int) -> None:
-        self._now_ms = now_ms
+    def __init__(self) -> None:
         self._tallies: defaultdict[tuple[str, str, str], _Tally] = defaultdict(_Tally)
         self._definitions: defaultdict[str, dict[str, Definition]] = defaultdict(dict)
 
@@ -145,13 +144,13 @@ class Report:
         else:
             self._tallies[tenant, change.series, change.period].add(change)
 
-    def periods(self) -> list[PeriodReport]:
+    def periods(self, now_ms: int) -> list[PeriodReport]:
         return [
             tally.report(
                 *key,
                 definition=self._definitions[key[0]].get(key[1]),
                 reuses=partial(self._reuses, key[0]),
-                now_ms=self._now_ms,
+                now_ms=now_ms,
             )
             for key, tally in sorted(self._tallies.items())
         ]

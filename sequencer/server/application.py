@@ -7,13 +7,14 @@ from functools import partial
 from typing import Any
 from urllib.parse import parse_qsl
 
-from sequencer.api.connection import Connection, EmbeddedTransport
+from sequencer.api.connection import EmbeddedTransport
 from sequencer.app.health import health_page
 from sequencer.app.messages import MAX_BODY_BYTES, NAME_HEADER
 from sequencer.errors import AccessDenied
 from sequencer.server.access import Gate
 from sequencer.server.commands import CommandEndpoint
-from sequencer.server.pages import PAGES, Visit
+from sequencer.server.pages.routes import PAGES
+from sequencer.server.pages.visit import Site, Visit
 from sequencer.server.readiness import Readiness
 from sequencer.server.responses import JSON, Response, refusal
 from sequencer.server.shortcut import SHORTCUT
@@ -34,7 +35,7 @@ _PAGE_HEADERS = [
     (b"x-content-type-options", b"nosniff"),
     (
         b"content-security-policy",
-        b"default-src 'none'; style-src 'unsafe-inline'; img-src data:; form-action 'self'; "
+        b"default-src 'none'; style-src 'self'; img-src data:; form-action 'self'; "
         b"base-uri 'none'; frame-ancestors 'none'",
     ),
 ]
@@ -42,10 +43,9 @@ _PAGE_HEADERS = [
 
 class Application:
     def __init__(self, transport: EmbeddedTransport, gate: Gate) -> None:
-        self._transport = transport
         self._gate = gate
         self._name = transport.processor.environment.settings.name
-        self._seq = Connection(transport)
+        self._site = Site(transport, lambda: self._commands.last_answer_at)
         self._commands = CommandEndpoint(transport)
         self._readiness = Readiness(transport.processor)
 
@@ -111,7 +111,7 @@ class Application:
         if not self._gate.right_of(headers.get(b"authorization", b""), browser=True):
             return _ask_for_token(b'Basic realm="sequencer: the password is the token"', b"Bearer")
         fields = dict(parse_qsl(query.decode(errors="replace")))
-        visit = Visit(fields, self._seq, self._transport.processor, self._transport.registry)
+        visit = Visit(fields, self._site)
         try:
             return self._check_name(headers) or await PAGES[path](visit)
         except SequencerError as error:

@@ -5,6 +5,8 @@ import logging
 from codecs import BOM_UTF8
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from math import inf
+from time import monotonic
 
 import msgspec
 from msgspec import Raw
@@ -38,6 +40,8 @@ logger = logging.getLogger("sequencer")
 class CommandEndpoint:
     def __init__(self, transport: EmbeddedTransport) -> None:
         self._transport = transport
+        #: The pages hold back while this is recent.
+        self.last_answer_at = -inf
         self._tasks: set[asyncio.Task[Response]] = set()
         name = transport.processor.environment.settings.name
         self._answered, self._failed = (_COMMANDS.labels(name, each) for each in ("ok", "error"))
@@ -127,6 +131,7 @@ class CommandEndpoint:
         except Exception as error:
             return self._refuse(message, error)
         self._answered.inc()
+        self.last_answer_at = monotonic()
         return Response(encode_reply(message, answer))
 
     def _refuse(

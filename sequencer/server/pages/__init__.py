@@ -1,0 +1,1 @@
+"""Everything that is read with GET: the pages for people, and the descriptions for programs."""

@@ -1,0 +1,69 @@
+"""What a page is given: its request's fields, and what all requests share."""
+
+from collections.abc import Awaitable, Callable
+from time import monotonic
+
+from cachetools import LRUCache
+from msgspec import Struct
+
+from projections.numbers import MAX_NUMBER
+from sequencer.api.connection import Connection, EmbeddedTransport
+from sequencer.inputs import check_identifier
+from sequencer.server.pages.ledger import Ledger
+from sequencer.server.pages.pace import Pace
+from sequencer.server.responses import Response
+from storage_adapters.errors import InvalidInput
+
+#: A request begins no further turn of reading after this long.
+READ_SECONDS = 2.0
+_KEPT_LEDGERS = 32
+_QUIET_SECONDS = 0.5
+
+
+class Site:
+    def __init__(self, transport: EmbeddedTransport, last_answer_at: Callable[[], float]) -> None:
+        self.processor = transport.processor
+        self.registry = transport.registry
+        self.seq = Connection(transport)
+        self.ledgers: LRUCache[str, Ledger] = LRUCache(_KEPT_LEDGERS)
+        self.pace = Pace(self._is_issuing)
+        #: Apart from the other, so that a stuck partition does not hold up the page that shows it.
+        self.overview_pace = Pace(self._is_issuing)
+        self._last_answer_at = last_answer_at
+
+    def _is_issuing(self) -> bool:
+        return monotonic() - self._last_answer_at() < _QUIET_SECONDS
+
+
+class Visit(Struct, frozen=True):
+    #: The query string's fields that are not empty. Of a repeated one, the last counts.
+    query: dict[str, str]
+    site: Site
+
+    def text(self, name: str) -> str:
+        if name not in self.query:
+            raise InvalidInput(f"name a {name}")
+        return check_identifier(name, self.query[name])
+
+    def count(self, name: str, default: int = 0) -> int:
+        text = self.query.get(name, str(default))
+        if not (text.isascii() and text.isdigit() and len(text) < 20 and int(text) <= MAX_NUMBER):
+            raise InvalidInput(f"`{name}` must be a whole number, not {text[:40]!r}")
+        return int(text)
+
+    async def ledger(self) -> Ledger:
+        """The tenant's, read as far as one request may. It may not be `complete` yet."""
+        tenant, site, stop_at = self.text("tenant"), self.site, monotonic() + READ_SECONDS
+        async with site.pace.turn():
+            ledger = site.ledgers.get(tenant) or Ledger(site.processor, tenant)
+            await ledger.aim()
+            if ledger.goal:  # Misspelt names must not push out what took long to read.
+                site.ledgers[tenant] = ledger
+            await ledger.advance()
+        while not ledger.complete and monotonic() < stop_at:
+            async with site.pace.turn(patient=True):
+                await ledger.advance()
+        return ledger
+
+
+Page = Callable[[Visit], Awaitable[Response]]

@@ -1,0 +1,30 @@
+"""A small firm's numbers, with every state that the pages show."""
+
+import asyncio
+from datetime import date
+
+
+async def issue(seq, tenant, series, count, **more):
+    for done in range(0, count, 500):
+        calls = (seq.documents.issue(tenant, series, **more) for _ in range(min(500, count - done)))
+        await asyncio.gather(*calls)
+
+
+async def keep_books(seq):
+    documents = seq.documents
+    await documents.define("acme", "invoice", format="INV-{YYYY}-{0000}", reset="yearly")
+    await documents.define(
+        "acme", "credit note", format="CN-{000}", maximum=500, gaps="monotonic_gaps_allowed"
+    )
+    await issue(seq, "acme", "invoice", 120, at=date(2024, 6, 1))
+    await documents.issue(
+        "acme", "invoice", at=date(2025, 1, 2), object_ref=("order", "17"), actor="billing"
+    )
+    await issue(seq, "acme", "invoice", 39, at=date(2025, 1, 3))
+    held = [await documents.reserve("acme", "invoice", at=date(2025, 1, 4)) for _ in range(4)]
+    await documents.cancel("acme", held[0].id, reason="payment failed")
+    await issue(seq, "acme", "credit note", 8)
+    await documents.cancel(
+        "acme", (await documents.reserve("acme", "credit note")).id, reason="entered twice"
+    )
+    await documents.define("globex", "receipt", format="R{0}")

@@ -1,0 +1,276 @@
+"""What the pages say, and how much work they do for it."""
+
+import asyncio
+import csv
+import io
+import re
+from datetime import date
+from html import unescape
+
+import httpx
+import pytest
+
+import sequencer
+from sequencer.errors import Busy
+from sequencer.server.pages import audit, pace, visit
+from sequencer.server.pages.ledger import TURN_EVENTS
+from sequencer.server.pages.routes import PAGES
+from tests.faults import Gate, connect_to
+from tests.server.books import issue, keep_books
+from tests.serving import TOKEN, command, serve
+
+FIELDS = {"tenant": "acme", "series": "invoice", "period": "2024", "q": "order:17"}
+
+
+@pytest.fixture
+async def seq(url, monkeypatch):
+    monkeypatch.setattr(pace, "_REST_FACTOR", 0)
+    async with sequencer.connect(url) as seq:
+        await keep_books(seq)
+        yield seq
+
+
+def client(url):
+    return httpx.AsyncClient(base_url=url, verify=False, trust_env=False)
+
+
+def words(response):
+    return " ".join(unescape(re.sub(r"<[^>]*>", " ", response.text)).split())
+
+
+def rows(response):
+    return list(csv.DictReader(io.StringIO(response.content.decode("utf-8-sig"))))
+
+
+async def all_pages(http, address):
+    while address:
+        yield (response := await http.get(address))
+        link = re.search(r'rel="next" href="(.*?)"', response.text)
+        address = link and unescape(link[1])
+
+
+async def test_every_page_only_reads(seq, http, log):
+    events = len(log.entries[0])
+    for path in PAGES:
+        response = await http.get(path, params=FIELDS)
+        assert response.status_code == 200, path
+        assert "unsafe" not in response.headers["content-security-policy"]
+    assert len(log.entries[0]) == events
+
+
+async def test_every_page_needs_the_token(log, store):
+    async with serve(log, store, token=TOKEN) as url, client(url) as http:
+        assert {(await http.get(path, params=FIELDS)).status_code for path in PAGES} == {401}
+
+
+async def test_the_overview_shows_lag_and_recent_tenants(log, store):
+    async with serve(log, store, flush_interval_seconds=3600) as url, client(url) as http:
+        for id in "abc":
+            await http.post("/v1/commands", json=command(id))
+        assert "active acme Partitions Partition State Events Lag 0 ok 3 3" in words(
+            await http.get("/")
+        )
+
+
+async def test_a_tenants_page_follows_the_log(seq, http):
+    text = words(await http.get("/tenant?tenant=acme"))
+    assert "Every number is accounted for" in text and "receipt" not in text
+    assert "gaps allowed · up to 500" in text
+    assert "8 committed 1 void 491 left committed 1..8 void 9 (entered twice)" in text
+    await seq.documents.issue("acme", "invoice", at=date(2025, 2, 1))
+    assert "2025 41 committed 3 open committed" in words(await http.get("/tenant?tenant=acme"))
+
+
+async def test_a_damaged_event_shows_as_a_missing_number(seq, http, log):
+    entry = next(each for each in log.entries[0] if b"INV-2024-0007" in each.data)
+    entry.data = entry.data.replace(b"INV", b"VNI")
+    text = words(await http.get("/tenant?tenant=acme"))
+    assert "Numbers are missing in invoice 2024" in text and "119 committed 1 missing" in text
+    assert "accounted for" not in text
+
+
+async def test_a_damaged_last_number_leaves_no_gap_and_still_a_warning(seq, http, log):
+    entry = next(each for each in log.entries[0] if b"INV-2024-0120" in each.data)
+    entry.data = entry.data.replace(b"INV", b"VNI")
+    text = words(await http.get("/tenant?tenant=acme"))
+    assert "1 of this tenant's events cannot be read" in text and "accounted for" not in text
+
+
+async def test_a_reservation_becomes_overdue_without_an_event(log, store):
+    now = [1_800_000_000.0]
+    async with connect_to(log, store, None, lambda: now[0]) as seq:
+        await keep_books(seq)
+    async with serve(log, store, clock=lambda: now[0]) as url, client(url) as http:
+        assert "overdue" not in words(await http.get("/tenant?tenant=acme"))
+        now[0] += 86_400
+        assert "overdue 42..44" in words(await http.get("/tenant?tenant=acme"))
+
+
+async def test_search_finds_a_number_in_each_period_that_prints_it(seq, http):
+    await seq.documents.define(
+        "acme", "till", format="T:{0}", reset="yearly", unique_within="period"
+    )
+    for year in (2024, 2025):
+        await seq.documents.issue("acme", "till", at=date(year, 3, 1))
+
+    async def found(text):
+        response = await http.get("/search", params={"tenant": "acme", "q": text})
+        assert response.status_code == 200
+        return re.findall(r'"Date" class="whole">([\d-]+)', response.text)
+
+    assert await found("T:1") == ["2025-03-01", "2024-03-01"]
+    assert await found(" INV-2025-0001 ") == await found("order:17") == ["2025-01-02"]
+    for text in ("INV-2025-0999", ":", "x" * 1000, "\0"):
+        assert await found(text) == []
+
+
+async def test_pages_of_numbers_hold_each_once(seq, http):
+    pages = [
+        p.text async for p in all_pages(http, "numbers?tenant=acme&series=invoice&period=2024")
+    ]
+    assert len(pages) == 2
+    assert re.findall(r"<bdi>INV-2024-(\d+)", "".join(pages)) == [f"{n:04}" for n in range(1, 121)]
+
+
+async def test_every_series_and_period_can_be_reached(seq, http):
+    await seq.documents.define("many", "day", format="{YYYY}{MM}{DD}-{0}", reset="daily")
+    for n in range(60):
+        await seq.documents.issue("many", "day", at=date.fromordinal(739_000 + n))
+        await seq.documents.next_sequence(f"s{n}", "many")
+    for address, tag, count in (("", "h2", 61), ("&series=day", "h3", 60)):
+        text = "".join([p.text async for p in all_pages(http, f"tenant?tenant=many{address}")])
+        found = re.findall(f"<{tag}>(.*?)</{tag}>", text)
+        assert len(found) == len(set(found)) == count
+
+
+@pytest.mark.parametrize("seconds", [0, 60])
+@pytest.mark.parametrize("series", [None, "invoice"])
+async def test_the_trails_pages_and_file_hold_the_whole_audit(
+    app, log, store, monkeypatch, series, seconds
+):
+    monkeypatch.setattr(audit, "READ_SECONDS", seconds)
+
+    @app.command("bill")
+    async def bill(tx, payload):
+        for _ in range(130):  # One event over several pages.
+            await tx.documents.issue("invoice")
+
+    async with connect_to(log, store, app) as seq:
+        await keep_books(seq)
+        await seq.execute("acme", "bill", {})
+        for _ in range(120):
+            await seq.next("acme", "ticket")
+        wanted = [entry.value or "" async for entry in seq.documents.audit("acme", series)]
+    fields = f"tenant=acme&series={series or ''}"
+    async with serve(log, store) as url, client(url) as http:
+        shown = []
+        async for page in all_pages(http, f"audit?{fields}"):
+            values = re.findall(r'"Number" class="value">(.*?)<', page.text)
+            assert len(values) <= audit.ROWS and (values or "url=audit" in page.headers["refresh"])
+            shown += values
+        assert shown == wanted[::-1]
+        assert [row["value"] for row in rows(await http.get(f"/audit.csv?{fields}"))] == wanted
+
+
+async def test_csv_cells_are_no_formulas(seq, http):
+    await seq.documents.define("=Ä", "+s", format="-{0}")
+    held = await seq.documents.reserve("=Ä", "+s")
+    await seq.documents.cancel("=Ä", held.id, reason="@a;=b")
+    for path in ("/audit.csv", "/numbers.csv", "/report.csv"):
+        response = await http.get(path, params={"tenant": "=Ä", "series": "+s", "period": "all"})
+        row = rows(response)[-1]
+        assert (row["tenant"], row["series"]) == ("'=Ä", "'+s")
+        assert "@a;'=b" in response.text
+
+
+@pytest.mark.parametrize(
+    ("address", "status", "message"),
+    [
+        ("/tenant", 400, "name a tenant"),
+        ("/tenant?tenant=Acme", 404, "no tenant of this name"),
+        ("/tenant?tenant=acme&series=x", 404, "no series of this name"),
+        ("/tenant?tenant=" + "x" * 5000, 400, "tenant"),
+        ("/audit?tenant=acme&at=-1", 400, "`at` must be a whole number"),
+        ("/?skip=" + "9" * 5000, 400, "`skip` must be a whole number"),
+        ("/numbers.csv?tenant=acme&series=invoice&period=soon", 400, "period"),
+        ("/search?tenant=acme&q=+", 400, "type a number"),
+    ],
+    ids=lambda value: str(value)[:30],
+)
+async def test_a_wrong_address_gets_a_page_that_says_why(seq, http, address, status, message):
+    response = await http.get(address)
+    assert (response.status_code, response.headers["content-type"][:9]) == (status, "text/html")
+    assert message in words(response)
+
+
+async def test_a_tenant_costs_its_own_events_once_and_a_request_a_bounded_part(
+    seq, http, log, monkeypatch
+):
+    async def cost(address, status=200):
+        before = log.entries_read
+        assert (await http.get(address)).status_code == status
+        return log.entries_read - before
+
+    await issue(seq, "globex", "receipt", 2000)
+    await seq.documents.issue("acme", "credit note")
+    assert await cost("/tenant?tenant=acme") == 178
+    assert await cost("/tenant?tenant=acme") == await cost("/search?tenant=acme&q=CN-001") == 0
+    assert await cost("/audit?tenant=globex") == audit.ROWS + 1
+    monkeypatch.setattr(visit, "READ_SECONDS", 0)
+    assert await cost("/tenant?tenant=globex", 503) == TURN_EVENTS
+
+
+async def test_a_busy_tenants_report_is_shown_in_the_end(seq, http, monkeypatch):
+    monkeypatch.setattr(visit, "READ_SECONDS", 0)
+    statuses = []
+    for _ in range(2):
+        await issue(seq, "globex", "receipt", TURN_EVENTS + 1)
+        statuses.append((await http.get("/tenant?tenant=globex")).status_code)
+    assert statuses == [503, 200]
+
+
+async def test_a_log_without_the_index_is_not_searched(log, store):
+    async with connect_to(log, store, wlog_index=False) as seq:
+        await keep_books(seq)
+    async with serve(log, store) as url, client(url) as http:
+        response = await http.get("/tenant?tenant=acme")
+    assert response.status_code == 400 and "`wlog_index`" in words(response)
+
+
+async def test_pages_rest_only_while_commands_come_in(url, http, monkeypatch):
+    rests, now = [], [0.0]
+
+    async def sleep(seconds):
+        rests.append(seconds)
+
+    def clock():
+        now[0] += 0.01
+        return now[0]
+
+    monkeypatch.setattr(visit, "_QUIET_SECONDS", 3600)
+    monkeypatch.setattr(pace, "monotonic", clock)
+    monkeypatch.setattr(pace, "sleep", sleep)
+    await http.get("/")
+    await http.get("/")
+    await http.post("/v1/commands", json=command())
+    await http.get("/")
+    assert rests == [0, 0, pytest.approx(0.18)]
+
+
+async def test_too_many_visitors_are_sent_away_and_a_stuck_turn_ends(monkeypatch):
+    turns, gate = pace.Pace(lambda: False), Gate()
+
+    async def work():
+        async with turns.turn():
+            await gate()
+
+    waiting = [asyncio.create_task(work()) for _ in range(pace.MAX_WAITING)]
+    await gate.reached.wait()
+    with pytest.raises(Busy, match="too many"):
+        await work()
+    gate.opened.set()
+    await asyncio.gather(*waiting)
+    gate.opened.clear()
+    monkeypatch.setattr(pace, "_MAX_TURN_SECONDS", 0)
+    with pytest.raises(Busy, match="slow"):
+        await work()
