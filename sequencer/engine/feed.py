@@ -30,8 +30,13 @@ _PARTITIONS_PER_BATCH = 16
 _RETRY_SECONDS = 0.1
 
 _Heads = dict[int, Checkpoint]
-#: Intact events, each with its entry.
-_Stretch = list[tuple[Event, Entry]]
+
+
+class _Stretch(Struct):
+    """Intact events, and the entry of each."""
+
+    events: list[Event]
+    entries: list[Entry]
 
 
 class _Sealed(Struct):
@@ -127,7 +132,9 @@ class Feed:
         for partition, outcome in zip(shares, outcomes, strict=True):
             if isinstance(outcome, BaseException):
                 raise outcome
-            stretches[partition] = self._before_seal(partition, outcome, heads[partition])
+            self._cut_at_seal(partition, outcome, heads[partition])
+            if outcome.events:
+                stretches[partition] = outcome
         return self._reply(query, position, heads, stretches)
 
     def _parse(self, text: str | None) -> Position:
@@ -202,11 +209,12 @@ class Feed:
             events = page.events[:count]
             intact = {event.offset for event in events}
             entries = [entry for entry in page.entries if entry.offset in intact]
+        stretch = _Stretch(events, entries[: len(events)])
         try:
-            await self._log.require_durable(partition, Checkpoint.after(entries[len(events) - 1]))
+            await self._log.require_durable(partition, Checkpoint.after(stretch.entries[-1]))
         except LogMismatch:
             raise self._taken_back(partition) from None
-        return list(zip(events, entries, strict=False))
+        return stretch
 
     async def _entries(
         self, partition: int, after: Checkpoint, count: int, max_bytes: int
@@ -222,10 +230,10 @@ class Feed:
                     if not (held := after.is_same_event(Checkpoint.after(page[0]))):
                         break
                     page = page[1:]
-                for entry in page:
-                    entries.append(entry)
+                for index, entry in enumerate(page, 1):
                     if (max_bytes := max_bytes - len(entry.data)) <= 0:
-                        return entries
+                        return entries + page[:index]
+                entries += page
         if not held:
             self._held.pop((partition, after.digest), None)
             raise await self._not_held(partition, after)
@@ -236,14 +244,11 @@ class Feed:
         label = Chain(self._log, partition).label
         return Unavailable(f"{label} has dropped events that were not durable, as in a failover")
 
-    def _before_seal(self, partition: int, stretch: _Stretch, head: Checkpoint) -> _Stretch:
+    def _cut_at_seal(self, partition: int, stretch: _Stretch, head: Checkpoint) -> None:
         """A copy has no seal, so a position that is to work there must stay in front of it."""
-        if isinstance(stretch[-1][0].note, Seal):
-            for index, (event, _) in enumerate(stretch):
-                if isinstance(event.note, Seal):
-                    self._seals[partition] = _Sealed(head, event.offset, event.note.successor)
-                    return stretch[:index]
-        return stretch
+        while stretch.events and isinstance(note := stretch.events[-1].note, Seal):
+            self._seals[partition] = _Sealed(head, stretch.events.pop().offset, note.successor)
+            stretch.entries.pop()
 
     def _end(self, partition: int, head: Checkpoint) -> int:
         """The offset after the last event that a follower can get."""
@@ -260,20 +265,19 @@ class Feed:
     ) -> BatchReply:
         events, lost, wanted = [], [], query.commands
         for partition, stretch in stretches.items():
-            for event, entry in stretch:
+            for event, entry in zip(stretch.events, stretch.entries, strict=True):
                 if wanted is None or event.command in wanted:
                     events.append(as_logged(partition, event, entry.digest))
                 if event.note and isinstance(event.note, Resume):
                     lost += [(partition, first, last) for first, last in event.note.lost]
-            if stretch:
-                end = Checkpoint.after(stretch[-1][1])
-                self._held[partition, end.digest] = end
-                position.advance(partition, end)
+            end = Checkpoint.after(stretch.entries[-1])
+            self._held[partition, end.digest] = end
+            position.advance(partition, end)
         ends = {at: self._end(at, head) - 1 for at, head in heads.items()}
         lag = sum(max(0, last + 1 - position.at(at).offset) for at, last in ends.items())
         return BatchReply(
             batch=Batch(events=events, position=position.text(), lag=lag, lost=lost),
-            advanced=any(stretches.values()),
+            advanced=bool(stretches),
             ends=ends,
             successor=self._successor(position, heads),
         )

@@ -13,7 +13,7 @@ from storage_adapters.events.event import Entry, Event
 _decode = msgspec.json.Decoder().decode
 
 
-class LoggedEvent(Struct, frozen=True, kw_only=True):
+class LoggedEvent(Struct, frozen=True, kw_only=True, gc=False):
     """One event of the log: a command, its result, and all that it took and wrote."""
 
     partition: int
@@ -43,7 +43,8 @@ def logged_event(partition: int, entry: Entry) -> LoggedEvent:
 
 
 def as_logged(partition: int, event: Event, digest: str) -> LoggedEvent:
-    return LoggedEvent(
+    # Followers spend most of their time here. A 16th keyword would make Python build a dictionary.
+    logged = LoggedEvent(
         partition=partition,
         plog_offset=event.offset,
         workspace=event.workspace,
@@ -53,11 +54,16 @@ def as_logged(partition: int, event: Event, digest: str) -> LoggedEvent:
         payload=_decode(event.payload),
         result=_decode(event.result),
         numbers=event.numbers,
-        records={record.id: _decode(record.data) for record in event.records if not record.deleted},
-        deleted_records=[record.id for record in event.records if record.deleted],
+        records={},
         documents=_decode(msgspec.json.encode(event.documents)) if event.documents else [],
         idempotency_key=event.key.id if event.key else None,
         actor=event.actor,
         trace_id=event.trace_id,
         digest=digest,
     )
+    for record in event.records:
+        if record.deleted:
+            logged.deleted_records.append(record.id)
+        else:
+            logged.records[record.id] = _decode(record.data)
+    return logged

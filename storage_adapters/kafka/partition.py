@@ -39,6 +39,8 @@ class PartitionLog:
         self._backoff = Backoff()
         self._tip = _Tip(START, 0, None)
         self._points: deque[Checkpoint] = deque(maxlen=_REMEMBERED_POINTS)
+        #: Where the last read of a range ended, and in which epoch. A follower goes on from there.
+        self._read_to: tuple[Checkpoint, int | None] = (START, None)
         self._mark = ""
 
     async def append(self, after: Checkpoint, entries: list[Entry]) -> Checkpoint | None:
@@ -82,21 +84,22 @@ class PartitionLog:
         if point == START:
             return
         await self._raw.require_replicated(point.position)
-        tip = self._tip
-        if (tip.head, tip.epoch) != (point, self._raw.epoch) and not await self._reader.holds(
-            point, await self._raw.end()
-        ):
+        just_read = (point, self._raw.epoch) in ((self._tip.head, self._tip.epoch), self._read_to)
+        if not (just_read or await self._reader.holds(point, await self._raw.end())):
             raise self._reader.missing(point)
 
     async def read(
         self, first: int, last: int | None, position: int | None
     ) -> AsyncGenerator[list[Entry], None]:
         page: list[Entry] = []
-        page_bytes = 0
+        page_bytes, epoch = 0, self._raw.epoch
+        count = 0 if last is None else max(0, last - first)
         try:
-            async with aclosing(await self._records_from(first, position)) as records:
+            async with aclosing(await self._records_from(first, position, count)) as records:
                 async for entries in records:
                     for entry in entries:
+                        if entry.offset == last:
+                            self._read_to = (Checkpoint.after(entry), epoch)
                         if first <= entry.offset and (last is None or entry.offset <= last):
                             page.append(entry)
                             page_bytes += len(entry.data)
@@ -180,13 +183,16 @@ class PartitionLog:
         return found
 
     async def _records_from(
-        self, first: int, position: int | None
+        self, first: int, position: int | None, count: int
     ) -> AsyncGenerator[list[Entry], None]:
         end = await self._raw.end()
         if position is not None:
             for point in self._points:
                 if point.position == position and point.offset == first + 1:
                     return self._follow(point, end)
+            point, epoch = self._read_to
+            if (point.position, point.offset, epoch) == (position, first + 1, self._raw.epoch):
+                return self._reader.counted(point, end, wanted_events=count)
             for record in await self._reader.record_at(position, end):
                 if isinstance(record, Append) and record.holds(first):
                     # Only the caller says that this record counts, so the tip learns nothing.

@@ -20,6 +20,7 @@ from storage_adapters.ports import START, Checkpoint
 # Fetches grow, so that a look-up moves few bytes and a replay makes few round trips.
 _FIRST_FETCH_BYTES = 16 * 1024
 _MAX_FETCH_BYTES = 1024 * 1024
+_USUAL_EVENT_BYTES = 400
 #: How many records from the end to look at for a recent point, if fewer gave none.
 _LOOK_BACK_RECORDS = (4, 64, 1024)
 
@@ -30,8 +31,10 @@ class Reader:
         self._partition = partition
         self._partitions = partitions
 
-    async def records(self, position: int, end: int) -> AsyncGenerator[tuple[int, Record], None]:
-        max_bytes = _FIRST_FETCH_BYTES
+    async def records(
+        self, position: int, end: int, wanted_events: int = 0
+    ) -> AsyncGenerator[tuple[int, Record], None]:
+        max_bytes = min(_FIRST_FETCH_BYTES + wanted_events * _USUAL_EVENT_BYTES, _MAX_FETCH_BYTES)
         while position < end:
             values, position = await self._raw.fetch(position, max_bytes)
             max_bytes = min(4 * max_bytes, _MAX_FETCH_BYTES)
@@ -44,10 +47,10 @@ class Reader:
                 yield at, record
 
     async def counted(
-        self, point: Checkpoint, end: int, *, pass_foreign: bool = False
+        self, point: Checkpoint, end: int, *, pass_foreign: bool = False, wanted_events: int = 0
     ) -> AsyncGenerator[list[Entry], None]:
         """The entries of the record that leads to `point`, then of each later one that counts."""
-        async with aclosing(self.records(point.position, end)) as records:
+        async with aclosing(self.records(point.position, end, wanted_events)) as records:
             head = point
             if point != START:
                 position, record = await anext(records, (None, None))
