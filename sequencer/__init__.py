@@ -34,6 +34,8 @@ from sequencer.errors import (
     IdempotencyConflict,
     InvalidSeries,
     OutOfOrder,
+    ProjectorBehind,
+    ProjectorFailed,
     RecordDeleted,
     RecordNotFound,
     ReservationRefused,
@@ -46,6 +48,8 @@ from sequencer.errors import (
     UsageError,
     WLogConflict,
 )
+from sequencer.projectors.projector import Projector, ProjectorStatus
+from sequencer.projectors.table import FailedEvent
 from sequencer.recovery.copying import Copied
 from sequencer.recovery.findings import Finding, Verification
 from sequencer.recovery.heads import PartitionStatus
@@ -93,6 +97,7 @@ __all__ = [
     "DocumentRefused",
     "Documents",
     "EventNumbers",
+    "FailedEvent",
     "Finding",
     "HandlerFailed",
     "HandlerTimeout",
@@ -112,6 +117,10 @@ __all__ = [
     "OutcomeUnknown",
     "PartitionStatus",
     "PeriodReport",
+    "Projector",
+    "ProjectorBehind",
+    "ProjectorFailed",
+    "ProjectorStatus",
     "Rebuilt",
     "Receipt",
     "Reclaimed",

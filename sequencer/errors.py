@@ -137,3 +137,15 @@ class ReservationRefused(DocumentRefused):
     """The reservation is unknown to this tenant, or has ended in another way."""
 
     code = "reservation_refused"
+
+
+class ProjectorFailed(SequencerError):
+    """A projector's function has raised an exception at the event that the message names."""
+
+    code = "projector_failed"
+
+
+class ProjectorBehind(SequencerError):
+    """A projector has not passed a receipt in time. The command has run: do not repeat it."""
+
+    code = "projector_behind"

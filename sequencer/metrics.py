@@ -66,6 +66,8 @@ SERIES_LEFT = LowestOfTenants("sequencer_series_numbers_left", "Numbers left up 
 SERIES_VALID_UNTIL = LowestOfTenants(
     "sequencer_series_valid_until_seconds", "When `valid_until` ends, in seconds since 1970"
 )
+PROJECTOR_LAG = Gauge("sequencer_projector_lag_events", "Events not yet passed", ["projector"])
+PROJECTOR_FAILING = Gauge("sequencer_projector_failing", "1 while it cannot go on", ["projector"])
 
 
 class PartitionMetrics:

@@ -13,6 +13,7 @@ from sequencer.cli import (
     mending,
     moving,
     numbers,
+    projectors,
     serve,
     worker,
 )
@@ -48,6 +49,7 @@ app.command("export")(moving.export_log)
 app.command("import")(moving.import_log)
 app.add_typer(documents.app, name="documents")
 app.add_typer(log_queries.app, name="log")
+app.add_typer(projectors.app, name="projectors")
 
 
 def main() -> None:

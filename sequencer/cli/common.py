@@ -98,18 +98,23 @@ class Invocation:
             yield seq
 
 
-def load_app(name: str | None) -> App | None:
-    """The App that `module:attribute` names, looked for in the working folder too."""
-    if name is None:
-        return None
+def load_named(name: str, form: str, usual_attribute: str = "") -> object:
+    """What `module:attribute` names, looked for in the working folder too."""
     module, _, attribute = name.partition(":")
     if module.endswith(".py") or os.sep in module:
-        raise InvalidInput(f"{name!r} is a path: write MODULE:APP, such as shop:app for shop.py")
+        example = f"shop:{usual_attribute}".removesuffix(":")
+        raise InvalidInput(f"{name!r} is a path: write {form}, such as {example} for shop.py")
     sys.path.insert(0, os.getcwd())
     try:
-        app = pkgutil.resolve_name(f"{module}:{attribute or 'app'}")
+        return pkgutil.resolve_name(f"{module}:{attribute or usual_attribute}")
     except (ImportError, AttributeError, ValueError) as error:
-        raise InvalidInput(f"{name!r} cannot be loaded as MODULE:APP: {error}") from None
+        raise InvalidInput(f"{name!r} cannot be loaded as {form}: {error}") from None
+
+
+def load_app(name: str | None) -> App | None:
+    if name is None:
+        return None
+    app = load_named(name, "MODULE:APP", "app")
     if not isinstance(app, App):
         raise InvalidInput(f"{name!r} is a {type(app).__name__}, not a sequencer.App")
     return app

@@ -14,6 +14,10 @@ AppArgument = Annotated[
     str | None,
     typer.Argument(help="Your App. Without it: the built-in commands.", metavar="[MODULE:APP]"),
 ]
+MetricsPort = Annotated[
+    int | None, typer.Option(help="Serve /metrics, /live and /ready.", min=1, max=65535)
+]
+MetricsHost = Annotated[str, typer.Option(help="The address to serve them on.")]
 
 
 def stop_on_signals() -> asyncio.Event:
@@ -33,10 +37,8 @@ async def worker(
     session_timeout_seconds: Annotated[
         int, typer.Option(help="When a silent worker loses its partitions.", min=1, max=1800)
     ] = 6,
-    metrics_port: Annotated[
-        int | None, typer.Option(help="Serve /metrics, /live and /ready.", min=1, max=65535)
-    ] = None,
-    metrics_host: Annotated[str, typer.Option(help="The address to serve them on.")] = "127.0.0.1",
+    metrics_port: MetricsPort = None,
+    metrics_host: MetricsHost = "127.0.0.1",
 ) -> None:
     """Run the commands of the topic NAME.commands, and answer on NAME.replies."""
     from sequencer.worker.running import run_worker  # Imports aiokafka.

@@ -1,8 +1,9 @@
-"""The claims table, for `migrate` and `flush`. Its rows are written by `sequencer.claims`."""
+"""Tables for `migrate` and `flush`. `sequencer.claims` and `sequencer.projectors` write them."""
 
 from django.db import models
 
 from sequencer.claims.table import TABLE
+from sequencer.projectors.table import TABLE as PROJECTOR_TABLE
 
 
 class Claim(models.Model):  # type: ignore[misc]
@@ -14,4 +15,14 @@ class Claim(models.Model):  # type: ignore[misc]
 
     class Meta:
         db_table = TABLE
+        default_permissions = ()
+
+
+class ProjectorProgress(models.Model):  # type: ignore[misc]
+    name = models.CharField(primary_key=True, max_length=100)
+    revision = models.CharField(max_length=32)
+    progress = models.TextField()
+
+    class Meta:
+        db_table = PROJECTOR_TABLE
         default_permissions = ()

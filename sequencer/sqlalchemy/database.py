@@ -55,3 +55,12 @@ class AlchemyDatabase(Database):
         if self._connection.dialect.is_async:
             return await_only(asyncio.to_thread(call))
         return call()
+
+
+def in_autocommit(connection: Connection) -> bool:
+    pooled = connection.connection
+    # On SQLite, applications switch the driver to autocommit in order to send BEGIN themselves.
+    if getattr(pooled.driver_connection, "in_transaction", None) is True:
+        return False
+    driver = pooled.dbapi_connection
+    return bool(driver and connection.dialect.detect_autocommit_setting(driver))

@@ -8,7 +8,7 @@ from sqlalchemy.orm import Session, SessionTransaction
 from sequencer.claims.issuer import Claimant, Issuer
 from sequencer.claims.settler import never_failing
 from sequencer.errors import UsageError
-from sequencer.sqlalchemy.database import AlchemyDatabase
+from sequencer.sqlalchemy.database import AlchemyDatabase, in_autocommit
 
 _USED = "sequencer.connections"
 # By connection, since the application may run several sessions in one transaction of its own.
@@ -17,25 +17,15 @@ _claimants: WeakKeyDictionary[Connection, dict[Issuer, Claimant]] = WeakKeyDicti
 
 def claimant_for(session: Session, connection: Connection, issuer: Issuer) -> Claimant:
     """Raises `UsageError` if the connection is in autocommit."""
-    _require_transaction(connection)
-    if _USED not in session.info:
-        event.listen(session, "after_transaction_end", _settle)
-    session.info.setdefault(_USED, set()).add(connection)
-    return _claimants.setdefault(connection, {}).setdefault(issuer, Claimant(issuer))
-
-
-def _require_transaction(connection: Connection) -> None:
-    pooled = connection.connection
-    # On SQLite, applications switch the driver to autocommit in order to send BEGIN themselves.
-    if getattr(pooled.driver_connection, "in_transaction", None) is True:
-        return
-    if pooled.dbapi_connection and connection.dialect.detect_autocommit_setting(
-        pooled.dbapi_connection
-    ):
+    if in_autocommit(connection):
         raise UsageError(
             "a number needs the transaction that saves its document, but this connection's "
             "isolation level is AUTOCOMMIT"
         )
+    if _USED not in session.info:
+        event.listen(session, "after_transaction_end", _settle)
+    session.info.setdefault(_USED, set()).add(connection)
+    return _claimants.setdefault(connection, {}).setdefault(issuer, Claimant(issuer))
 
 
 def _settle(session: Session, transaction: SessionTransaction) -> None:

@@ -53,6 +53,18 @@ class Shop(BaseShop):
     def reclaim(self, using="default"):
         return self.issuer.settle_all([DjangoDatabase(connections[using])])
 
+    def projector(self, **options):
+        return sequencer.django.projector(self.tenant, **options)
+
+    def write(self, using, text):
+        self.save(text, using)
+
+    def erase(self, using):
+        self.models.Sale.objects.using(using).filter(tenant=self.tenant).delete()
+
+    def roll_back(self, using):
+        transaction.set_rollback(True, using)
+
     def disconnect(self):
         connections.close_all()
 

@@ -5,12 +5,13 @@ from sqlalchemy import Column, MetaData, String, Table, create_engine, event, se
 from sqlalchemy.exc import DBAPIError
 from sqlalchemy.orm import Session
 
-from sequencer.sqlalchemy import Numbers, claims_table
+from sequencer.sqlalchemy import Numbers, claims_table, projector, projectors_table
 from sequencer.sqlalchemy.database import AlchemyDatabase
 from tests.claims.shops import SETTINGS, BaseShop
 
 metadata = MetaData()
 claims_table(metadata)
+projectors_table(metadata)
 sales = Table("sale", metadata, Column("tenant", String(40)), Column("number", String(40)))
 
 
@@ -53,6 +54,18 @@ class Shop(BaseShop):
 
     def reclaim(self, using="default"):
         return self.numbers.reclaim(self.engines[using])
+
+    def projector(self, **options):
+        return projector(self.tenant, self.engines["default"], **options)
+
+    def write(self, session, text):
+        session.execute(sales.insert().values(tenant=self.tenant, number=text))
+
+    def erase(self, session):
+        session.execute(sales.delete().where(sales.c.tenant == self.tenant))
+
+    def roll_back(self, session):
+        session.rollback()
 
     def disconnect(self):
         for engine in self.engines.values():
