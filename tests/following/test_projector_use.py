@@ -100,7 +100,11 @@ async def test_the_example_runs_beside_a_projector_that_fails(tmp_path):
         ("", ["run"], "holds no function"),
         ("a, b = make('x'), make('x')", ["status"], "two projectors are named 'x'"),
         ("a, b = make('x'), make('y')", ["reset"], "name one"),
-        ("a = make('x')", ["skip", "--offset=1", "--reason=bad"], "is the database up, and migrated?"),
+        (
+            "a = make('x')",
+            ["skip", "--offset=1", "--reason=bad"],
+            "is the database up, and migrated?",
+        ),
     ],
 )
 def test_the_command_line_names_a_mistake(cli, tmp_path, monkeypatch, name, source, words, cause):
