@@ -1,5 +1,6 @@
 """Series, their periods and numbers, and the indexes by value, object, reservation and expiry."""
 
+from bisect import bisect_left
 from collections.abc import Callable
 from datetime import date
 from typing import Any
@@ -17,6 +18,7 @@ from storage_adapters.events.document_changes import (
     Definition,
     DocumentChange,
     Import,
+    ImportNumber,
     Issue,
     NumberChange,
     ObjectRef,
@@ -25,6 +27,10 @@ from storage_adapters.events.document_changes import (
     Void,
 )
 from storage_adapters.ports import AGENDA_PREFIX
+
+_Spans = tuple[tuple[int, int], ...]
+# Less than a page of `numbers`, which so is never empty before the end.
+_MAX_HOLE = 100
 
 
 class Series(Struct, frozen=True, omit_defaults=True, gc=False):
@@ -46,8 +52,8 @@ class Series(Struct, frozen=True, omit_defaults=True, gc=False):
 
 class Period(Struct, frozen=True, omit_defaults=True, gc=False):
     last: int = 0
-    #: The runs of counters that were given out here, as opposed to imported.
-    spans: tuple[tuple[int, int], ...] = ()
+    #: The runs of counters that were given out here, or imported as documents.
+    spans: _Spans = ()
     #: The counters to issue again, lowest first.
     free: FreeCounters = NONE_FREE
     #: The last imported counter. It and those below may be in use elsewhere, and are never reused.
@@ -133,7 +139,7 @@ def apply(
     if isinstance(change, Define):
         changes[key] = _defined(series, change)
         return
-    if isinstance(change, (Issue, Reserve, Import)):
+    if isinstance(change, (Issue, Reserve, Import, ImportNumber)):
         counter = change.last if isinstance(change, Import) else change.counter
         highest = counter if counter > series.highest else series.highest
         day = change.day if change.day > series.latest_day else series.latest_day
@@ -196,7 +202,9 @@ def _calendar(definition: Definition | None) -> object:
 
 def _with_number(period: Period, change: NumberChange) -> Period:
     counter, last, spans, free = change.counter, period.last, period.spans, period.free
-    if counter > last:
+    if type(change) is ImportNumber:
+        last, spans = max(last, counter), _spans_with(spans, counter)
+    elif counter > last:
         last = counter
         if spans and spans[-1][1] == counter - 1:
             spans = (*spans[:-1], (spans[-1][0], counter))
@@ -214,10 +222,20 @@ def _with_number(period: Period, change: NumberChange) -> Period:
     return Period(last, spans, free, period.imported, day, period.closed)
 
 
+def _spans_with(spans: _Spans, counter: int) -> _Spans:
+    """Small holes stay inside a span, since a period is read and written whole."""
+    start = stop = bisect_left(spans, counter - _MAX_HOLE, key=lambda span: span[1])
+    first = last = counter
+    while stop < len(spans) and spans[stop][0] <= counter + _MAX_HOLE:
+        first, last = min(first, spans[stop][0]), max(last, spans[stop][1])
+        stop += 1
+    return (*spans[:start], (first, last), *spans[stop:])
+
+
 def _index(workspace: str, change: NumberChange, changes: Values) -> None:
     place = Place(change.series, change.period, change.counter)
     changes[number_key(workspace, change.series, change.period, change.counter)] = change
-    if isinstance(change, (Issue, Reserve)):
+    if isinstance(change, (Issue, Reserve, ImportNumber)):
         if change.per_period:
             for period in (change.period, ANY_PERIOD):
                 changes[period_value_key(workspace, change.series, period, change.value)] = place

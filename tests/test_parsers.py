@@ -14,7 +14,9 @@ import sequencer
 from projections import fold
 from sequencer import SequencerError
 from sequencer.app.registry import BUILT_IN
-from sequencer.documents.counter_file import read_rows
+from sequencer.documents.counter_file import read_counters
+from sequencer.documents.history_file import read_documents
+from sequencer.documents.import_table import Table
 from sequencer.engine.chain import decode_intact
 from sequencer.engine.logged_event import logged_event
 from sequencer.processor.settings import Settings
@@ -92,8 +94,16 @@ def test_settings_files(scratch, data):
 def test_counter_files(scratch, encoding, text, tail):
     scratch.write_bytes(f"tenant,series,last\n{text}".encode(encoding, "surrogatepass") + tail)
     with suppress(sequencer.InvalidInput):
-        rows, errors = read_rows(Path(scratch), None)
-        assert not {row.line for row in rows} & set(errors)
+        table = Table(Path(scratch), None)
+        assert not {row.line for row in read_counters(table)} & set(table.errors)
+
+
+@given(made_of("1", "12", "31", "2025", "00", ".", "/", "-", " ", "T", ":", "Z", "dec", "\n"))
+def test_dates_of_past_documents(scratch, text):
+    scratch.write_bytes(f"tenant,series,number,date\na,s,1,{text}".encode("utf-8", "surrogatepass"))
+    with suppress(sequencer.InvalidInput):
+        for row in read_documents(Table(Path(scratch), None), None):
+            parse_at(row.document.at)
 
 
 @many

@@ -4,8 +4,9 @@ import asyncio
 import os
 import time
 from collections.abc import AsyncGenerator, AsyncIterator
-from contextlib import aclosing, asynccontextmanager, suppress
+from contextlib import aclosing, asynccontextmanager, nullcontext, suppress
 from datetime import date, timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any, TypedDict, TypeVar, Unpack, cast
 from uuid import UUID
@@ -26,12 +27,12 @@ from sequencer.documents.arguments import (
     reserve_operation,
 )
 from sequencer.documents.audit import AuditEntry, audit_entries
-from sequencer.documents.counter_file import Row
-from sequencer.documents.importing import import_file, require_meant_tenant
+from sequencer.documents.importing import FileImport, preview_counter
 from sequencer.documents.issuing import check_object_ref, check_reason
 from sequencer.documents.report import PeriodReport, Report
 from sequencer.documents.reservations import DEFAULT_TTL_SECONDS
 from sequencer.documents.results import DocumentNumber, ImportedCounter, Reclaimed, Reservation
+from sequencer.documents.written_dates import DateOrder
 from sequencer.errors import ReservationRefused
 from sequencer.inputs import Identifier, check_identifier
 from sequencer.processor.command import make_command
@@ -45,7 +46,7 @@ from storage_adapters.events.document_changes import Define, Definition, Gaps, R
 #: The tenant of `next_sequence` without `org`.
 GLOBAL_TENANT = "(global)"
 # No store lists a tenant's series, so `define` looks for the others in the log, for this long.
-_OVERLAP_SEARCH_SECONDS = 1.0
+_SEARCH_SECONDS = 1.0
 
 T = TypeVar("T")
 
@@ -120,13 +121,14 @@ class Documents:
 
     async def _warn_of_overlaps(self, tenant: str, new: managing.DefineSeries) -> None:
         found: dict[str, Definition] = {}
+        deadline = time.monotonic() + _SEARCH_SECONDS
+        limit = asyncio.timeout(_SEARCH_SECONDS) if self._transport.has_loop else nullcontext()
         with suppress(TimeoutError, SequencerError):  # The series is defined all the same.
-            async with (
-                asyncio.timeout(_OVERLAP_SEARCH_SECONDS),
-                aclosing(self._transport.events(tenant, strict=False)) as events,
-            ):
+            async with limit, aclosing(self._transport.events(tenant, strict=False)) as events:
                 async for event in events:
                     found |= {c.series: c.definition for c in event.documents if type(c) is Define}
+                    if time.monotonic() > deadline:
+                        break
         warn_of_overlaps(f"tenant {tenant!r}", new.series, new.definition, found)
 
     async def issue(
@@ -426,13 +428,10 @@ class Documents:
             "period": _optional("period", period),
             "force": force,
         }
-        if not force:
-            preview = build(managing.PreviewImport, **fields | {"force": True})
-            await require_meant_tenant(
-                check_identifier("tenant", tenant),
-                lambda spelling: self._ask(spelling, preview, ImportedCounter),
-            )
         operation = build(managing.PreviewImport if dry_run else managing.ImportCounter, **fields)
+        if not force:
+            preview = build(managing.PreviewImport, **fields)
+            await preview_counter(self._send, check_identifier("tenant", tenant), preview)
         return await self._ask(tenant, operation, ImportedCounter, **caller)
 
     async def import_file(
@@ -442,32 +441,28 @@ class Documents:
         dry_run: bool = False,
         force: bool = False,
         encoding: str | None = None,
+        date_order: DateOrder | None = None,
         actor: Identifier | None = None,
         trace_id: Identifier | None = None,
     ) -> list[ImportedCounter]:
-        """`import_counter` for each row of a CSV file: tenant, series, last, and maybe period.
+        """Import a CSV file of counters, or of past documents. It may be repeated.
 
-        Returns a result for each row. A faulty file raises `InvalidInput` before anything is
+        Counters have the columns tenant, series, last and maybe period, and each row gets a result,
+        as from `import_counter`. Documents have tenant, series, number, date and maybe object, and
+        each period gets a result. `date_order` is needed only where the dates leave it open.
+
+        A faulty file raises `InvalidInput`, and faulty rows `DocumentRefused`, before anything is
         written.
         """
-        reason = f"imported from {Path(path).name!r:.400}"
-
-        async def import_row(row: Row, preview: bool) -> ImportedCounter:
-            return await self.import_counter(
-                row.tenant,
-                row.series,
-                row.last,
-                reason=reason,
-                period=row.period,
-                dry_run=preview,
-                force=force or not preview,  # By then every row has passed its preview.
-                actor=actor,
-                trace_id=trace_id,
-            )
-
-        return await import_file(
-            Path(path), encoding, import_row, dry_run=dry_run, has_loop=self._transport.has_loop
+        send = partial(
+            self._send, actor=_optional("actor", actor), trace_id=_optional("trace ID", trace_id)
         )
+        job = FileImport(Path(path), send, dry_run, force, self._transport.has_loop)
+        return await job.run(encoding, date_order)
+
+    async def _send(self, tenant: str, operation: Operation, **caller: Unpack[Caller]) -> bytes:
+        command = make_command(tenant, operation.name, msgspec.json.encode(operation), **caller)
+        return (await self._transport.send(command, operation)).result
 
     async def _ask(
         self,

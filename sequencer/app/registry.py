@@ -5,7 +5,7 @@ from contextvars import copy_context
 
 from sequencer.app.handlers import Registered, RunHandler
 from sequencer.app.reads import LastValue, ReadRecord
-from sequencer.documents import claimed, issuing, managing, queries, reservations, voiding
+from sequencer.documents import claimed, history, issuing, managing, queries, reservations, voiding
 from sequencer.documents.results import Reservation
 from sequencer.engine.sequences import Kinds
 from sequencer.errors import UnknownCommand
@@ -38,6 +38,8 @@ _OPERATIONS: tuple[type[Operation], ...] = (
     managing.ClosePeriod,
     managing.ImportCounter,
     managing.PreviewImport,
+    history.ImportNumbers,
+    history.PreviewNumbers,
     queries.Peek,
     queries.CurrentSequence,
     queries.Find,

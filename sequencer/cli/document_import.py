@@ -2,7 +2,7 @@
 
 import logging
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, cast
 
 import typer
 
@@ -20,6 +20,7 @@ from sequencer.cli.document_options import (
 from sequencer.cli.document_queries import list_all
 from sequencer.cli.output import say
 from sequencer.documents.results import ImportedCounter
+from sequencer.documents.written_dates import DateOrder
 
 _MAX_LISTED_ROWS = 50
 
@@ -29,29 +30,44 @@ logger = logging.getLogger("sequencer")
 @with_common_options
 async def import_counters(
     invocation: Invocation,
-    file: Annotated[Path, typer.Argument(help="CSV: tenant, series, last, and maybe period.")],
+    file: Annotated[
+        Path,
+        typer.Argument(
+            help="CSV of counters (tenant, series, last, and maybe period), or of past "
+            "documents (tenant, series, number, date, and maybe object)."
+        ),
+    ],
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Check, and write nothing.")] = False,
     force: Force = False,
     encoding: Annotated[
         str | None, typer.Option(help="For a file in neither Unicode nor Windows-1252.")
+    ] = None,
+    date_order: Annotated[
+        str | None, typer.Option(help="dmy, mdy or ymd, if the file's dates leave that open.")
     ] = None,
     actor: Actor = None,
     trace_id: TraceId = None,
     as_json: AsJson = False,
     as_csv: AsCsv = False,
 ) -> None:
-    """Continue counters that were used elsewhere. Never lowers one, and may be repeated."""
+    """Take over counters or past documents from elsewhere. May be repeated."""
     async with invocation.look(or_empty=True) if dry_run else invocation.connect() as seq:
         counters = await seq.documents.import_file(
-            file, dry_run=dry_run, force=force, encoding=encoding, actor=actor, trace_id=trace_id
+            file,
+            dry_run=dry_run,
+            force=force,
+            encoding=encoding,
+            date_order=cast(DateOrder, date_order),
+            actor=actor,
+            trace_id=trace_id,
         )
     if as_json or as_csv or len(counters) <= _MAX_LISTED_ROWS:
         list_all(ImportedCounter, counters, as_json, as_csv)
     else:
         raised = sum(counter.after > counter.before for counter in counters)
         say(
-            f"{len(counters):,} rows: {raised:,} {'to raise' if dry_run else 'raised'}, "
-            f"{len(counters) - raised:,} that far already. --csv or --json lists each row."
+            f"{len(counters):,} counters: {raised:,} {'to raise' if dry_run else 'raised'}, "
+            f"{len(counters) - raised:,} that far already. --csv or --json lists each."
         )
     if undefined := [counter for counter in counters if not counter.defined]:
         logger.warning(

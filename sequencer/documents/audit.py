@@ -22,7 +22,7 @@ class AuditEntry(Struct, frozen=True, kw_only=True):
     """One change to a series or a number: what was done, when and by whom."""
 
     time: datetime
-    #: define, issue, reserve, renew, commit, cancel, reclaim, void, import or close.
+    #: define, issue, reserve, renew, commit, cancel, reclaim, void, import, import_number or close.
     action: str
     tenant: str
     series: str

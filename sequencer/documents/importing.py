@@ -1,98 +1,252 @@
-"""Imports a file of counters: all of it is checked before any of it is written."""
+"""Imports a file of counters or of past documents: all is checked before any of it is written."""
 
 import asyncio
-from collections.abc import Awaitable, Callable
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from operator import attrgetter
 from pathlib import Path
+from typing import TypeVar
 
-from sequencer.documents.counter_file import Row, read_rows
-from sequencer.documents.managing import IF_MEANT, other_spellings
+import msgspec
+from msgspec.structs import replace
+
+from sequencer.documents.counter_file import CounterRow, read_counters
+from sequencer.documents.history import (
+    MAX_DOCUMENTS_PER_COMMAND,
+    ImportNumbers,
+    Placed,
+    PreviewNumbers,
+    unique_keys,
+)
+from sequencer.documents.history_file import DocumentRow, read_documents
+from sequencer.documents.import_table import Table
+from sequencer.documents.managing import IF_MEANT, ImportCounter, PreviewImport, other_spellings
 from sequencer.documents.results import ImportedCounter
+from sequencer.documents.written_dates import DateOrder
 from sequencer.errors import DocumentRefused
+from sequencer.processor.operations import Operation
 from storage_adapters.errors import InvalidInput
 
-_ROWS_AT_ONCE = 200
+# The commands that are under way at once. Other callers of a partition wait behind them.
+_COMMANDS_AT_ONCE = 200
+_ROWS_AT_ONCE = 2000
 _MAX_ERRORS_SHOWN = 100
 
-#: Imports one row, or with True only works out what that would do.
-ImportRow = Callable[[Row, bool], Awaitable[ImportedCounter]]
+T = TypeVar("T")
+R = TypeVar("R")
+#: Runs an operation for a tenant, and returns its result as JSON.
+Send = Callable[[str, Operation], Awaitable[bytes]]
+
+_decode_counter = msgspec.json.Decoder(ImportedCounter).decode
+_decode_places = msgspec.json.Decoder(list[Placed | str]).decode
 
 
-async def import_file(
-    path: Path, encoding: str | None, import_row: ImportRow, *, dry_run: bool, has_loop: bool
-) -> list[ImportedCounter]:
-    if has_loop:
-        rows, errors = await asyncio.to_thread(read_rows, path, encoding)
-    else:
-        rows, errors = read_rows(path, encoding)
-    each = _many_at_once if has_loop else _one_by_one
-    previews = []
-    earlier: dict[tuple[str, str, str], Row] = {}
-    for row, preview in zip(rows, await each(rows, import_row, dry_run=True), strict=True):
-        if isinstance(preview, Exception):
-            errors[row.line] = str(preview)
-            continue
-        twin = earlier.setdefault((row.tenant, row.series, preview.period), row)
-        if twin.last != row.last:
-            errors[row.line] = f"line {twin.line} gives {twin.last} for the same counter"
-        previews.append(preview)
-    if errors:
-        raise DocumentRefused(_describe(path, errors, "nothing was imported"))
-    if dry_run:
-        return previews
-    outcomes = await each(rows, import_row, dry_run=False)
-    errors = {
-        r.line: str(o) for r, o in zip(rows, outcomes, strict=True) if isinstance(o, Exception)
-    }
-    if errors:  # A definition changed between the check and the import.
-        raise DocumentRefused(_describe(path, errors, "the other lines were imported"))
-    return [outcome for outcome in outcomes if isinstance(outcome, ImportedCounter)]
+@dataclass
+class FileImport:
+    path: Path
+    send: Send
+    dry_run: bool
+    force: bool
+    #: Without an event loop, the commands go one by one.
+    has_loop: bool
+
+    def __post_init__(self) -> None:
+        self._reason = f"imported from {self.path.name!r:.400}"
+        self._errors: dict[int, str] = {}
+
+    async def run(self, encoding: str | None, order: DateOrder | None) -> list[ImportedCounter]:
+        def read() -> tuple[list[CounterRow], list[DocumentRow]]:
+            table = Table(self.path, encoding)
+            self._errors = table.errors
+            if table.lists_documents:
+                return [], read_documents(table, order)
+            return read_counters(table), []
+
+        counters, documents = await asyncio.to_thread(read) if self.has_loop else read()
+        return await (self._documents(documents) if documents else self._counters(counters))
+
+    async def _counters(self, rows: list[CounterRow]) -> list[ImportedCounter]:
+        previews = await self._each(rows, self._preview_counter)
+        earlier: dict[tuple[str, str, str], CounterRow] = {}
+        for row, preview in previews:
+            twin = earlier.setdefault((row.tenant, row.series, preview.period), row)
+            if twin.last != row.last:
+                self._errors[row.line] = f"line {twin.line} gives {twin.last} for the same counter"
+        self._require_no_errors("nothing was imported")
+        outcomes = previews if self.dry_run else await self._each(rows, self._import_counter)
+        self._require_no_errors("the other lines were imported")  # A definition changed meanwhile.
+        return [outcome for _, outcome in outcomes]
+
+    async def _preview_counter(self, row: CounterRow) -> ImportedCounter:
+        preview = PreviewImport(row.series, row.last, self._reason, row.period, self.force)
+        return await preview_counter(self.send, row.tenant, preview)
+
+    async def _import_counter(self, row: CounterRow) -> ImportedCounter:
+        operation = ImportCounter(row.series, row.last, self._reason, row.period, force=True)
+        return _decode_counter(await self.send(row.tenant, operation))
+
+    async def _documents(self, rows: list[DocumentRow]) -> list[ImportedCounter]:
+        firsts = {(row.tenant, row.series): row for row in reversed(rows)}.values()
+        names = [CounterRow(row.line, row.tenant, row.series, 0, None) for row in firsts]
+        meant = {
+            (row.tenant, row.series) for row, _ in await self._each(names, self._preview_counter)
+        }
+        rows = [row for row in rows if (row.tenant, row.series) in meant]
+        placed = self._without_repeats(await self._place(rows, PreviewNumbers))
+        self._require_no_errors("nothing was imported")
+        periods: defaultdict[tuple[str, str, str], list[tuple[DocumentRow, Placed]]]
+        periods = defaultdict(list)
+        for row, place in placed:
+            periods[row.tenant, row.series, place.period].append((row, place))
+        if not self.dry_run:
+            await self._write(periods.values())
+        return [
+            ImportedCounter(
+                tenant=tenant,
+                series=series,
+                period=period,
+                before=(before := found[0][1].before),
+                after=max(before, *(place.counter for _, place in found)),
+                defined=True,
+                documents=sum(place.new for _, place in found),
+            )
+            for (tenant, series, period), found in periods.items()
+        ]
+
+    def _without_repeats(
+        self, placed: list[tuple[DocumentRow, Placed]]
+    ) -> list[tuple[DocumentRow, Placed]]:
+        """A row that stands twice counts once. Rows that contradict each other are errors."""
+        earlier: dict[tuple[str, Hashable], DocumentRow] = {}
+        kept = []
+        for row, place in placed:
+            for key in unique_keys(row.series, row.document, place):
+                if (twin := earlier.setdefault((row.tenant, key), row)) is not row:
+                    if (twin.series, twin.document) != (row.series, row.document):
+                        what = "object" if key is row.document.object_ref else "number or counter"
+                        self._errors[row.line] = f"line {twin.line} has the same {what}"
+                    break
+            else:
+                kept.append((row, place))
+        return kept
+
+    async def _write(self, periods: Iterable[list[tuple[DocumentRow, Placed]]]) -> None:
+        """Each period's highest number goes first.
+
+        From then on no caller draws a counter of the list, even if the import is cut off.
+        """
+        highest, others = [], []
+        for found in periods:
+            new = sorted((each for each in found if each[1].new), key=lambda each: each[1].counter)
+            rows = [row for row, _ in new]
+            if len(rows) <= MAX_DOCUMENTS_PER_COMMAND:
+                highest += rows[-1:] + rows[:-1]
+            else:
+                highest.append(rows.pop())
+                others += rows
+        for rows in (highest, others):
+            await self._place(rows, ImportNumbers)
+            self._require_no_errors("only some lines were imported; mend it and import it again")
+
+    async def _place(
+        self, rows: list[DocumentRow], kind: type[ImportNumbers]
+    ) -> list[tuple[DocumentRow, Placed]]:
+        async def send(batch: list[DocumentRow]) -> list[Placed | str]:
+            documents = [row.document for row in batch]
+            operation = kind(batch[0].series, documents, self._reason, self.force)
+            return _decode_places(await self.send(batch[0].tenant, operation))
+
+        placed = []
+        for batches in _batches(rows):
+            for batch, outcomes in await self._each(batches, send, lambda batch: batch[0].line):
+                for row, outcome in zip(batch, outcomes, strict=True):
+                    if isinstance(outcome, str):
+                        self._errors[row.line] = outcome
+                    else:
+                        placed.append((row, outcome))
+        return placed
+
+    async def _each(
+        self,
+        items: Sequence[T],
+        call: Callable[[T], Awaitable[R]],
+        line_of: Callable[[T], int] = attrgetter("line"),
+    ) -> list[tuple[T, R]]:
+        """The items with their results. A refusal is noted as an error of the item's line."""
+        results: dict[int, R] = {}
+        waiting = enumerate(items)
+        failures: list[Exception] = []
+
+        async def work() -> None:
+            for n, item in waiting:
+                try:
+                    results[n] = await call(item)
+                except (DocumentRefused, InvalidInput) as error:
+                    self._errors[line_of(item)] = str(error)
+                except Exception as error:
+                    failures.append(error)
+                if failures:
+                    return
+
+        if self.has_loop:
+            await asyncio.gather(*(work() for _ in items[:_COMMANDS_AT_ONCE]))
+        else:
+            await work()
+        if failures:
+            raise failures[0]
+        return [(items[n], results[n]) for n in sorted(results)]
+
+    def _require_no_errors(self, consequence: str) -> None:
+        if errors := self._errors:
+            lines = [f"line {line}: {errors[line]}" for line in sorted(errors)[:_MAX_ERRORS_SHOWN]]
+            if len(errors) > len(lines):
+                lines.append(f"and {len(errors) - len(lines):,} more")
+            raise DocumentRefused(
+                "\n".join([f"{self.path} has errors, and {consequence}:", *lines])
+            )
 
 
-async def _one_by_one(
-    rows: list[Row], import_row: ImportRow, *, dry_run: bool
-) -> list[ImportedCounter | Exception]:
-    outcomes: list[ImportedCounter | Exception] = []
+def _batches(rows: list[DocumentRow]) -> Iterator[list[list[DocumentRow]]]:
+    """The rows of one command each, in lots that are sent together."""
+    by_series: defaultdict[tuple[str, str], list[DocumentRow]] = defaultdict(list)
     for row in rows:
-        try:
-            outcomes.append(await import_row(row, dry_run))
-        except (DocumentRefused, InvalidInput) as error:
-            outcomes.append(error)
-    return outcomes
+        by_series[row.tenant, row.series].append(row)
+    lot: list[list[DocumentRow]] = []
+    size = 0
+    for own in by_series.values():
+        for start in range(0, len(own), MAX_DOCUMENTS_PER_COMMAND):
+            lot.append(own[start : start + MAX_DOCUMENTS_PER_COMMAND])
+            size += len(lot[-1])
+            if size >= _ROWS_AT_ONCE:
+                yield lot
+                lot, size = [], 0
+    yield lot
 
 
-async def _many_at_once(
-    rows: list[Row], import_row: ImportRow, *, dry_run: bool
-) -> list[ImportedCounter | Exception]:
-    outcomes: list[ImportedCounter | Exception] = []
-    for start in range(0, len(rows), _ROWS_AT_ONCE):
-        calls = [import_row(row, dry_run) for row in rows[start : start + _ROWS_AT_ONCE]]
-        for outcome in await asyncio.gather(*calls, return_exceptions=True):
-            if not isinstance(outcome, ImportedCounter | DocumentRefused | InvalidInput):
-                raise outcome
-            outcomes.append(outcome)
-    return outcomes
+async def preview_counter(send: Send, tenant: str, preview: PreviewImport) -> ImportedCounter:
+    """What the import of a counter would do. Raises what it would raise."""
+    try:
+        own = _decode_counter(await send(tenant, preview))
+    except DocumentRefused:
+        if not preview.force:  # A likeness to another tenant is the better explanation.
+            forced = _decode_counter(await send(tenant, replace(preview, force=True)))
+            await _require_meant(send, forced, preview)
+        raise
+    if not preview.force:
+        await _require_meant(send, own, preview)
+    return own
 
 
-def _describe(path: Path, errors: dict[int, str], consequence: str) -> str:
-    lines = [f"line {line}: {errors[line]}" for line in sorted(errors)[:_MAX_ERRORS_SHOWN]]
-    if len(errors) > len(lines):
-        lines.append(f"and {len(errors) - len(lines):,} more")
-    return "\n".join([f"{path} has errors, and {consequence}:", *lines])
-
-
-async def require_meant_tenant(
-    tenant: str, preview: Callable[[str], Awaitable[ImportedCounter]]
-) -> None:
+async def _require_meant(send: Send, own: ImportedCounter, preview: PreviewImport) -> None:
     """A misspelt tenant would take the counter, and leave the real one to start from 1."""
-    for spelling in other_spellings(tenant):
+    for spelling in other_spellings(own.tenant):
         try:
-            twin = await preview(spelling)
+            twin = _decode_counter(await send(spelling, replace(preview, force=True)))
         except (DocumentRefused, InvalidInput):
             continue
-        if twin.before or twin.defined:
-            own = await preview(tenant)
-            if twin.before > own.before or twin.defined > own.defined:
-                raise DocumentRefused(
-                    f"the tenant {tenant!a} looks like {spelling!a}, which is further along in "
-                    f"series {own.series!r}; {IF_MEANT}"
-                )
+        if twin.before > own.before or twin.defined > own.defined:
+            raise DocumentRefused(
+                f"the tenant {own.tenant!a} looks like {spelling!a}, which is further along in "
+                f"series {own.series!r}; {IF_MEANT}"
+            )

@@ -21,12 +21,14 @@ from storage_adapters.errors import InvalidInput
 from storage_adapters.events.document_changes import Close, Definition, Import
 
 IF_MEANT = "if it is meant, pass --force (force=True)"
+BELOW_FIRST = "below the period's first counter"
 
 
 def other_spellings(name: str) -> list[str]:
     """Names that differ from this one in case or in Unicode form alone."""
-    forms = (name, name.lower(), name.upper(), name.title())
-    spellings = (normalize(form, each) for each in forms for form in ("NFC", "NFD", "NFKC"))
+    spellings = [name, name.lower(), name.upper(), name.title()]
+    if not name.isascii():
+        spellings = [normalize(form, each) for each in spellings for form in ("NFC", "NFD", "NFKC")]
     return [spelling for spelling in dict.fromkeys(spellings) if spelling != name]
 
 
@@ -135,8 +137,7 @@ class ImportCounter(SeriesOperation, frozen=True):
             draft.change(change)
             if not counter.period.last and self.last < counter.last:
                 # The import begins the period, which must not thereby start lower.
-                reason = "below the period's first counter"
-                draft.change(Import(self.series, counter.name, counter.last, day, reason))
+                draft.change(Import(self.series, counter.name, counter.last, day, BELOW_FIRST))
         if counter.series.carry:
             await share_import(draft, counter.series, counter.definition, change)
 

@@ -46,7 +46,7 @@ class PeriodReport(Struct, frozen=True, kw_only=True):
     #: Released, and waiting to be issued again.
     reusable: list[ExplainedRun]
     imported: list[ExplainedRun]
-    #: What the log cannot explain. Empty unless the log is damaged.
+    #: What the log cannot explain: holes in a list of past documents, or damage.
     missing: list[Run]
     overdue: list[Run] = []
     #: How many more numbers the series' `maximum` allows in this period, if it has one.
@@ -92,6 +92,17 @@ class _Tally:
             self.committed.remove(counter, counter)
             self.released[counter] = number
 
+    def _imported_alone(self) -> list[ExplainedRun]:
+        """An imported counter whose document is known counts as that."""
+        known = [*self.committed.runs, *((counter, counter) for counter in self.released)]
+        alone = []
+        for first, last, reason in self.imported:
+            rest = Ranges([(first, last)])
+            for run in known if (self.first or last + 1) <= last else ():
+                rest.remove(*run)
+            alone += [(*run, reason) for run in rest.runs]
+        return alone
+
     def report(
         self,
         tenant: str,
@@ -125,7 +136,7 @@ class _Tally:
             open=Ranges((counter, counter) for counter in self.open).runs,
             void=void,
             reusable=reusable,
-            imported=self.imported,
+            imported=self._imported_alone(),
             missing=self.seen.gaps(),
             overdue=Ranges((n, n) for n, due_ms in self.open.items() if due_ms <= now_ms).runs,
             remaining=0 if remaining and self.closed else remaining,

@@ -11,6 +11,7 @@ from sequencer.times import from_ms
 from storage_adapters.events.document_changes import (
     Cancel,
     Commit,
+    ImportNumber,
     Issue,
     NumberChange,
     ObjectRef,
@@ -23,6 +24,7 @@ Status = Literal["committed", "reserved", "cancelled", "expired", "void"]
 _STATUS: dict[type[NumberChange], Status] = {
     Issue: "committed",
     Commit: "committed",
+    ImportNumber: "committed",
     Reserve: "reserved",
     Cancel: "cancelled",
     Reclaim: "expired",
@@ -87,6 +89,8 @@ class ImportedCounter(Struct, frozen=True, kw_only=True):
     after: int
     #: False if the series has no definition, so that only `next_sequence` can use it so far.
     defined: bool
+    #: How many past documents were new to the period, if the file lists such.
+    documents: int = 0
 
 
 class Reclaimed(Struct, kw_only=True):

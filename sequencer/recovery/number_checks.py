@@ -8,7 +8,7 @@ from projections.documents import NO_PERIOD, NO_SERIES, Place
 from projections.layout import Values
 from projections.numbers import ANY_NUMBER, BUILT_IN, NUMBERS, WLOG_OFFSET
 from sequencer.recovery.scratch import Scratch
-from storage_adapters.events.document_changes import Issue, Reserve
+from storage_adapters.events.document_changes import Cancel, ImportNumber, Issue, Reclaim, Reserve
 from storage_adapters.events.event import Event
 
 _NO_NUMBERS: dict[str, int] = {}
@@ -58,14 +58,18 @@ def _out_of_step(sequence: str, first: int, last: int, reached: int) -> NumberFa
 def _in_documents(event: Event, state: Scratch, whole: bool) -> Iterator[NumberFault]:
     changes: Values = {}
     for change in event.documents:
-        if isinstance(change, Issue | Reserve):
+        if isinstance(change, Issue | Reserve | ImportNumber):
             yield from _in_number(event.workspace, change, state, changes, whole)
         if change is not event.documents[-1]:
             documents.apply(event.workspace, change, state.get, changes)
 
 
 def _in_number(
-    workspace: str, number: Issue | Reserve, state: Scratch, changes: Values, whole: bool
+    workspace: str,
+    number: Issue | Reserve | ImportNumber,
+    state: Scratch,
+    changes: Values,
+    whole: bool,
 ) -> Iterator[NumberFault]:
     place = Place(number.series, number.period, number.counter)
     name, counter = f"{number.series}/{number.period}", number.counter
@@ -73,10 +77,13 @@ def _in_number(
     series, period = (changes.get(key) or state.get(key) for key in keys)
     definition, period = (series or NO_SERIES).definition, period or NO_PERIOD
     reached = period.last or (definition.first - 1 if definition else 0)
-    if counter > reached + 1 and whole:
+    key = documents.number_key(workspace, number.series, number.period, counter)
+    if isinstance(number, ImportNumber):  # Past documents come in any order.
+        if not isinstance(changes.get(key) or state.get(key), Cancel | Reclaim | None):
+            yield _out_of_step(name, counter, counter, counter)
+    elif counter > reached + 1 and whole:
         yield _out_of_step(name, counter, counter, reached)
     elif counter <= period.last and counter not in period.free:
-        key = documents.number_key(workspace, number.series, number.period, counter)
         if changes.get(key) or state.get(key):
             yield _out_of_step(name, counter, counter, counter)
         elif whole:

@@ -138,6 +138,13 @@ class Reclaim(NumberChange, frozen=True, tag="reclaim"):
     pass
 
 
+class ImportNumber(NumberChange, frozen=True, tag="import_number"):
+    """A document that was numbered elsewhere. Its counter may lie anywhere in the period."""
+
+    def needed_format(self) -> int:
+        return 2
+
+
 class Void(NumberChange, frozen=True, tag="void"):
     """`object_ref` is the object that had the number."""
 
@@ -149,6 +156,6 @@ class Void(NumberChange, frozen=True, tag="void"):
 
 
 #: The changes after which a document holds the number.
-COMMITTED = (Issue, Commit)
-AnyNumberChange = Issue | Reserve | Commit | Cancel | Reclaim | Void
+COMMITTED = (Issue, Commit, ImportNumber)
+AnyNumberChange = Issue | Reserve | Commit | Cancel | Reclaim | ImportNumber | Void
 DocumentChange = Define | Import | Close | AnyNumberChange

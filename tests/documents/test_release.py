@@ -103,3 +103,13 @@ async def test_the_release_refuses_a_void(release, tmp_path):
         await seq.documents.void("acme", "s", value, reason="typo")
     assert [format for format, *_ in what_is_logged(url)] == [1, 2]
     assert refusals(release, [url]) == ["newer_format"]
+
+
+async def test_the_release_shares_imported_counters_and_refuses_past_documents(release, tmp_path):
+    files = ["tenant,series,last\nacme,s,7", "tenant,series,number,date\nacme,s,7,2025-01-01"]
+    urls = [f"sqlite:///{tmp_path}/{n}.db" for n in range(2)]
+    for url, text in zip(urls, files, strict=True):
+        (tmp_path / "in.csv").write_text(text)
+        async with sequencer.connect(url, partitions=1, series={"s": {"format": "{0}"}}) as seq:
+            await seq.documents.import_file(tmp_path / "in.csv")
+    assert refusals(release, urls) == ["1", "newer_format"]

@@ -1,0 +1,68 @@
+"""Reads the counter out of a printed number."""
+
+import re
+from datetime import date
+from functools import lru_cache
+
+from projections.numbers import MAX_NUMBER
+from sequencer.series.characters import composed
+from sequencer.series.formats import check_fields, dated_parts, render, render_example
+from sequencer.series.tokens import CHECKS
+from storage_adapters.errors import InvalidInput
+from storage_adapters.events.document_changes import Definition
+
+# A regular expression tries every way to share a text out among the fields.
+_MAX_FIELDS = 3
+
+
+def read_number(definition: Definition, day: date, text: str) -> tuple[int, str]:
+    """The counter, and the number as the series prints it on that day."""
+    text = composed(text)
+    if text.isdigit():  # A spreadsheet drops the zeros in front.
+        text = text.zfill(len(render_example(definition, day, 1)))
+    longest, shortest = _patterns(definition, day)
+    if not (match := longest.fullmatch(text)):
+        raise InvalidInput(
+            f"{text!r} does not fit the format {definition.format}, which on {day} prints numbers "
+            f"such as {render_example(definition, day, 1)}"
+        )
+    fields = match.groupdict()
+    counter = int(fields.pop("_counter"))
+    if fields and (other := shortest.fullmatch(text)) and int(other["_counter"]) != counter:
+        raise InvalidInput(
+            f"the counter of {text!r} could be {counter} or {int(other['_counter'])}, as the "
+            f"format {definition.format} does not set it apart from a field"
+        )
+    if not 1 <= counter < MAX_NUMBER:
+        raise InvalidInput(f"the counter of {text!r} must be from 1 to {MAX_NUMBER - 1}")
+    value = render(definition, day, counter, check_fields(fields) if fields else None)
+    if value != text:
+        raise InvalidInput(f"the format {definition.format} prints {text!r} as {value!r}")
+    return counter, value
+
+
+@lru_cache(1024)
+def _patterns(definition: Definition, day: date) -> tuple[re.Pattern[str], re.Pattern[str]]:
+    """One that gives the counter as many digits as it can, and one that gives it as few."""
+    longest, shortest, names = "", "", set()
+    for part in dated_parts(definition, day):
+        match part.kind:
+            case "counter":
+                longest += "(?P<_counter>[0-9]+)"
+                shortest += f"(?P<_counter>[0-9]{{{len(part.text)},}}?)"
+                continue
+            case "field" if part.text not in names:
+                names.add(part.text)
+                longest += f"(?P<{part.text}>.{{1,80}}?)"
+                shortest += f"(?P<{part.text}>.{{1,80}})"
+                continue
+            case "field":
+                both = f"(?P={part.text})"
+            case "check":
+                both = "[0-9]" * CHECKS[part.text]
+            case _:
+                both = re.escape(part.text)
+        longest, shortest = longest + both, shortest + both
+    if len(names) > _MAX_FIELDS:
+        raise InvalidInput(f"numbers with more than {_MAX_FIELDS} fields cannot be read")
+    return re.compile(longest), re.compile(shortest)
