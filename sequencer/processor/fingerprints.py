@@ -1,14 +1,14 @@
 """Tells a repeat of a command from another command that reuses its idempotency key."""
 
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, lru_cache
 from itertools import product
 from typing import Any
 
 import msgspec
 
 from sequencer.processor.command import Command
-from sequencer.processor.operations import Operation
+from sequencer.processor.operations import Next, Operation
 from storage_adapters.events.event import digest_of
 
 
@@ -27,9 +27,9 @@ def fingerprints(command: Command, operation: Operation) -> Iterator[str]:
         yield _fingerprint(command.name, msgspec.json.decode(command.payload))
         yield _fingerprint(command.name)
         return
-    defaults = _defaults(type(built_in))
-    fields = msgspec.json.decode(msgspec.json.encode(built_in))
-    given = {name: value for name, value in fields.items() if (name, value) not in defaults}
+    if type(built_in) is Next:
+        yield _of_next(built_in)
+    defaults, given = _defaults(type(built_in)), _without_defaults(built_in)
     yield _fingerprint(command.name, given)
     yield _fingerprint(command.name, msgspec.json.decode(command.payload))
     spellings = (_spellings(name, value) for name, value in defaults if name not in given)
@@ -39,6 +39,17 @@ def fingerprints(command: Command, operation: Operation) -> Iterator[str]:
 
 def _fingerprint(name: str, *payload: Any) -> str:
     return digest_of(msgspec.json.encode((name, *payload), order="sorted"))[:32]
+
+
+@lru_cache(1024)
+def _of_next(operation: Next) -> str:
+    return _fingerprint(Next.name, _without_defaults(operation))
+
+
+def _without_defaults(operation: Operation) -> dict[str, Any]:
+    defaults = _defaults(type(operation))
+    fields = msgspec.json.decode(msgspec.json.encode(operation))
+    return {name: value for name, value in fields.items() if (name, value) not in defaults}
 
 
 @cache

@@ -26,10 +26,13 @@ from sequencer.app.messages import (
 )
 from sequencer.errors import AccessDenied
 from sequencer.processor.command import Answer, Command, decode_payload
+from sequencer.processor.group import MAX_COMMANDS
 from sequencer.server.access import Right
 from sequencer.server.responses import Response, refusal
-from storage_adapters.errors import InvalidInput, NewerFormat
+from storage_adapters.errors import InvalidInput
 from storage_adapters.events.event import UNDECODABLE
+
+Respond = Callable[[Response], None]
 
 _COMMANDS = Counter("sequencer_server_commands_total", "Commands answered", ("name", "outcome"))
 _decode_batch = msgspec.json.Decoder(list[Raw]).decode
@@ -42,6 +45,7 @@ class CommandEndpoint:
         self._transport = transport
         #: The pages hold back while this is recent.
         self.last_answer_at = -inf
+        self._arrived: list[tuple[Right, bytes, Respond]] = []
         self._tasks: set[asyncio.Task[Response]] = set()
         name = transport.processor.environment.settings.name
         self._answered, self._failed = (_COMMANDS.labels(name, each) for each in ("ok", "error"))
@@ -53,7 +57,21 @@ class CommandEndpoint:
         started = self._start(body, right, alone=True)
         return started if isinstance(started, Response) else await self._finish(*started)
 
-    def answer_soon(self, right: Right, body: bytes, respond: Callable[[Response], None]) -> None:
+    def answer_soon(self, right: Right, body: bytes, respond: Respond) -> None:
+        if not self._arrived:
+            asyncio.get_running_loop().call_soon(self._gather, 0)
+        self._arrived.append((right, body, respond))
+
+    def _gather(self, seen: int) -> None:
+        """Look at the sockets again while that brings requests, so that more share one write."""
+        if seen < len(self._arrived) < MAX_COMMANDS:
+            asyncio.get_running_loop().call_soon(self._gather, len(self._arrived))
+            return
+        arrived, self._arrived = self._arrived, []
+        for right, body, respond in arrived:
+            self._answer_to(right, body, respond)
+
+    def _answer_to(self, right: Right, body: bytes, respond: Respond) -> None:
         """`answer`, without the cost of a task where a lone command goes straight to its queue."""
         started = self._start(body, right, alone=True) if body.startswith(b"{") else None
         if isinstance(started, Response):
@@ -94,7 +112,7 @@ class CommandEndpoint:
     ) -> Response | tuple[CommandMessage, Awaitable[Answer]]:
         try:
             message, command = read_command(text)
-        except (InvalidInput, NewerFormat) as error:
+        except Exception as error:
             return self._refuse(read_sender(text), error, 400)
         try:
             return message, self._submit(command, right, alone)
