@@ -21,6 +21,7 @@ async def keep_books(seq):
         "acme", "invoice", at=date(2025, 1, 2), object_ref=("order", "17"), actor="billing"
     )
     await issue(seq, "acme", "invoice", 39, at=date(2025, 1, 3))
+    await documents.void("acme", "invoice", "INV-2024-0100", reason="wrong customer")
     held = [await documents.reserve("acme", "invoice", at=date(2025, 1, 4)) for _ in range(4)]
     await documents.cancel("acme", held[0].id, reason="payment failed")
     await issue(seq, "acme", "credit note", 8)

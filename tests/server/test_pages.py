@@ -17,7 +17,7 @@ from sequencer.server.pages.ledger import TURN_EVENTS
 from sequencer.server.pages.routes import PAGES
 from tests.faults import Gate, connect_to
 from tests.server.books import issue, keep_books
-from tests.serving import TOKEN, command, serve
+from tests.serving import TOKEN, command, in_front_of, serve
 
 FIELDS = {"tenant": "acme", "series": "invoice", "period": "2024", "q": "order:17"}
 
@@ -58,6 +58,15 @@ async def test_every_page_only_reads(seq, http, log):
     assert len(log.entries[0]) == events
 
 
+async def test_the_pages_show_what_another_process_wrote(deployment):
+    async with in_front_of(deployment.connect()) as url, client(url) as http:
+        async with deployment.connect() as seq:
+            await keep_books(seq)
+        assert "acme" in words(await http.get("/"))
+        assert "40 committed 3 open" in words(await http.get("/tenant?tenant=acme"))
+        assert len(rows(await http.get("/audit.csv", params=FIELDS))) == 121
+
+
 async def test_every_page_needs_the_token(log, store):
     async with serve(log, store, token=TOKEN) as url, client(url) as http:
         assert {(await http.get(path, params=FIELDS)).status_code for path in PAGES} == {401}
@@ -75,6 +84,7 @@ async def test_the_overview_shows_lag_and_recent_tenants(log, store):
 async def test_a_tenants_page_follows_the_log(seq, http):
     text = words(await http.get("/tenant?tenant=acme"))
     assert "Every number is accounted for" in text and "receipt" not in text
+    assert "committed 1..99, 101..120 void 100 (wrong customer)" in text
     assert "gaps allowed · up to 500" in text
     assert "8 committed 1 void 491 left committed 1..8 void 9 (entered twice)" in text
     await seq.documents.issue("acme", "invoice", at=date(2025, 2, 1))
@@ -85,7 +95,9 @@ async def test_a_damaged_event_shows_as_a_missing_number(seq, http, log):
     entry = next(each for each in log.entries[0] if b"INV-2024-0007" in each.data)
     entry.data = entry.data.replace(b"INV", b"VNI")
     text = words(await http.get("/tenant?tenant=acme"))
-    assert "Numbers are missing in invoice 2024" in text and "119 committed 1 missing" in text
+    assert (
+        "Numbers are missing in invoice 2024" in text and "118 committed 1 void 1 missing" in text
+    )
     assert "accounted for" not in text
 
 
@@ -213,7 +225,7 @@ async def test_a_tenant_costs_its_own_events_once_and_a_request_a_bounded_part(
 
     await issue(seq, "globex", "receipt", 2000)
     await seq.documents.issue("acme", "credit note")
-    assert await cost("/tenant?tenant=acme") == 178
+    assert await cost("/tenant?tenant=acme") == 179
     assert await cost("/tenant?tenant=acme") == await cost("/search?tenant=acme&q=CN-001") == 0
     assert await cost("/audit?tenant=globex") == audit.ROWS + 1
     monkeypatch.setattr(visit, "READ_SECONDS", 0)

@@ -17,7 +17,8 @@ from storage_adapters.errors import InvalidInput
 #: A request begins no further turn of reading after this long.
 READ_SECONDS = 2.0
 _KEPT_LEDGERS = 32
-_QUIET_SECONDS = 0.5
+# With longer gaps between commands there is time to spare, and the pages need not rest.
+_QUIET_SECONDS = 0.05
 
 
 class Site:
