@@ -11,10 +11,20 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 
-from benchmarks import bare, charts, following, large_log, memory, processes, sizes, throughput
+from benchmarks import (
+    bare,
+    charts,
+    following,
+    large_log,
+    memory,
+    processes,
+    sizes,
+    throughput,
+    transactions,
+)
 from benchmarks.bench import Bench, Scale, set_up
 from benchmarks.load import Sample
-from benchmarks.tables import Samples, following_table, process_table, tables
+from benchmarks.tables import Samples, following_table, process_table, tables, transaction_table
 
 _DOCS = Path(__file__).parents[1] / "docs"
 # Each takes a minute or more, and they vary little.
@@ -25,14 +35,16 @@ _ROWS: dict[str, Callable[[Bench], Step]] = {
     **{name: partial(throughput.measure, name=name) for name in throughput.CASES},
     **{name: partial(processes.measure, name=name) for name in processes.CASES},
     **{name: partial(following.measure, name=name) for name in following.CASES},
+    **{name: partial(transactions.measure, name=name) for name in transactions.CASES},
     "bare": bare.measure,
 }
 
 
 def _choose(patterns: list[str]) -> list[str]:
-    """The rows that match, and the row lock beside each row of processes."""
+    """The rows that match, and the peer beside each row of processes."""
     chosen = {name for name in _ROWS for pattern in patterns if fnmatchcase(name, pattern)}
     chosen |= {processes.yardstick(name) for name in chosen if name in processes.CASES}
+    chosen |= {transactions.yardstick(name) for name in chosen if name in transactions.CASES}
     return [name for name in _ROWS if name in chosen]
 
 
@@ -65,6 +77,8 @@ def _print(samples: Samples, chosen: list[str]) -> None:
     figures = {name: median(values) for name, values in samples.items()}
     if any(name in processes.CASES for name in chosen):
         print(process_table(figures))
+    if any(name in transactions.CASES for name in chosen):
+        print(transaction_table(figures))
     if any(name in following.CASES for name in chosen):
         print(following_table(figures))
     for name in chosen:

@@ -78,17 +78,26 @@ async def redis_incr(bench: Bench, callers: int, counters: int) -> AsyncIterator
         yield take
 
 
-@cache
-def _set_up_django(url: str) -> None:
+def set_up_django(url: str, **more: object) -> None:
     import django
     from django.conf import settings
-    from django.core.management import call_command
 
     parts = {key.upper(): value for key, value in conninfo_to_dict(url).items()}
     database = {"ENGINE": "django.db.backends.postgresql", "NAME": parts.pop("DBNAME"), **parts}
-    settings.configure(DATABASES={"default": database}, INSTALLED_APPS=["sequences"])
+    settings.configure(
+        DATABASES={"default": database}, INSTALLED_APPS=["sequences", "sequencer.django"], **more
+    )
     django.setup()
+
+
+@cache
+def migrate_django(url: str) -> None:
+    from django.core.management import call_command
+    from django.db import connections
+
+    set_up_django(url)
     call_command("migrate", verbosity=0)
+    connections.close_all()
 
 
 @asynccontextmanager
@@ -99,7 +108,7 @@ async def django_sequences(bench: Bench, callers: int, counters: int) -> AsyncIt
 
     name, loop = new_name(), asyncio.get_running_loop()
     threads = [ThreadPoolExecutor(1) for _ in range(callers)]
-    await loop.run_in_executor(threads[0], _set_up_django, bench.postgres)
+    await loop.run_in_executor(threads[0], migrate_django, bench.postgres)
 
     async def take(caller: int, counter: int) -> int:
         return int(await loop.run_in_executor(threads[caller], get_next_value, f"{name}{counter}"))

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from statistics import median
 from typing import NamedTuple
 
-from benchmarks import following, processes
+from benchmarks import following, processes, transactions
 from benchmarks.bench import Scale
 from benchmarks.large_log import UNFLUSHED
 from benchmarks.throughput import CASES, ROW_LOCK_CALLERS
@@ -57,6 +57,7 @@ def tables(samples: Samples, scale: Scale) -> dict[str, str]:
         "throughput": _throughput(figures, samples),
         "processes": process_table(figures),
         "following": following_table(figures),
+        "transactions": transaction_table(figures),
         "large-log": _large_log(figures),
         "sizes": _sizes(figures),
         "million": _million(figures),
@@ -142,6 +143,24 @@ def following_table(figures: dict[str, float]) -> str:
                 *(_number(figures[f"{name}_{part}"]) for part in ("p50", "p99", "idle")),
             )
             for name, case in following.CASES.items()
+            if name in figures
+        ),
+    )
+
+
+def transaction_table(figures: dict[str, float]) -> str:
+    """The rows of Django's transactions that were measured."""
+    return _table(
+        "Work | Held, ms | A second | Against django-sequences | p50, ms | p99, ms",
+        (
+            (
+                case.work,
+                str(case.hold_ms),
+                _number(figures[name]),
+                _number(figures[name] / figures[transactions.yardstick(name)]),
+                *(_number(figures[f"{name}_{part}"]) for part in ("p50", "p99")),
+            )
+            for name, case in transactions.CASES.items()
             if name in figures
         ),
     )

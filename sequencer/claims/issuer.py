@@ -17,10 +17,9 @@ from uuid import UUID, uuid4
 from msgspec.structs import replace
 
 from sequencer.api.blocking import BlockingConnection, connect_blocking
-from sequencer.api.commands import send_operation
-from sequencer.api.twins import call_through
 from sequencer.claims.database import Database
-from sequencer.claims.settler import Settler, never_failing
+from sequencer.claims.log import Log, never_failing
+from sequencer.claims.settler import Settler
 from sequencer.claims.table import Claim, ClaimsTable
 from sequencer.documents.arguments import FieldValues, Ref, reserve_operation
 from sequencer.documents.claimed import Offer, ReserveClaimed
@@ -29,9 +28,11 @@ from sequencer.documents.reservations import MAX_TTL_SECONDS
 from sequencer.documents.results import DocumentNumber
 from sequencer.errors import Busy, DocumentRefused
 from sequencer.inputs import Identifier, check_identifier
-from sequencer.processor.operations import Operation
+from sequencer.processor.settings import Settings
+from sequencer.series.definitions import checked
 from storage_adapters.errors import InvalidInput
-from storage_adapters.urls import same_place
+from storage_adapters.events.document_changes import Definition
+from storage_adapters.urls import names_server, same_place
 
 DEFAULT_TTL_SECONDS = 10.0
 # How long a process leaves an overdue claim alone after it found its transaction open.
@@ -39,6 +40,8 @@ _RETRY_SECONDS = 1.0
 # Under the series' lock no other claim is open, but somebody may be inserting its tombstone.
 _ORDERED_WAIT_SECONDS = 2.0
 _CLAIMS_PER_PRUNING = 40
+# A series is busy while other transactions hold this many of its numbers.
+_BUSY_CLAIMS = 4
 
 
 def check_ttl(seconds: object) -> float:
@@ -68,11 +71,18 @@ class Issuer:
     ) -> None:
         self.ttl_seconds = check_ttl(reservation_ttl_seconds)
         self.connection: BlockingConnection = connect_blocking(**connect)
-        self.settler = Settler(self.send)
+        #: A server does not see our settings, so each reservation carries its definition.
+        self.definitions: dict[str, Definition] = {}
+        if names_server(connect["log"]):
+            given: dict[str, Any] = {
+                key: connect[key] for key in ("series", "timezone") if key in connect
+            }
+            settings = Settings.parse(given)
+            for key, definition in settings.series.items():
+                self.definitions[key] = checked(key, definition, settings.timezone)
+        self.log = Log(self.connection, embedded=not names_server(connect["log"]))
+        self.settler = Settler(self.log)
         self._retry_at: dict[UUID, float] = {}
-
-    def send(self, tenant: str, operation: Operation) -> bytes:
-        return call_through(self.connection, lambda seq: send_operation(seq, tenant, operation))
 
     def settle_all(self, databases: Sequence[Database]) -> int:
         """Settle what these tables have open, and return how many that was. Reads the whole log."""
@@ -101,6 +111,7 @@ class Claimant:
         self.issuer = issuer
         self.open: dict[UUID, Claim] = {}
         self._settler = issuer.settler
+        self._busy = False
 
     def issue(
         self,
@@ -129,7 +140,15 @@ class Claimant:
             if claim_id == new:
                 self.open[new] = claim
                 watch(claim)
-            operation = ReserveClaimed(claim.table, claim_id, reserve, ref, style, claim_id != new)
+            operation = ReserveClaimed(
+                claim.table,
+                claim_id,
+                reserve,
+                ref,
+                style,
+                earlier=claim_id != new,
+                definition=self.issuer.definitions.get(series),
+            )
             number = self._reserve(database, claim, operation)
         except BaseException as error:
             if isinstance(error, DocumentRefused | InvalidInput):
@@ -165,7 +184,7 @@ class Claimant:
         claims = list(self.open.values())
         self.open.clear()
         with never_failing():
-            self._settler.settle_ended(database, claims)
+            self._settler.settle_ended(database, claims, busy=self._busy)
             for claim in claims:
                 if claim.id.int % _CLAIMS_PER_PRUNING == 0:
                     self._settler.prune(database, claim)
@@ -180,6 +199,7 @@ class Claimant:
         while True:
             offer = self._settler.ask(database, claim.tenant, operation, Offer)
             if offer.number or operation.earlier:
+                self._busy = offer.others_open - (len(self.open) - 1) >= _BUSY_CLAIMS
                 return offer.number
             if offer.needs_lock:
                 ClaimsTable(database).lock_series(claim.tenant, operation.reserve.series)

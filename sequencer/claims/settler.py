@@ -9,21 +9,20 @@ key: that insert waits for an open transaction, and we then give up and leave th
 import logging
 import time
 from collections import defaultdict
-from collections.abc import Callable, Container, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Container, Iterator, Mapping, Sequence
+from functools import partial
 from typing import TypeVar
 from uuid import UUID
 
 import msgspec
 
 from sequencer.claims.database import Database
+from sequencer.claims.log import Log
 from sequencer.claims.table import Claim, ClaimsTable, Row
 from sequencer.documents.claimed import MAX_CLAIMS_PER_COMMAND, OpenClaims, SettleClaims, Verdict
 from sequencer.processor.operations import Operation
 
 T = TypeVar("T")
-#: Runs an operation for a tenant, and returns its result as JSON.
-Send = Callable[[str, Operation], bytes]
 
 _BRIEF_WAIT_SECONDS = 0.02
 # One settling passes over this many open transactions' claims, and leaves the rest to the next.
@@ -35,30 +34,33 @@ _ROWS_PER_PRUNING = 200
 logger = logging.getLogger("sequencer")
 
 
-@contextmanager
-def never_failing() -> Iterator[None]:
-    """For settling on the side of the application's work. A later settling mends what fails."""
-    try:
-        yield
-    except Exception as error:
-        logger.warning("a reserved number stays open for now: %s: %s", type(error).__name__, error)
-
-
 class Settler:
-    def __init__(self, send: Send) -> None:
-        self._send = send
+    def __init__(self, log: Log) -> None:
+        self._log = log
 
     def ask(self, database: Database, tenant: str, operation: Operation, result: type[T]) -> T:
-        answer = database.wait_for(lambda: self._send(tenant, operation))
+        answer = database.wait_for(lambda: self._log.send(tenant, operation))
         return msgspec.json.decode(answer, type=result)
 
     def settle(
-        self, database: Database, claims: Sequence[Claim], wait_seconds: float = _BRIEF_WAIT_SECONDS
+        self,
+        database: Database,
+        claims: Sequence[Claim],
+        wait_seconds: float = _BRIEF_WAIT_SECONDS,
+        *,
+        busy: bool = False,
     ) -> list[Claim]:
-        """Through a connection that is in no transaction. Returns the claims that stay open."""
+        """Through a connection that is in no transaction. Returns the claims that stay open.
+
+        For a `busy` series, it does not wait for the log to confirm what was saved.
+        """
         table = ClaimsTable(database)
         rows = table.read([claim.id for claim in claims])
         database.end_reading()
+        if busy and all(claim.id in rows and rows[claim.id].saved for claim in claims):
+            for tenant, operation in _commands(claims, rows):
+                database.wait_for(partial(self._log.post, tenant, operation))
+            return []
         waits = 0
         for claim in claims:
             if claim.id not in rows and waits < _MAX_WAITS:
@@ -71,10 +73,12 @@ class Settler:
         self._tell(database, [claim for claim in claims if claim.id in rows], rows)
         return [claim for claim in claims if claim.id not in rows]
 
-    def settle_ended(self, database: Database, claims: Sequence[Claim]) -> list[Claim]:
+    def settle_ended(
+        self, database: Database, claims: Sequence[Claim], *, busy: bool = False
+    ) -> list[Claim]:
         """`settle`, once this process has ended their transaction. Only a server leaves doubt."""
         if database.dialect != "sqlite":
-            return self.settle(database, claims)
+            return self.settle(database, claims, busy=busy)
         rows = ClaimsTable(database).read([claim.id for claim in claims])
         database.end_reading()
         self._tell(database, claims, rows)
@@ -133,15 +137,22 @@ class Settler:
     def _tell(
         self, database: Database, claims: Sequence[Claim], rows: Mapping[UUID, Row]
     ) -> list[UUID]:
-        """A claim without a row is released. Returns the IDs of the reservations that ended."""
-        groups: defaultdict[tuple[str, str], list[Verdict]] = defaultdict(list)
-        for claim in claims:
-            row = rows.get(claim.id)
-            saved, ref = (row.saved, row.object_ref) if row else (False, None)
-            groups[claim.tenant, claim.table].append(Verdict(claim.id, saved, ref))
+        """Returns the IDs of the reservations that have ended."""
         ended = []
-        for (tenant, table), verdicts in groups.items():
-            for start in range(0, len(verdicts), MAX_CLAIMS_PER_COMMAND):
-                operation = SettleClaims(table, verdicts[start : start + MAX_CLAIMS_PER_COMMAND])
-                ended += self.ask(database, tenant, operation, list[UUID])
+        for tenant, operation in _commands(claims, rows):
+            ended += self.ask(database, tenant, operation, list[UUID])
         return ended
+
+
+def _commands(
+    claims: Sequence[Claim], rows: Mapping[UUID, Row]
+) -> Iterator[tuple[str, SettleClaims]]:
+    """Each with its tenant. A claim without a row is released."""
+    groups: defaultdict[tuple[str, str], list[Verdict]] = defaultdict(list)
+    for claim in claims:
+        row = rows.get(claim.id)
+        saved, ref = (row.saved, row.object_ref) if row else (False, None)
+        groups[claim.tenant, claim.table].append(Verdict(claim.id, saved, ref))
+    for (tenant, table), verdicts in groups.items():
+        for start in range(0, len(verdicts), MAX_CLAIMS_PER_COMMAND):
+            yield tenant, SettleClaims(table, verdicts[start : start + MAX_CLAIMS_PER_COMMAND])

@@ -19,7 +19,7 @@ from django.db.transaction import TransactionManagementError
 from django.utils import timezone
 
 from sequencer.claims.issuer import Claimant
-from sequencer.claims.settler import never_failing
+from sequencer.claims.log import never_failing
 from sequencer.claims.table import Claim
 from sequencer.django.database import DjangoDatabase
 from sequencer.django.logs import current_issuer, require_matching_log

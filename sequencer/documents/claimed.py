@@ -12,7 +12,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from projections.documents import NO_SERIES, Series, object_key, reservation_key, series_key
-from sequencer.documents.counters import definition_of, read_series
+from sequencer.documents.counters import define, definition_of, read_series
 from sequencer.documents.issuing import (
     DocumentOperation,
     IssueNumber,
@@ -28,6 +28,7 @@ from sequencer.inputs import check_integer, check_text
 from sequencer.processor.draft import Draft
 from storage_adapters.events.document_changes import (
     Cancel,
+    Definition,
     NumberChange,
     ObjectRef,
     Reserve,
@@ -42,6 +43,8 @@ class Offer(Struct, frozen=True):
     """The answer to `ReserveClaimed`: a number, or what the caller must do first."""
 
     number: DocumentNumber | None = None
+    #: How many of the series' other numbers have open claims.
+    others_open: int = 0
     #: The series is chronological, and the caller must lock it.
     needs_lock: bool = False
     #: Reservations to settle, since they may have to be issued again first.
@@ -61,6 +64,8 @@ class ReserveClaimed(DocumentOperation, frozen=True):
     style: NextSequence | None = None
     #: Whether the claim is the object's earlier one. Its number is given if it is still reserved.
     earlier: bool = False
+    #: The series as the caller's settings define it, for a server whose own do not.
+    definition: Definition | None = None
     #: Whether the caller holds the series' lock.
     locked: bool = False
     #: Whether it has done what it can about the unsettled reservations.
@@ -87,6 +92,8 @@ class ReserveClaimed(DocumentOperation, frozen=True):
         if self.style:
             await self.style.define(draft)
         series = await read_series(draft, key)
+        if self.definition and series.source != "tenant" and key not in draft.settings.series:
+            series = await define(draft, key, self.definition, "settings")
         ordered = definition_of(draft, key, series).chronological
         if ordered and not self.locked:
             return {"needs_lock": True}
@@ -103,7 +110,7 @@ class ReserveClaimed(DocumentOperation, frozen=True):
             reservation=str(self.claim),
             claims_table=self.claims_table,
         )
-        return {"number": record_number(draft, number)}
+        return {"number": record_number(draft, number), "others_open": len(series.claimed)}
 
     def _again(self, draft: Draft, held: NumberChange) -> dict[str, Any]:
         if held.series != self.reserve.series:

@@ -6,7 +6,7 @@ from sqlalchemy import Connection, event
 from sqlalchemy.orm import Session, SessionTransaction
 
 from sequencer.claims.issuer import Claimant, Issuer
-from sequencer.claims.settler import never_failing
+from sequencer.claims.log import never_failing
 from sequencer.errors import UsageError
 from sequencer.sqlalchemy.database import AlchemyDatabase, in_autocommit
 

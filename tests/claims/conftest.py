@@ -1,6 +1,3 @@
-import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
-
 import psycopg
 import pytest
 
@@ -39,8 +36,6 @@ def new_database(request, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def application(request, new_database, tmp_path_factory):
-    """A process that runs the framework, since Django can be set up only once in each."""
-    arguments = request.param, new_database(), new_database(), tmp_path_factory.mktemp("log")
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        process.submit(shops.open_shop, *arguments).result()
+    folder = tmp_path_factory.mktemp("log")
+    with shops.running(request.param, new_database(), new_database(), folder) as process:
         yield process

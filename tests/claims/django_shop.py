@@ -66,7 +66,7 @@ class Shop(BaseShop):
         transaction.set_rollback(True, using)
 
     def disconnect(self):
-        connections.close_all()
+        connection.close()
 
     @contextmanager
     def losing_the_answer_to_commit(self, arrives):

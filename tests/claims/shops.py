@@ -1,8 +1,10 @@
 """One small application on each framework, and a way to run a test's body inside it."""
 
 import importlib
+import multiprocessing
 import os
 import uuid
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from urllib.parse import unquote, urlsplit
 
@@ -67,7 +69,15 @@ def open_shop(framework, *arguments):
     shop = importlib.import_module(f"tests.claims.{framework}_shop").Shop(*arguments)
 
 
-def _run(module, name, arguments):
+@contextmanager
+def running(*arguments):
+    """A process that runs the framework, since Django can be set up only once in each."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        process.submit(open_shop, *arguments).result()
+        yield process
+
+
+def run(module, name, arguments):
     shop.tenant = new_name()
     getattr(importlib.import_module(module), name).body(shop, *arguments)
 
@@ -79,7 +89,7 @@ def inside(*frameworks, cases=((),)):
         @pytest.mark.parametrize("case", cases, ids=lambda case: "-".join(map(str, case)))
         @pytest.mark.parametrize("application", frameworks, indirect=True)
         def test(application, case):
-            application.submit(_run, body.__module__, body.__name__, case).result()
+            application.submit(run, body.__module__, body.__name__, case).result()
 
         test.body = body
         return test

@@ -68,8 +68,7 @@ class Shop(BaseShop):
         session.rollback()
 
     def disconnect(self):
-        for engine in self.engines.values():
-            engine.dispose()
+        self.engines["default"].dispose()
 
     @contextmanager
     def losing_the_answer_to_commit(self, arrives):

@@ -1,5 +1,6 @@
 """What both frameworks promise, on each database. The application's table is the judge."""
 
+import multiprocessing
 import os
 import signal
 import traceback
@@ -23,11 +24,12 @@ STEPS = ("claimed", "reserved", "saved", "committed")
 def intercepting(shop, before=lambda operation: None, after=lambda operation: None):
     def send(tenant, operation):
         before(operation)
-        result = shop.issuer.send(tenant, operation)
+        result = original(tenant, operation)
         after(operation)
         return result
 
-    with patch.object(shop.issuer.settler, "_send", send):
+    original = shop.issuer.log.send
+    with patch.object(shop.issuer.log, "send", send):
         yield
 
 
@@ -230,3 +232,33 @@ def test_a_tenant_is_text_whatever_it_holds(shop):
     with shop.atomic():
         shop.issue(object_ref=(shop.tenant, shop.tenant))
     assert shop.documents.find_by_object(shop.tenant, (shop.tenant, shop.tenant)).counter == 1
+
+
+@inside(*BOTH)
+def test_a_busy_series_is_settled_in_the_background_even_by_a_child_that_ends(shop):
+    def refuse(operation):
+        assert shop.sqlite or type(operation) is not SettleClaims
+
+    with shop.atomic("other"):
+        for _ in range(8):
+            shop.save(shop.issue(using="other").value, "other")
+        with intercepting(shop, before=refuse):
+            shop.sell()
+        assert shop.statuses()[8:] == ["committed"]
+        with shop.rolled_back():
+            shop.issue()
+        assert shop.statuses()[9:] == ["cancelled"]
+        shop.disconnect()
+        child = multiprocessing.get_context("fork").Process(target=shop.sell)
+        child.start()
+        child.join()
+        assert shop.statuses()[8:] == ["committed"] * 2
+    shop.audit(10)
+
+
+@inside(*BOTH)
+def test_an_object_whose_number_is_void_gets_another(shop):
+    assert shop.sell(object_ref=("order", 1)) == "INV-1"
+    shop.documents.void(shop.tenant, "invoice", "INV-1", reason="a mistake")
+    assert shop.sell(object_ref=("order", 1)) == "INV-2"
+    assert shop.documents.find_by_object(shop.tenant, ("order", 1)).value == "INV-2"

@@ -1,0 +1,71 @@
+"""Django transactions a second that each take a number of one series, beside django-sequences."""
+
+import asyncio
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from time import sleep
+from typing import NamedTuple
+
+from benchmarks import peers, processes
+from benchmarks.bench import Bench, new_name
+from benchmarks.load import BlockingTake, Sample
+from testbed.http_server import ServerProcess
+
+_PROCESSES = 16
+_WORK = {
+    "sequences": "django-sequences",
+    "claims": "`sequencer.django`",
+    "server": "`sequencer.django`, through a server",
+}
+
+
+class Case(NamedTuple):
+    work: str
+    source: str
+    #: How long the transaction stays open after it has its number.
+    hold_ms: int
+
+
+CASES = {
+    f"django_{source}_{hold_ms}ms": Case(work, source, hold_ms)
+    for hold_ms in (10, 0)
+    for source, work in _WORK.items()
+}
+
+
+def yardstick(name: str) -> str:
+    return f"django_sequences_{CASES[name].hold_ms}ms"
+
+
+async def measure(bench: Bench, name: str) -> list[Sample]:
+    case, log_name, log = CASES[name], new_name(), None
+    await asyncio.to_thread(peers.migrate_django, bench.postgres)
+    with ExitStack() as stack:
+        if case.source == "server":
+            log = stack.enter_context(ServerProcess(bench.postgres, name=log_name)).url
+        connect = partial(_connect, case, bench.postgres, log, log_name)
+        found = processes.drive(connect, _PROCESSES, 1, bench.scale.seconds)
+    return [(name + suffix, value) for suffix, value in found]
+
+
+@contextmanager
+def _connect(case: Case, database: str, log: str | None, name: str) -> Iterator[BlockingTake]:
+    settings = {"name": name, "series": {"invoice": {"format": "INV-{0000}"}}}
+    peers.set_up_django(database, SEQUENCER=settings | ({"log": log} if log else {}))
+    from django.db import transaction
+    from sequences import get_next_value
+
+    import sequencer.django
+
+    def take(counter: int) -> int:
+        with transaction.atomic():
+            if case.source == "sequences":
+                number = int(get_next_value(name))
+            else:
+                number = sequencer.django.issue("acme", "invoice").counter
+            if case.hold_ms:
+                sleep(case.hold_ms / 1000)
+        return number
+
+    yield take
