@@ -4,7 +4,7 @@ import asyncio
 import logging
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, closing
 from typing import Annotated
 
 import typer
@@ -48,7 +48,9 @@ def run(
     configure_logging(invocation.log_level or LogLevel.INFO, invocation.log_format)
     found = _load(projectors)
     address = None if metrics_port is None else (metrics_host, metrics_port)
-    with _connect(invocation) as seq:
+    seq = _connect(invocation)
+    # Entering it would connect at once, and a runner that waits is to outlast an outage.
+    with closing(seq) if wait else seq:
         if asyncio.run(_run_all(found, seq, wait, address)):
             raise typer.Exit(EXIT_REFUSED)
 

@@ -35,13 +35,15 @@ from sequencer.errors import ProjectorBehind, ProjectorFailed, UsageError
 from sequencer.inputs import Identifier, check_identifier, check_text
 from sequencer.projectors.table import TABLE, FailedEvent, Progress, ProjectorTable, Row
 from sequencer.routing import partition_of
-from storage_adapters.errors import InvalidInput, SequencerError, Unavailable
+from storage_adapters.errors import InvalidInput, LogNotFound, SequencerError, Unavailable
 
 F = TypeVar("F", bound=Callable[..., object])
 
 # Lower case only, since MySQL would take two spellings for one row.
 _NAME = re.compile(r"[a-z0-9_.-]{1,100}")
 _ONLY_PLAIN = "a projector's functions must be plain `def`s, without `async` or `yield`"
+# A runner may start before the first writer has created the log.
+_OUTAGES = (Unavailable, LogNotFound)
 _FIRST_RETRY_SECONDS = 0.5
 _MAX_RETRY_SECONDS = 60.0
 _MAX_OUTAGE_RETRY_SECONDS = 5.0
@@ -125,9 +127,9 @@ class Projector:
         while not stop.is_set():
             try:
                 self._advance(seq, WAIT_SECONDS)
-            except (ProjectorFailed, Unavailable) as error:
+            except (ProjectorFailed, *_OUTAGES) as error:
                 failing.set(1)
-                if isinstance(error, Unavailable):
+                if isinstance(error, _OUTAGES):
                     pause_seconds = min(pause_seconds, _MAX_OUTAGE_RETRY_SECONDS)
                 logger.error("%s; next try in %g s", error, pause_seconds, exc_info=error.__cause__)
                 self._pause(seq, stop, pause_seconds)
@@ -259,7 +261,7 @@ class Projector:
         """Keeps the lag up to date, and ends early if the event is skipped."""
         end, had_failure = monotonic() + seconds, False
         while not stop.is_set() and monotonic() < end:
-            with suppress(Unavailable):
+            with suppress(*_OUTAGES):
                 failure = self.status(seq).failure
                 if had_failure and not failure:
                     return

@@ -66,21 +66,22 @@ async def test_the_example_runs_beside_a_projector_that_fails(tmp_path):
 
     def python(*words, exits=0):
         done = subprocess.run([sys.executable, *words], capture_output=True, **place)
-        assert done.returncode == exits, done.stderr
+        assert exits in (None, done.returncode), done.stderr
         return done.stdout + done.stderr
 
     def cli(*words, exits=0):
         return python("-m", "sequencer", "projectors", *words, exits=exits)
 
-    assert "shop.db" in cli("run", "both", exits=2)  # It creates no log.
-    assert python("revenue.py", "acme", "-50") == "sale 1: acme has earned -50\n"
+    assert "shop.db" in cli("run", "both", "--no-wait", exits=2)  # It creates no log.
     command = [sys.executable, "-m", "sequencer", "projectors", "run", "both"]
     with subprocess.Popen([*command, "--metrics-port", str(port)], **place) as runner:
         try:
-            await until(lambda: shows('failing{projector="strict"} 1'))
+            await until(lambda: shows('failing{projector="revenue"} 1'))  # It waits for the log.
+            assert python("revenue.py", "acme", "-50") == "sale 1: acme has earned -50\n"
             assert python("revenue.py", "acme", "1250") == "sale 2: acme has earned 1200\n"
-            healthy = 'failing{projector="revenue"} 0'
-            await until(lambda: shows(healthy, 'lag_events{projector="strict"} 2'))
+            held_up = 'failing{projector="strict"} 1', 'lag_events{projector="strict"} 2'
+            await until(lambda: shows('failing{projector="revenue"} 0', *held_up))
+            await until(lambda: "held up" in cli("status", "both:strict", exits=None))
         finally:
             runner.terminate()
     assert runner.returncode == 0
