@@ -46,7 +46,7 @@ with sequencer.connect_blocking(log, "memory://", name=name) as seq:
 
 async def measure(bench: Bench, name: str) -> list[Sample]:
     case, application, scale = CASES[name], new_name(), bench.scale
-    log, rounds = bench.urls(case.backend)[0], max(1, scale.size // 40 // _WORKSPACES)
+    log, rounds = bench.urls(case.backend)[0], max(1, scale.size // 10 // _WORKSPACES)
     async with sequencer.connect(
         log, "memory://", name=application, partitions=case.partitions
     ) as seq:

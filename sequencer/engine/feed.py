@@ -265,7 +265,10 @@ class Feed:
     ) -> BatchReply:
         events, lost, wanted = [], [], query.commands
         for partition, stretch in stretches.items():
-            for event, entry in zip(stretch.events, stretch.entries, strict=True):
+            # Freeing one event for each that is made keeps the garbage collector from running.
+            stretch.events.reverse()
+            for entry in stretch.entries:
+                event = stretch.events.pop()
                 if wanted is None or event.command in wanted:
                     events.append(as_logged(partition, event, entry.digest))
                 if event.note and isinstance(event.note, Resume):
