@@ -81,17 +81,15 @@ class Turns:
 
     async def end(self, partition: int) -> None:
         """Pass the partition's turn on, if it is open."""
-        if not (turn := self._open) or turn[0] != partition:
-            return
-        try:
-            async with self._in_use:
-                if self._open is turn and (connection := await self._connection()):
-                    with suppress(StorageError):  # Hanging up releases the lock too.
-                        await self._run(connection, Connection.commit)
-        except BaseException as error:
-            if self._open is turn:
-                await self._let_go(error)
-            raise
+        if (turn := self._open) and turn[0] == partition:
+            # A caller who is cancelled must not hang up on another task's statement.
+            await asyncio.shield(self._commit(turn))
+
+    async def _commit(self, turn: tuple[int, Connection]) -> None:
+        async with self._in_use:
+            if self._open is turn and (connection := await self._connection()):
+                with suppress(StorageError):  # Hanging up releases the lock too.
+                    await self._run(connection, Connection.commit)
 
     async def _begin(self, partition: int, statement: str, parameters: Parameters) -> list[Row]:
         await self._one_at_a_time.acquire()

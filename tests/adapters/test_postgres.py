@@ -323,6 +323,17 @@ async def test_a_frozen_holder_loses_its_turn(url, opened):
         assert await log.append(0, START, chain(1, writer="b")) is None
 
 
+async def test_a_reader_that_is_cancelled_leaves_the_turns_append_alone(url, opened):
+    log = await opened(open_log, url)
+    head = await log.append(0, START, chain(1))
+    async with log.turn(0):
+        append = asyncio.create_task(log.append(0, head, chain(1, head)))
+        reader = asyncio.create_task(log.require_durable(0, head))
+        await asyncio.sleep(0)
+        reader.cancel()
+        assert await append
+
+
 async def test_writers_that_take_turns_all_progress(url, opened):
     async def write(log, writer):
         head, turns = START, 0
