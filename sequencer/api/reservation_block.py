@@ -3,7 +3,6 @@
 It sends only plain commands, so it works the same through every transport.
 """
 
-import logging
 import threading
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -23,6 +22,7 @@ from sequencer.documents.reservations import (
     ReserveNumber,
 )
 from sequencer.documents.results import Reservation
+from sequencer.engine.task_logger import logger
 from sequencer.errors import Closed, ReservationRefused, UnknownCommand
 from sequencer.processor.command import Command
 from sequencer.processor.operations import Operation
@@ -44,8 +44,6 @@ _LOST_ANSWER_WORDS = (
     "Unavailable",
     "Unknown",
 )
-
-logger = logging.getLogger("sequencer")
 
 
 def may_hide_a_save(error: BaseException) -> bool:

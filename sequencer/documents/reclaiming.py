@@ -2,7 +2,6 @@
 
 import asyncio
 import inspect
-import logging
 from collections.abc import Callable, Iterable
 from uuid import UUID
 
@@ -13,6 +12,7 @@ from sequencer.documents.issuing import check_object_ref
 from sequencer.documents.reservations import ReclaimNumber
 from sequencer.documents.results import Reclaimed, Reservation, number_fields
 from sequencer.engine.flusher import stop
+from sequencer.engine.task_logger import logger
 from sequencer.errors import ReservationRefused
 from sequencer.processor.command import Answer, Command
 from sequencer.processor.operations import Operation
@@ -24,8 +24,6 @@ from storage_adapters.ports import AGENDA_PREFIX
 _BATCH = 200
 # The longest that a slow resolver or store may hold up the first number of a partition.
 _FIRST_RECLAIM_SECONDS = 2.0
-
-logger = logging.getLogger("sequencer")
 
 
 async def reclaim(processor: Processor, partitions: Iterable[int]) -> Reclaimed:

@@ -1,7 +1,6 @@
 """Replays the log from the store's checkpoint until memory agrees with the log."""
 
 import asyncio
-import logging
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from typing import Protocol
@@ -11,10 +10,9 @@ from msgspec import Struct
 from projections import fold
 from projections.layout import Values
 from sequencer.engine.state import Behind, Stale, State
+from sequencer.engine.task_logger import logger
 from storage_adapters.events.event import Entry, Event
 from storage_adapters.ports import PAGE_ITEMS, Checkpoint
-
-logger = logging.getLogger("sequencer")
 
 
 class Page(Struct):

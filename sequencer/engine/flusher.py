@@ -1,16 +1,14 @@
 """Writes a partition's changes to the store in batches, behind the callers."""
 
 import asyncio
-import logging
 from contextlib import suppress
 from contextvars import Context
 
 from sequencer.engine.state import Stale, State
+from sequencer.engine.task_logger import logger
 from storage_adapters.errors import LogMismatch
 
 CLOSE_SECONDS = 1.0
-
-logger = logging.getLogger("sequencer")
 
 
 async def stop(task: asyncio.Task[None]) -> None:

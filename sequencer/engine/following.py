@@ -3,7 +3,6 @@
 Whoever answers needs to remember nothing, so the same loop runs on a log and through any server.
 """
 
-import logging
 from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable
 from typing import Annotated, ClassVar
 
@@ -12,6 +11,7 @@ from msgspec.structs import replace
 
 from sequencer.engine.logged_event import LoggedEvent
 from sequencer.engine.position import Position
+from sequencer.engine.task_logger import logger
 from sequencer.inputs import check_integer, check_text
 from storage_adapters.errors import InvalidInput, LogSealed
 from storage_adapters.ports import PAGE_ITEMS
@@ -19,8 +19,6 @@ from storage_adapters.ports import PAGE_ITEMS
 MAX_BATCH_SIZE = 10_000
 #: How long one query waits for events. A server that is told to stop waits for it.
 WAIT_SECONDS = 1.0
-
-logger = logging.getLogger("sequencer")
 
 
 class Batch(Struct, frozen=True, kw_only=True):

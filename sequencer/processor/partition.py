@@ -9,6 +9,7 @@ from sequencer.engine.actualizer import Actualizer
 from sequencer.engine.chain import Chain
 from sequencer.engine.flusher import CLOSE_SECONDS, Flusher, stop
 from sequencer.engine.state import Behind, Stale, State
+from sequencer.engine.task_logger import logger
 from sequencer.errors import Busy, Closed
 from sequencer.metrics import PartitionMetrics
 from sequencer.processor.command import Answer, Command
@@ -30,8 +31,6 @@ from storage_adapters.ports import Checkpoint, PLog, Store
 # For this long after meeting another writer, a partition takes turns with it.
 _CONTENDED_SECONDS = 1.0
 _FIRST_RETRY_SECONDS = 0.01
-
-logger = logging.getLogger("sequencer")
 
 
 class Partition:

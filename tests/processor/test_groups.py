@@ -3,6 +3,7 @@
 import asyncio
 import contextvars
 import itertools
+import logging
 import sys
 import time
 from contextlib import asynccontextmanager
@@ -305,3 +306,21 @@ async def test_a_group_beside_a_rival_may_need_one_uncached_key_many_times(log, 
         calls = [seq.documents.next_sequence("po", "bolt", include_year=False) for _ in range(20)]
         assert await asyncio.gather(*calls) == [f"po-{n:06}" for n in range(1, 21)]
         assert await seq.next("acme", "ticket") == 4
+
+
+async def test_a_log_filter_that_raises_ends_no_task(log, store, caplog):
+    request_id = contextvars.ContextVar("request_id")  # Background tasks have no request.
+    caplog.set_level(logging.DEBUG, "sequencer")
+    caplog.handler.addFilter(add_request_id := lambda record: request_id.get())
+    log.before_append = failing(sequencer.Unavailable("no log"), 1)
+    store.before_flush = failing(sequencer.Unavailable("no store"), 1)
+    try:
+        async with connect_to(log, store, timeout_seconds=2) as seq:
+            assert await seq.next("acme", "ticket") == 1
+            await until(lambda: store.offset == 2)
+            log.before_append = failing(sequencer.StorageFull("no room"), 1)
+            with pytest.raises(sequencer.StorageFull):
+                await seq.next("acme", "ticket")
+            assert await seq.next("acme", "ticket") == 2
+    finally:
+        caplog.handler.removeFilter(add_request_id)
