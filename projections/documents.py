@@ -26,7 +26,7 @@ from storage_adapters.events.document_changes import (
     Source,
     Void,
 )
-from storage_adapters.ports import AGENDA_PREFIX
+from storage_adapters.ports import ORDERED_PREFIX
 
 _Spans = tuple[tuple[int, int], ...]
 # Less than a page of `numbers`, which so is never empty before the end.
@@ -76,7 +76,7 @@ _PERIOD_VALUES = Space("u", Place)
 _OBJECTS = Space("b", Place)
 _RESERVATIONS = Space("h", AnyNumberChange)
 #: An open reservation's workspace and ID, under a key that sorts by expiry.
-_DUE = Space(AGENDA_PREFIX, tuple[str, str])
+_DUE = Space(ORDERED_PREFIX, tuple[str, str])
 
 NO_SERIES, NO_PERIOD = Series(), Period()
 #: In `period_value_key`, stands for whichever period printed the value last.
@@ -120,7 +120,7 @@ def reservation_key(workspace: str, reservation: str) -> str:
 
 
 def due_before(time_ms: int) -> str:
-    """An agenda key above those of all reservations that expire before this time."""
+    """An ordered key above those of all reservations that expire before this time."""
     return f"{_DUE.letter}{time_ms:016d}"
 
 

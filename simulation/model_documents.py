@@ -102,7 +102,7 @@ class DocumentModel:
             held = self.open_reservations.get(change["reservation"])
             require(held and summary(held) == summary(reserve), "nothing was reserved", event)
             before = self.open_reservations[change["reservation"]]["expires_ms"]
-            require(cancel["expires_ms"] == before, "an old expiry stays on the agenda", event)
+            require(cancel["expires_ms"] == before, "an old expiry stays in the index", event)
             later = reserve["expires_ms"] > max(before, event["time_ms"])
             require(later == (event["command"] == "documents.renew"), "a wrong expiry", event)
             self.open_reservations[change["reservation"]] = reserve

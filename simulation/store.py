@@ -32,9 +32,9 @@ class FaultyStore(MemoryStore):
         await asyncio.sleep(self._world.latency(Fault.STORE_SLOW))
         return snapshot
 
-    async def agenda(self, partition: int, after: str, before: str, limit: int) -> list[str]:
+    async def ordered_keys(self, partition: int, after: str, before: str, limit: int) -> list[str]:
         await self._world.ask(Fault.STORE_SLOW, Fault.STORE_FAILS)
-        return await super().agenda(partition, after, before, limit)
+        return await super().ordered_keys(partition, after, before, limit)
 
     async def flush(self, partition: int, flush: Flush) -> Snapshot:
         world = self._world

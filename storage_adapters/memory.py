@@ -117,7 +117,7 @@ class MemoryStore(Store):
             share.mark = flush.outcome
         return share.mark
 
-    async def agenda(self, partition: int, after: str, before: str, limit: int) -> list[str]:
+    async def ordered_keys(self, partition: int, after: str, before: str, limit: int) -> list[str]:
         return nsmallest(limit, (k for k in self.shares[partition].values if after < k < before))
 
     async def scan(self, partition: int) -> AsyncGenerator[Snapshot, None]:

@@ -18,8 +18,8 @@ from storage_adapters.events.event import Entry
 
 #: The layout of a store's keys and values.
 STORE_FORMAT = 1
-#: Keys that start with this can be listed in order: see `Store.agenda`.
-AGENDA_PREFIX = "@"
+#: Keys that start with this can be listed in order: see `Store.ordered_keys`.
+ORDERED_PREFIX = "@"
 #: A page of `PLog.read` or `Store.scan` stays near or below both.
 PAGE_ITEMS = 1000
 PAGE_BYTES = 4 * 1024 * 1024
@@ -228,8 +228,8 @@ class Store(ABC):
         """
 
     @abstractmethod
-    async def agenda(self, partition: int, after: str, before: str, limit: int) -> list[str]:
-        """The lowest agenda keys strictly between two agenda keys, by code point."""
+    async def ordered_keys(self, partition: int, after: str, before: str, limit: int) -> list[str]:
+        """The lowest ordered keys strictly between two ordered keys, by code point."""
 
     @abstractmethod
     def scan(self, partition: int) -> AsyncGenerator[Snapshot, None]:

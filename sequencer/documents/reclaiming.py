@@ -1,4 +1,4 @@
-"""Ends overdue reservations, in the order of their expiry, found through the store's agenda."""
+"""Ends overdue reservations, in the order of their expiry, as the store lists them."""
 
 import asyncio
 import inspect
@@ -19,7 +19,7 @@ from sequencer.processor.operations import Operation
 from sequencer.processor.processor import Processor
 from storage_adapters.errors import SequencerError
 from storage_adapters.events.document_changes import ObjectRef, Reserve
-from storage_adapters.ports import AGENDA_PREFIX
+from storage_adapters.ports import ORDERED_PREFIX
 
 _BATCH = 200
 # The longest that a slow resolver or store may hold up the first number of a partition.
@@ -33,8 +33,8 @@ async def reclaim(processor: Processor, partitions: Iterable[int]) -> Reclaimed:
     for partition in partitions:
         await processor.read(partition, [])  # Catches up, so that the flush holds everything.
         await processor.partition(partition).flush()
-        after = AGENDA_PREFIX
-        while keys := await processor.store.agenda(partition, after, before, batch):
+        after = ORDERED_PREFIX
+        while keys := await processor.store.ordered_keys(partition, after, before, batch):
             after = keys[-1]
             due = list(filter(None, await processor.read(partition, keys)))
             held = await processor.read(partition, (reservation_key(*each) for each in due))
@@ -50,8 +50,8 @@ async def reclaim_periodically(
         for partition in list(partitions()):
             try:
                 # A look at the store first, so that a partition with nothing due stays unopened.
-                if await processor.store.agenda(
-                    partition, AGENDA_PREFIX, _overdue_keys(processor), 1
+                if await processor.store.ordered_keys(
+                    partition, ORDERED_PREFIX, _overdue_keys(processor), 1
                 ):
                     await reclaim(processor, [partition])
             except SequencerError as error:

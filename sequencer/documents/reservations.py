@@ -113,7 +113,7 @@ class ReservationOperation(DocumentOperation, frozen=True):
         """Logged as a cancel and a reserve of the same ID, in one event.
 
         Format 1 has no renewal, but its readers fold this pair into just that: the old expiry
-        leaves the agenda, the new one enters it, and the number is never free in between.
+        leaves the index, the new one enters it, and the number is never free in between.
         """
         await self._counter_state(draft, held)
         draft.change(Cancel(**asdict(held) | {"reason": "renewed", "reusable": True}))

@@ -26,7 +26,7 @@ from sequencer.series.periods import day_of, period_of
 from storage_adapters.events.document_changes import Import, NumberChange, Reserve, Void
 from storage_adapters.events.event import Event
 from storage_adapters.events.notes import Restore
-from storage_adapters.ports import AGENDA_PREFIX, STORE_FORMAT
+from storage_adapters.ports import ORDERED_PREFIX, STORE_FORMAT
 
 _NUMBERS_PER_EVENT = 100
 _VALUE_BYTES_PER_EVENT = 128 * 1024
@@ -138,7 +138,7 @@ class Restorer:
                 record_key = RECORDS.key(*split_key(key))
                 if self._logged.get(record_key) is not None:
                     yield record_key, None
-        for key in self._logged.keys(AGENDA_PREFIX):
+        for key in self._logged.keys(ORDERED_PREFIX):
             due = self._logged.get(key)
             # Its ending may be in an event that is still to be applied, so both sides are asked.
             if due and not all(
@@ -171,4 +171,4 @@ def _merged(known: Any, logged: Any, log_wins: bool) -> Any:
 
 
 def _workspace_of(key: str) -> str:
-    return key.split("/", 2)[2] if key.startswith(AGENDA_PREFIX) else split_key(key)[0]
+    return key.split("/", 2)[2] if key.startswith(ORDERED_PREFIX) else split_key(key)[0]

@@ -82,8 +82,8 @@ class UnmarkedStore(Store):
     async def bind(self, partitions: int) -> int:
         return await self._store.bind(partitions)
 
-    async def agenda(self, partition: int, after: str, before: str, limit: int) -> list[str]:
-        return await self._store.agenda(partition, after, before, limit)
+    async def ordered_keys(self, partition: int, after: str, before: str, limit: int) -> list[str]:
+        return await self._store.ordered_keys(partition, after, before, limit)
 
     async def clear(self, partition: int) -> None:
         await self._store.clear(partition)

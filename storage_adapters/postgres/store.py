@@ -37,7 +37,7 @@ _STATE = f"FROM sequencer.state WHERE {_MINE} AND epoch = mark.epoch"
 # A seek per key: with stale statistics, `key = ANY` can be planned as a walk of the partition.
 _READ = f"""SELECT {_MARK}, ARRAY(
     SELECT (SELECT value {_STATE} AND key = wanted) FROM unnest(%(keys)b) wanted) {_CHECKPOINT}"""
-_AGENDA = f"""SELECT ARRAY(SELECT key {_STATE} AND key > %(after)s AND key < %(before)s
+_ORDERED_KEYS = f"""SELECT ARRAY(SELECT key {_STATE} AND key > %(after)s AND key < %(before)s
     ORDER BY key LIMIT %(limit)s) {_CHECKPOINT}"""
 _PAGE = f"""SELECT {_MARK}, keys, page.values FROM (SELECT * {_CHECKPOINT}) mark, LATERAL (
     SELECT array_agg(key) AS keys, array_agg(value) AS values FROM (
@@ -125,9 +125,13 @@ class PostgresStore(Store):
         )
         return _snapshot(row, {})
 
-    async def agenda(self, partition: int, after: str, before: str, limit: int) -> list[str]:
+    async def ordered_keys(self, partition: int, after: str, before: str, limit: int) -> list[str]:
         row = await self._read(
-            _AGENDA, partition=partition, after=after.encode(), before=before.encode(), limit=limit
+            _ORDERED_KEYS,
+            partition=partition,
+            after=after.encode(),
+            before=before.encode(),
+            limit=limit,
         )
         return self._texts(row[0]) if row else []
 

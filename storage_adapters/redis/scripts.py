@@ -12,7 +12,7 @@ from storage_adapters.ports import PAGE_BYTES, PAGE_ITEMS, STORE_FORMAT
 MARK_FIELD = b"\xffmark"
 
 _NAMES = rf"""
-local state, expiries, agenda = KEYS[1], KEYS[2], KEYS[3]
+local state, expiries, ordered = KEYS[1], KEYS[2], KEYS[3]
 local MARK, FORMAT = '\255mark', '{STORE_FORMAT}'
 """
 
@@ -41,7 +41,7 @@ return {{redis.call('HGET', state, MARK), pack(values)}}
 """.encode()
 
 #: ARGV: generation, the base's offset and digest, new mark, time, most keys to drop, then four
-#: lists, each after its length: values, expiries, agenda entries, and the keys to delete.
+#: lists, each after its length: values, expiries, ordered keys, and the keys to delete.
 FLUSH = f"""#!lua
 {_NAMES}
 -- In slices, since unpack has a limit.
@@ -54,7 +54,7 @@ end
 -- 1. Whatever can fail comes before the first write: a script is never rolled back.
 local mark = redis.call('HGET', state, MARK)
 redis.call('ZCARD', expiries)
-redis.call('ZCARD', agenda)
+redis.call('ZCARD', ordered)
 for _, command in ipairs({{'HSET', 'HDEL', 'ZADD', 'ZREM', 'ZRANGEBYSCORE', 'UNLINK'}}) do
   if not redis.acl_check_cmd(command, state, state, state) then
     return redis.error_reply('NOPERM a flush runs ' .. command)
@@ -69,7 +69,7 @@ if format ~= FORMAT or generation ~= ARGV[1] or offset ~= ARGV[2] or digest ~= A
 end
 
 -- 2. The changes. Without a mark, anything else is left over from a store that was lost.
-if not mark then redis.call('UNLINK', state, expiries, agenda) end
+if not mark then redis.call('UNLINK', state, expiries, ordered) end
 local at = 7
 local function next_list()
   local first = at + 1
@@ -79,11 +79,11 @@ end
 local function delete(...)
   apply('HDEL', state, ...)
   apply('ZREM', expiries, ...)
-  apply('ZREM', agenda, ...)
+  apply('ZREM', ordered, ...)
 end
 apply('HSET', state, next_list())
 apply('ZADD', expiries, next_list())
-apply('ZADD', agenda, next_list())
+apply('ZADD', ordered, next_list())
 delete(next_list())
 
 -- 3. What has expired, and the checkpoint.
@@ -101,7 +101,7 @@ if type(mark) ~= 'string' then mark = '' end
 if tonumber(string.match(mark, '^(%d+) ') or 0) > tonumber(FORMAT) then return mark end
 local generation = tonumber(string.match(mark, '^%d+ (%d+) ') or 0)
 mark = string.format('%s %d 1 0 ', FORMAT, generation + 1)
-redis.call('UNLINK', state, expiries, agenda)
+redis.call('UNLINK', state, expiries, ordered)
 redis.call('HSET', state, MARK, mark)
 return mark
 """.encode()

@@ -7,7 +7,7 @@ from urllib.parse import quote
 
 from storage_adapters.errors import StorageError, StoreDamaged, require_known_format
 from storage_adapters.ports import (
-    AGENDA_PREFIX,
+    ORDERED_PREFIX,
     START,
     STORE_FORMAT,
     Access,
@@ -59,7 +59,7 @@ class RedisStore(Store):
             await self.bind(self._partitions)  # This is how an emptied server fills again.
         return self._snapshot(await self._change(FLUSH, partition, *_flush_arguments(flush)), {})
 
-    async def agenda(self, partition: int, after: str, before: str, limit: int) -> list[str]:
+    async def ordered_keys(self, partition: int, after: str, before: str, limit: int) -> list[str]:
         key = self._key(partition, b"agenda")
         bounds = f"({after}".encode(), f"({before}".encode()
         command = [b"ZRANGEBYLEX", key, *bounds, b"LIMIT", b"0", b"%d" % limit]
@@ -136,7 +136,7 @@ class RedisStore(Store):
 def _flush_arguments(flush: Flush) -> list[bytes]:
     values: list[bytes] = []
     expiries: list[bytes] = []
-    agenda: list[bytes] = []
+    ordered: list[bytes] = []
     deletes: list[bytes] = []
     for key, value in flush.changes.items():
         field = key.encode()
@@ -146,13 +146,13 @@ def _flush_arguments(flush: Flush) -> list[bytes]:
         values += field, value
         if key in flush.expiries_ms:
             expiries += b"%d" % flush.expiries_ms[key], field
-        if key.startswith(AGENDA_PREFIX):
-            agenda += b"0", field
+        if key.startswith(ORDERED_PREFIX):
+            ordered += b"0", field
     base, to = flush.base, flush.to
     mark = f"{STORE_FORMAT} {flush.outcome.generation} {to.offset} {to.position} {to.digest}"
     head = flush.generation, base.offset, base.digest, mark, flush.now_ms, flush.max_dropped
     arguments = [str(item).encode() for item in head]
-    for items in (values, expiries, agenda, deletes):
+    for items in (values, expiries, ordered, deletes):
         arguments.append(b"%d" % len(items))
         arguments += items
     return arguments

@@ -104,7 +104,7 @@ class SqliteStore(Store):
 
         return await self._run(self._database.write, work, Snapshot())
 
-    async def agenda(self, partition: int, after: str, before: str, limit: int) -> list[str]:
+    async def ordered_keys(self, partition: int, after: str, before: str, limit: int) -> list[str]:
         def work(connection: sqlite3.Connection) -> list[str]:
             query = (
                 f"SELECT key FROM state WHERE {_MINE} AND key > ? AND key < ? ORDER BY 1 LIMIT ?"

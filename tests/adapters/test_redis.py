@@ -22,7 +22,7 @@ from testbed.redis import RedisServer
 
 pytestmark = pytest.mark.servers
 
-STATE, EXPIRIES, AGENDA = (f"sequencer:{{shop:0}}:{x}" for x in ("state", "expiries", "agenda"))
+STATE, EXPIRIES, ORDERED = (f"sequencer:{{shop:0}}:{x}" for x in ("state", "expiries", "agenda"))
 RECORD = "sequencer:{shop}:store"
 
 
@@ -79,7 +79,7 @@ def told(raised):
 
 
 async def test_the_stored_layout_is_as_documented(store, admin):
-    assert {key.decode() for key in admin.scan_iter()} == {STATE, EXPIRIES, AGENDA, RECORD}
+    assert {key.decode() for key in admin.scan_iter()} == {STATE, EXPIRIES, ORDERED, RECORD}
     assert admin.hgetall(STATE) == {b"\xffmark": b"1 0 2 0 d", b"a": b"1", b"@b": b"1"}
     assert admin.get(RECORD) == b"1 3"
     assert {admin.ttl(key) for key in admin.scan_iter()} == {-1}
@@ -93,7 +93,7 @@ async def test_an_empty_value_is_not_a_missing_one(store):
 
 async def test_an_expired_key_leaves_nothing_behind(store, admin):
     await store.flush(0, Flush(base=at(2), to=at(3), changes={}, now_ms=9))
-    assert (admin.exists(EXPIRIES, AGENDA), admin.hexists(STATE, "@b")) == (0, False)
+    assert (admin.exists(EXPIRIES, ORDERED), admin.hexists(STATE, "@b")) == (0, False)
 
 
 async def test_flushall_shows_and_the_partition_count_comes_back(store, server, admin, opened):
@@ -104,10 +104,10 @@ async def test_flushall_shows_and_the_partition_count_comes_back(store, server, 
     assert await (await opened(server.url)).bind(5) == 3
 
 
-async def test_an_agenda_that_outlived_its_hash_is_dropped(store, admin):
+async def test_ordered_keys_that_outlived_their_hash_are_dropped(store, admin):
     admin.delete(STATE)
     await store.flush(0, Flush(base=at(1), to=at(2), changes={}))
-    assert await store.agenda(0, "@", "@z", 9) == []
+    assert await store.ordered_keys(0, "@", "@z", 9) == []
 
 
 async def test_a_restart_between_calls_costs_no_error(store, server):
@@ -206,7 +206,7 @@ async def test_a_full_server_takes_no_flush_but_reads_and_clears(store, server, 
     assert await late.read(0, ["a"]) == Snapshot(START, 1)
 
 
-@pytest.mark.parametrize("key", [STATE, EXPIRIES, AGENDA])
+@pytest.mark.parametrize("key", [STATE, EXPIRIES, ORDERED])
 async def test_a_wrong_type_stops_a_flush_before_any_write(store, admin, key):
     admin.set(key, "foreign")
     before = {key: admin.dump(key) for key in admin.scan_iter()}

@@ -113,7 +113,7 @@ async def test_any_node_leads_to_the_whole_cluster(cluster, opened, name):
         changes = {"@a": b"%d" % partition}
         await writer.flush(partition, Flush(base=START, to=SECOND, changes=changes))
         assert (await reader.read(partition, ["@a"])).values == changes
-        assert await reader.agenda(partition, "@", "@z", 9) == ["@a"]
+        assert await reader.ordered_keys(partition, "@", "@z", 9) == ["@a"]
 
 
 async def test_a_silent_host_in_the_url_is_passed_over(cluster, sentinel, opened, silent):
@@ -164,7 +164,7 @@ async def test_a_moving_slot_is_read_but_never_written_by_halves(cluster, opened
                 await attempt
         while move_one():
             assert await store.read(0, ["a", "@b"]) == before
-            assert await store.agenda(0, "@", "@z", 9) == ["@b"]
+            assert await store.ordered_keys(0, "@", "@z", 9) == ["@b"]
     assert (await store.flush(0, emptying)).checkpoint == THIRD
 
 

@@ -101,11 +101,11 @@ async def test_expired_keys_are_dropped_by_a_later_flush(store):
     assert await everything(store) == {"renewed": b"2", "late": b"1", "never": b"1"}
 
 
-async def test_the_agenda_is_listed_in_order(store):
+async def test_ordered_keys_are_listed_in_order(store):
     await store.flush(0, flush(1, 2, dict.fromkeys(["@3", "@1", "@2é", "@2Z", "@2a", "x"], b"1")))
     await store.flush(0, flush(2, 3, {"@1": None}))
-    assert await store.agenda(0, "@", "@3", 10) == ["@2Z", "@2a", "@2é"]
-    assert await store.agenda(0, "@2Z", "@9", 2) == ["@2a", "@2é"]
+    assert await store.ordered_keys(0, "@", "@3", 10) == ["@2Z", "@2a", "@2é"]
+    assert await store.ordered_keys(0, "@2Z", "@9", 2) == ["@2a", "@2é"]
 
 
 async def test_clearing_empties_one_partition_and_fences_older_flushes(store):
@@ -113,7 +113,7 @@ async def test_clearing_empties_one_partition_and_fences_older_flushes(store):
         await store.flush(partition, flush(1, 5, {"@a": b"1"}))
     await store.clear(0)
     assert await store.flush(0, flush(1, 6, {"@a": b"2"})) == Snapshot(START, 1)
-    assert (await everything(store), await store.agenda(0, "@", "@z", 9)) == ({}, [])
+    assert (await everything(store), await store.ordered_keys(0, "@", "@z", 9)) == ({}, [])
     assert await store.flush(0, flush(1, 6, {}, generation=1)) == Snapshot(at(6), 1)
     assert await everything(store, 1) == {"@a": b"1"}
 
