@@ -12,7 +12,7 @@ import pytest
 
 import sequencer
 from sequencer.errors import Busy
-from sequencer.server.pages import audit, pace, visit
+from sequencer.server.pages import audit, ledger, pace, visit
 from sequencer.server.pages.ledger import TURN_EVENTS
 from sequencer.server.pages.routes import PAGES
 from tests.faults import Gate, connect_to
@@ -230,6 +230,15 @@ async def test_a_tenant_costs_its_own_events_once_and_a_request_a_bounded_part(
     assert await cost("/audit?tenant=globex") == audit.ROWS + 1
     monkeypatch.setattr(visit, "READ_SECONDS", 0)
     assert await cost("/tenant?tenant=globex", 503) == TURN_EVENTS
+
+
+@pytest.mark.parametrize("limit", ["TURN_BYTES", "TURN_SECONDS"])
+async def test_a_turn_that_is_cut_short_loses_nothing(seq, http, monkeypatch, limit):
+    monkeypatch.setattr(ledger, limit, 0)
+    monkeypatch.setattr(visit, "READ_SECONDS", 0)
+    assert "1 of 178 events" in words(await http.get("/tenant?tenant=acme"))
+    monkeypatch.setattr(visit, "READ_SECONDS", 60)
+    assert "Every number is accounted for" in words(await http.get("/tenant?tenant=acme"))
 
 
 async def test_a_busy_tenants_report_is_shown_in_the_end(seq, http, monkeypatch):

@@ -1,6 +1,7 @@
 """A tenant's report, kept between visits so that each of its events is read once."""
 
 from contextlib import aclosing
+from time import monotonic
 
 from projections.numbers import NUMBERS, WLOG_OFFSET
 from sequencer.documents.report import PeriodReport, Report
@@ -9,9 +10,10 @@ from sequencer.processor.wlog import read_wlog
 from storage_adapters.events.document_changes import Define, Definition
 from storage_adapters.events.event import Event
 
-#: One turn reads this many events at most, and ends with the one that takes it past this size.
+#: One turn reads this many events at most, and ends with the one that takes it past these limits.
 TURN_EVENTS = 250
 TURN_BYTES = 512 * 1024
+TURN_SECONDS = 2.0  # For scattered events in a log that is slow to seek.
 
 
 async def last_wlog_offset(processor: Processor, tenant: str) -> int:
@@ -24,12 +26,13 @@ async def read_some(
 ) -> tuple[list[Event], int]:
     """One turn's events from WLog offset `first` on, and the offset that they reach."""
     events, size_bytes, last = [], 0, min(last, first + TURN_EVENTS - 1)
+    stop_at = monotonic() + TURN_SECONDS
     wlog = read_wlog(processor, tenant, first, last, strict=strict, search=False)
     async with aclosing(wlog):
         async for entry, event in wlog:
             events.append(event)
             size_bytes += len(entry.data)
-            if size_bytes > TURN_BYTES:
+            if size_bytes > TURN_BYTES or monotonic() >= stop_at:
                 return events, event.wlog_offset
     return events, last
 
