@@ -12,6 +12,7 @@ from functools import partial
 from chaos.failure import Failure
 from chaos.on_kafka import OnKafka
 from chaos.on_postgres import OnPostgres
+from chaos.on_redis import OnRedis
 from chaos.on_server import OnServer
 from chaos.on_sqlite import OnSqlite
 from chaos.on_standby import OnStandby
@@ -20,7 +21,7 @@ from chaos.stage import Result, Stage, play
 from testbed.errors import SetupError
 
 _STAGES: dict[str, type[Stage]] = {
-    kind.name: kind for kind in (OnKafka, OnPostgres, OnStandby, OnSqlite, OnServer)
+    kind.name: kind for kind in (OnKafka, OnPostgres, OnStandby, OnRedis, OnSqlite, OnServer)
 }
 _ENDINGS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGALRM)
 

@@ -9,7 +9,7 @@ from contextlib import AbstractAsyncContextManager, suppress
 from hashlib import blake2b
 from itertools import count, islice
 from random import Random
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 
@@ -140,9 +140,14 @@ async def _define_series(seq: Commands, workspace: str) -> None:
 
 
 async def main(journal: int, orders: Orders) -> None:
-    opening = sequencer.Client if orders.log.startswith("kafka://") else sequencer.connect
-    connection: AbstractAsyncContextManager[Commands] = opening(
-        orders.log, partitions=orders.partitions, timeout_seconds=orders.timeout_seconds
+    options: dict[str, Any] = {
+        "partitions": orders.partitions,
+        "timeout_seconds": orders.timeout_seconds,
+    }
+    connection: AbstractAsyncContextManager[Commands] = (
+        sequencer.Client(orders.log, **options)
+        if orders.log.startswith("kafka://")
+        else sequencer.connect(orders.log, orders.store, **options)
     )
     async with connection as seq:
         if not orders.successor:

@@ -19,6 +19,8 @@ class Orders(Struct):
     #: Whether the process takes the place of one that was killed.
     successor: bool
     timeout_seconds: float
+    #: For an embedded writer whose store is not beside its log.
+    store: str | None = None
 
 
 class Line(Struct, array_like=True, gc=False):

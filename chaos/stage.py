@@ -50,6 +50,7 @@ class Stage(ABC):
     timeout_seconds: ClassVar[float] = 1.0
 
     log: str
+    store: str | None = None
     #: The setup in words.
     description: str
     faults: list[Fault]
@@ -143,6 +144,7 @@ def _start_load(stack: ExitStack, stage: Stage, seed: int, patience_seconds: flo
             number,
             serials,
             successor=False,
+            store=stage.store,
             timeout_seconds=stage.timeout_seconds,
         )
         clients.append(client := ClientProcess(directory, orders))

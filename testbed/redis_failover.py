@@ -2,11 +2,11 @@
 
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import pairwise
 from typing import Any
 
-from redis import Redis
+from redis import BusyLoadingError, Redis
 from redis.crc import REDIS_CLUSTER_HASH_SLOTS, key_slot
 
 from testbed.errors import SetupError
@@ -29,13 +29,15 @@ def tell(server: RedisServer, *command: str | int | bytes) -> Any:
 
 def _wait_until(what: str, condition: Callable[[], bool]) -> None:
     give_up = time.monotonic() + START_TIMEOUT_SECONDS
-    while not condition():
-        if time.monotonic() > give_up:
-            raise SetupError(f"waited in vain for {what}")
+    while time.monotonic() < give_up:
+        with suppress(BusyLoadingError):  # A replica that takes in its primary's data.
+            if condition():
+                return
         time.sleep(0.05)
+    raise SetupError(f"waited in vain for {what}")
 
 
-def _is_primary(server: RedisServer) -> bool:
+def is_primary(server: RedisServer) -> bool:
     return b"role:master" in tell(server, "INFO", "replication")
 
 
@@ -101,6 +103,9 @@ class RedisCluster(_Group):
             self._ids = {node: tell(node, "CLUSTER", "MYID") for node in self.nodes}
             self._form()
         _wait_until("the cluster to agree", self._is_whole)
+        for node in self.nodes:
+            if not is_primary(node):
+                _wait_until_copied(node)
 
     def shard_of(self, key: str) -> list[RedisServer]:
         """The primary that has a key, and then its replica."""
@@ -123,7 +128,7 @@ class RedisCluster(_Group):
         The block gets a function that moves one key, and returns False if none was left.
         """
         slot, source = key_slot(key.encode()), self.shard_of(key)[0]
-        target, *others = [node for node in self.nodes if node is not source and _is_primary(node)]
+        target, *others = [node for node in self.nodes if node is not source and is_primary(node)]
 
         def move_one() -> bool:
             keys = tell(source, "CLUSTER", "GETKEYSINSLOT", slot, 1)
