@@ -2,8 +2,12 @@ PYTHON ?= python3
 SEEDS ?= 10000
 BIN := .venv/bin
 WHEEL := .venv/wheel
+LOWEST := .venv/lowest
+SITE := -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
+# Slow, and about our own tools or other people's servers rather than our dependencies.
+NOT_ON_LOWEST := deployment simulation test_benchmarks.py test_chaos.py test_packaging.py
 
-.PHONY: demo test test-fast lint services services-down simulate chaos bench
+.PHONY: demo test test-fast test-lowest lint services services-down simulate chaos bench
 
 demo: .venv/installed
 	$(BIN)/sequencer demo
@@ -14,9 +18,15 @@ test: lint
 	$(BIN)/pip install -q --no-deps --no-build-isolation --target $(WHEEL) .
 	cp tests/on_the_wheel/sitecustomize.py $(WHEEL)
 	PYTHONPATH="$(CURDIR)/$(WHEEL)" $(BIN)/python -m testbed run -- $(BIN)/pytest -n 2
+	$(MAKE) test-lowest
 
 test-fast: lint
 	$(BIN)/pytest -n 2 -m "not servers"
+
+test-lowest: $(LOWEST)/installed
+	$(LOWEST)/bin/python -m pytest -n 2 -m "not servers" $(NOT_ON_LOWEST:%=--ignore=tests/%)
+	$(BIN)/python -m testbed run --only redis -- $(LOWEST)/bin/python -m pytest -n 2 -k redis \
+		tests/adapters/test_redis*.py tests/adapters/test_store_contract.py
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -51,3 +61,10 @@ $(BIN)/pip:
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/pip install -q -c constraints.txt -e '.[dev]'
 	@touch $@ .venv/installed
+
+# Only the package's dependencies are installed. The test tools are found in .venv, after them.
+$(LOWEST)/installed: constraints-lowest.txt .venv/installed-dev
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/pip install -q -c constraints-lowest.txt -e '.[django,postgres,serve,sqlalchemy]'
+	$(BIN)/python $(SITE) > "$$($(LOWEST)/bin/python $(SITE))/tools.pth"
+	@touch $@
