@@ -17,6 +17,7 @@ from benchmarks import (
     following,
     large_log,
     memory,
+    pages,
     processes,
     sizes,
     throughput,
@@ -24,7 +25,14 @@ from benchmarks import (
 )
 from benchmarks.bench import Bench, Scale, set_up
 from benchmarks.load import Sample
-from benchmarks.tables import Samples, following_table, process_table, tables, transaction_table
+from benchmarks.tables import (
+    Samples,
+    following_table,
+    pages_table,
+    process_table,
+    tables,
+    transaction_table,
+)
 
 _DOCS = Path(__file__).parents[1] / "docs"
 # Each takes a minute or more, and they vary little.
@@ -37,6 +45,7 @@ _ROWS: dict[str, Callable[[Bench], Step]] = {
     **{name: partial(following.measure, name=name) for name in following.CASES},
     **{name: partial(transactions.measure, name=name) for name in transactions.CASES},
     "bare": bare.measure,
+    "pages": pages.measure,
 }
 
 
@@ -81,6 +90,8 @@ def _print(samples: Samples, chosen: list[str]) -> None:
         print(transaction_table(figures))
     if any(name in following.CASES for name in chosen):
         print(following_table(figures))
+    if "pages" in chosen:
+        print(pages_table(figures))
     for name in chosen:
         if name in throughput.CASES:
             print(f"{name}: {figures[name]:,.0f} a second, p99 {figures[f'{name}_p99']:.2f} ms")

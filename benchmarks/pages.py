@@ -25,8 +25,9 @@ _VISITORS = [_PAGES, _PAGES, ["/audit.csv?tenant=large"], ["/audit.csv?tenant=la
 
 async def measure(bench: Bench) -> list[Sample]:
     log, seconds = bench.urls("sqlite")[0], bench.scale.seconds
+    large = bench.scale.size // 10_000
     async with sequencer.connect(log, partitions=1) as seq:
-        for tenant, thousands in (("large", bench.scale.size // 10_000), ("small", 1)):
+        for tenant, thousands in (("large", large), ("small", 1)):
             await seq.documents.define(tenant, "invoice", format="{0}")
             for _ in range(thousands):
                 await asyncio.gather(*(seq.documents.issue(tenant, "invoice") for _ in range(1000)))
@@ -43,7 +44,12 @@ async def measure(bench: Bench) -> list[Sample]:
         with _visited(server.port):
             visited = rate("visited")
         alone = (before + rate("after")) / 2
-    return [*found, ("pages_alone", alone), ("pages_share", visited / alone)]
+    return [
+        *found,
+        ("pages_events", large * 1000),
+        ("pages_alone", alone),
+        ("pages_share", visited / alone),
+    ]
 
 
 @contextmanager

@@ -58,6 +58,7 @@ def tables(samples: Samples, scale: Scale) -> dict[str, str]:
         "processes": process_table(figures),
         "following": following_table(figures),
         "transactions": transaction_table(figures),
+        "pages": pages_table(figures),
         "large-log": _large_log(figures),
         "sizes": _sizes(figures),
         "million": _million(figures),
@@ -164,6 +165,18 @@ def transaction_table(figures: dict[str, float]) -> str:
             if name in figures
         ),
     )
+
+
+def pages_table(figures: dict[str, float]) -> str:
+    large = f"{figures['pages_events']:,.0f}"
+    rows = {
+        "Numbers a second, without visitors": _number(figures["pages_alone"]),
+        "With visitors, as a share of that": _number(figures["pages_share"]),
+        "First visit to a tenant with 1,000 numbers": f"{_number(figures['pages_small_ms'])} ms",
+        f"First visit to a tenant with {large}": f"{_number(figures['pages_first_ms'])} ms",
+        "The next visit": f"{_number(figures['pages_again_ms'])} ms",
+    }
+    return _table("Work | Measured", rows.items())
 
 
 def _large_log(figures: dict[str, float]) -> str:
