@@ -32,6 +32,7 @@ from sequencer.documents.issuing import check_object_ref, check_reason
 from sequencer.documents.report import PeriodReport, Report
 from sequencer.documents.reservations import DEFAULT_TTL_SECONDS
 from sequencer.documents.results import DocumentNumber, ImportedCounter, Reclaimed, Reservation
+from sequencer.documents.selection import Selection
 from sequencer.documents.written_dates import DateOrder
 from sequencer.errors import ReservationRefused
 from sequencer.inputs import Identifier, check_identifier
@@ -370,32 +371,75 @@ class Documents:
         return await self._look(tenant, operation, DocumentNumber)
 
     async def numbers(
-        self, tenant: Identifier, series: str, period: str | int | None = None
+        self,
+        tenant: Identifier,
+        series: str,
+        period: str | int | None = None,
+        *,
+        since: date | None = None,
+        until: date | None = None,
     ) -> AsyncGenerator[DocumentNumber, None]:
-        """The numbers of a period, by default the current one, in the order of their counters."""
-        operation = queries.ListNumbers(check_series_key(series), _optional("period", period))
-        while page := await self._ask(tenant, operation, list[DocumentNumber]):
-            for number in page:
-                yield number
-            operation = queries.ListNumbers(operation.series, page[-1].period, page[-1].counter)
+        """The numbers of a period, by default the current one, in the order of their counters.
+
+        With `since` or `until` it gives the documents of those dates from every period that
+        `report` would list, and reads the log to find them.
+        """
+        key = check_series_key(series)
+        if since is None and until is None:
+            starts = [queries.ListNumbers(key, _optional("period", period))]
+        else:
+            reports = await self.report(tenant, key, period, since=since, until=until)
+            starts = [queries.ListNumbers(key, r.period, r.first - 1) for r in reports if r.first]
+        dates = Selection(None, since, until)
+        for operation in starts:
+            while page := await self._ask(tenant, operation, list[DocumentNumber]):
+                for number in page:
+                    if dates.has_day(number.date):
+                        yield number
+                operation = queries.ListNumbers(key, page[-1].period, page[-1].counter)
 
     async def audit(
-        self, tenant: Identifier | None = None, series: str | None = None
+        self,
+        tenant: Identifier | None = None,
+        series: str | None = None,
+        period: str | int | None = None,
+        *,
+        since: date | None = None,
+        until: date | None = None,
     ) -> AsyncGenerator[AuditEntry, None]:
-        """Every change, from the log: in order for each tenant."""
+        """Every change, from the log: in order for each tenant.
+
+        It is cut down as `report` is. A change that concerns no number counts for its day in UTC.
+        """
+        selection = Selection(period, since, until)
         async with aclosing(
             self._transport.events(_optional("tenant", tenant), strict=True)
         ) as events:
             async for event in events:
                 for entry in audit_entries(event):
-                    if series in (None, entry.series):
+                    dated = selection.has_day(entry.date or entry.time.date())
+                    if (
+                        dated
+                        and series in (None, entry.series)
+                        and selection.has_period(entry.period)
+                    ):
                         yield entry
 
     async def report(
-        self, tenant: Identifier | None = None, series: str | None = None
+        self,
+        tenant: Identifier | None = None,
+        series: str | None = None,
+        period: str | int | None = None,
+        *,
+        since: date | None = None,
+        until: date | None = None,
     ) -> list[PeriodReport]:
-        """What became of every counter, per series and period, from the log."""
-        report = Report()
+        """What became of every counter, per series and period, from the log.
+
+        `period` keeps that period and those within it. `since` and `until` keep the documents of
+        those dates, both included.
+        """
+        report = Report(Selection(period, since, until))
         async for event in self._transport.events(_optional("tenant", tenant), strict=False):
             for change in event.documents:
                 if series in (None, change.series):

@@ -63,11 +63,15 @@ async def import_counters(
         )
     if as_json or as_csv or len(counters) <= _MAX_LISTED_ROWS:
         list_all(ImportedCounter, counters, as_json, as_csv)
+    elif new := sum(counter.documents for counter in counters):
+        say(
+            f"{new:,} new documents in {len(counters):,} periods. --csv or --json lists each period."
+        )
     else:
         raised = sum(counter.after > counter.before for counter in counters)
         say(
-            f"{len(counters):,} counters: {raised:,} {'to raise' if dry_run else 'raised'}, "
-            f"{len(counters) - raised:,} that far already. --csv or --json lists each."
+            f"{len(counters):,} rows: {raised:,} {'to raise' if dry_run else 'raised'}, "
+            f"{len(counters) - raised:,} that far already. --csv or --json lists each row."
         )
     if undefined := [counter for counter in counters if not counter.defined]:
         logger.warning(

@@ -1,4 +1,4 @@
-"""The `documents` commands that only read."""
+"""The `documents` commands that look up one number, and how their results are shown."""
 
 from collections.abc import Iterable
 from typing import Annotated, Any
@@ -16,9 +16,6 @@ from sequencer.cli.common import (
 )
 from sequencer.cli.document_options import (
     OBJECT,
-    AnySeries,
-    AnyTenant,
-    AsCsv,
     At,
     Fields,
     InPeriod,
@@ -29,8 +26,6 @@ from sequencer.cli.document_options import (
     parse_optional_at,
 )
 from sequencer.cli.output import Listing, say_json, show
-from sequencer.documents.audit import AuditEntry
-from sequencer.documents.report import PeriodReport
 from sequencer.documents.results import DocumentNumber
 from storage_adapters.errors import InvalidInput
 
@@ -78,37 +73,6 @@ async def find(
     else:
         payload = None if found.payload is None else msgspec.json.encode(found.payload).decode()
         list_all(DocumentNumber, [replace(found, payload=payload)], as_json=False, as_csv=False)
-
-
-@with_common_options
-async def audit(
-    invocation: Invocation,
-    tenant: AnyTenant = None,
-    series: AnySeries = None,
-    as_json: AsJson = False,
-    as_csv: AsCsv = False,
-) -> None:
-    """List every change, from the log."""
-    async with invocation.look() as seq:
-        with Listing(AuditEntry, as_json=as_json, as_csv=as_csv, cell=document_cell) as listing:
-            async for entry in seq.documents.audit(tenant, series):
-                listing.add(entry)
-
-
-@with_common_options
-async def report(
-    invocation: Invocation,
-    tenant: AnyTenant = None,
-    series: AnySeries = None,
-    as_json: AsJson = False,
-    as_csv: AsCsv = False,
-) -> None:
-    """Account for every counter, per series and period. Exits 1 if any is missing."""
-    async with invocation.look() as seq:
-        periods = await seq.documents.report(tenant, series)
-    list_all(PeriodReport, periods, as_json, as_csv)
-    if any(period.missing for period in periods):
-        raise typer.Exit(EXIT_REFUSED)
 
 
 def list_all(kind: type[msgspec.Struct], items: Iterable[Any], as_json: bool, as_csv: bool) -> None:

@@ -5,7 +5,7 @@ from typing import Annotated, cast
 import typer
 from msgspec.structs import astuple
 
-from sequencer.cli import document_import, document_queries
+from sequencer.cli import document_import, document_lists, document_queries
 from sequencer.cli.common import (
     EXIT_REFUSED,
     AsJson,
@@ -265,6 +265,7 @@ async def close(
 
 app.command()(document_queries.peek)
 app.command()(document_queries.find)
-app.command()(document_queries.audit)
-app.command()(document_queries.report)
+app.command()(document_lists.numbers)
+app.command()(document_lists.audit)
+app.command()(document_lists.report)
 app.command("import")(document_import.import_counters)

@@ -67,7 +67,7 @@ class Listing:
         self._csv = csv.writer(sys.stdout, lineterminator="\n") if as_csv else None
         self._table = _table(self._headings)
         self._rows: list[list[str]] = []
-        self._count = 0
+        self.count = 0
 
     def __enter__(self) -> Self:
         if self._csv:
@@ -76,9 +76,9 @@ class Listing:
         return self
 
     def add(self, item: msgspec.Struct) -> None:
-        self._count += 1
+        self.count += 1
         if self._as_json:
-            print("[" if self._count == 1 else ",", end="")
+            print("[" if self.count == 1 else ",", end="")
             say_json(item)
             return
         row = [as_text(self._cell(value)) for value in msgspec.structs.astuple(item)]
@@ -92,8 +92,8 @@ class Listing:
     def __exit__(self, error_type: object, *_: object) -> None:
         self._print_table()
         if self._as_json and not error_type:
-            print("]" if self._count else "[]")
-        elif not (self._count or self._csv or error_type):
+            print("]" if self.count else "[]")
+        elif not (self.count or self._csv or error_type):
             say("nothing to list")
 
     def _print_table(self) -> None:

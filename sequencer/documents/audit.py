@@ -1,7 +1,7 @@
 """The audit: one entry for each document change in the log."""
 
+import datetime as dt
 from collections.abc import Iterator
-from datetime import datetime
 from uuid import UUID
 
 import msgspec
@@ -21,7 +21,7 @@ from storage_adapters.events.event import Event
 class AuditEntry(Struct, frozen=True, kw_only=True):
     """One change to a series or a number: what was done, when and by whom."""
 
-    time: datetime
+    time: dt.datetime
     #: define, issue, reserve, renew, commit, cancel, reclaim, void, import, import_number or close.
     action: str
     tenant: str
@@ -35,6 +35,8 @@ class AuditEntry(Struct, frozen=True, kw_only=True):
     actor: str | None
     trace_id: str | None
     wlog_offset: int
+    #: The document's date, if the change concerns a number.
+    date: dt.date | None = None
 
 
 def audit_entries(event: Event) -> Iterator[AuditEntry]:
@@ -54,6 +56,7 @@ def audit_entries(event: Event) -> Iterator[AuditEntry]:
             actor=event.actor,
             trace_id=event.trace_id,
             wlog_offset=event.wlog_offset,
+            date=number.day if number else None,
         )
 
 

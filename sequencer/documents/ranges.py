@@ -30,5 +30,9 @@ class Ranges:
             ends = [(runs[start][0], first - 1), (last + 1, runs[stop - 1][1])]
             runs[start:stop] = [(low, high) for low, high in ends if low <= high]
 
+    def __contains__(self, number: int) -> bool:
+        at = bisect_left(self.runs, number, key=lambda run: run[1])
+        return at < len(self.runs) and self.runs[at][0] <= number
+
     def gaps(self) -> list[Run]:
         return [(low[1] + 1, high[0] - 1) for low, high in pairwise(self.runs)]

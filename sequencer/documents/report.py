@@ -1,5 +1,6 @@
 """Accounts for every counter of a period, from the log alone."""
 
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -10,6 +11,7 @@ from msgspec import Struct
 
 from sequencer.documents.limits import numbers_left
 from sequencer.documents.ranges import Ranges, Run
+from sequencer.documents.selection import EVERYTHING, Selection
 from sequencer.series.overlaps import warn_of_overlaps_among
 from sequencer.series.periods import calendar_periods, has_period
 from storage_adapters.events.document_changes import (
@@ -30,7 +32,8 @@ ExplainedRun = tuple[int, int, str]
 class PeriodReport(Struct, frozen=True, kw_only=True):
     """Each counter from `first` to `last` is in exactly one list of (first, last) runs.
 
-    `overdue` alone repeats counters: those of `open` whose reservations have run out.
+    `overdue` alone repeats counters: those of `open` whose reservations have run out. A report for
+    some dates leaves out the documents of other dates.
     """
 
     tenant: str
@@ -56,6 +59,7 @@ class PeriodReport(Struct, frozen=True, kw_only=True):
 
 @dataclass
 class _Tally:
+    selection: Selection
     seen: Ranges = field(default_factory=Ranges)
     committed: Ranges = field(default_factory=Ranges)
     #: When each open counter expires.
@@ -63,8 +67,10 @@ class _Tally:
     released: dict[int, NumberChange] = field(default_factory=dict)
     imported: list[ExplainedRun] = field(default_factory=list)
     last_imported: int = 0
-    first: int | None = None
     closed: bool = False
+    #: The counters of documents that are dated before the selection, and after it.
+    earlier: Ranges = field(default_factory=Ranges)
+    later: Ranges = field(default_factory=Ranges)
 
     def add(self, change: Import | Close | NumberChange) -> None:
         if isinstance(change, Close):
@@ -73,18 +79,22 @@ class _Tally:
             first = self.seen.runs[-1][1] + 1 if self.seen.runs else 1
             self.last_imported = max(self.last_imported, change.last)
             if first <= change.last:
-                self.imported.append((first, change.last, change.reason))
+                if self.selection.has_day(change.day):
+                    self.imported.append((first, change.last, change.reason))
                 self.seen.add(first, change.last)
         else:
             self._add_number(change)
 
     def _add_number(self, number: NumberChange) -> None:
         counter = number.counter
-        self.first = min(self.first or counter, counter)
         self.seen.add(counter, counter)
         self.open.pop(counter, None)
         self.released.pop(counter, None)
-        if isinstance(number, COMMITTED):
+        if number.day < self.selection.since:
+            self.earlier.add(counter, counter)
+        elif number.day > self.selection.until:
+            self.later.add(counter, counter)
+        elif isinstance(number, COMMITTED):
             self.committed.add(counter, counter)
         elif isinstance(number, Reserve):
             self.open[counter] = number.expires_ms or 0
@@ -92,16 +102,25 @@ class _Tally:
             self.committed.remove(counter, counter)
             self.released[counter] = number
 
-    def _imported_alone(self) -> list[ExplainedRun]:
+    def _imported_alone(self, known: list[Run]) -> list[ExplainedRun]:
         """An imported counter whose document is known counts as that."""
-        known = [*self.committed.runs, *((counter, counter) for counter in self.released)]
         alone = []
         for first, last, reason in self.imported:
             rest = Ranges([(first, last)])
-            for run in known if (self.first or last + 1) <= last else ():
+            for run in known[: bisect_left(known, (last + 1, 0))]:
                 rest.remove(*run)
             alone += [(*run, reason) for run in rest.runs]
         return alone
+
+    def _missing(self) -> list[Run]:
+        """A missing number has no date, so it counts for all dates between its neighbours'."""
+        return [
+            (first, last)
+            for first, last in self.seen.gaps()
+            if not any(
+                first - 1 in side and last + 1 in side for side in (self.earlier, self.later)
+            )
+        ]
 
     def report(
         self,
@@ -121,23 +140,28 @@ class _Tally:
             first = runs.pop()[0] if runs and runs[-1][1:] == (counter - 1, reason) else counter
             runs.append((first, counter, reason))
         last = self.seen.runs[-1][1] if self.seen.runs else None
+        alone = ((counter, counter) for counter in (*self.open, *self.released))
+        known = Ranges(sorted([*self.committed.runs, *alone])).runs
+        imported = self._imported_alone(known)
         remaining = None
         if definition and has_period(definition, period):
             waiting = sum(high - low + 1 for low, high, _ in reusable)
             remaining = numbers_left(definition, last or 0, waiting)
+        if not self.selection.has_all_days():
+            last = max((high for _, high in (*known, *(run[:2] for run in imported))), default=None)
         return PeriodReport(
             tenant=tenant,
             series=series,
             period=period,
-            first=self.first,
+            first=known[0][0] if known else None,
             last=last,
             closed=self.closed,
             committed=self.committed.runs,
             open=Ranges((counter, counter) for counter in self.open).runs,
             void=void,
             reusable=reusable,
-            imported=self._imported_alone(),
-            missing=self.seen.gaps(),
+            imported=imported,
+            missing=self._missing(),
             overdue=Ranges((n, n) for n, due_ms in self.open.items() if due_ms <= now_ms).runs,
             remaining=0 if remaining and self.closed else remaining,
             valid_until=(definition.valid_until or None) if definition else None,
@@ -145,8 +169,11 @@ class _Tally:
 
 
 class Report:
-    def __init__(self) -> None:
-        self._tallies: defaultdict[tuple[str, str, str], _Tally] = defaultdict(_Tally)
+    def __init__(self, selection: Selection = EVERYTHING) -> None:
+        self._selection = selection
+        self._tallies: defaultdict[tuple[str, str, str], _Tally] = defaultdict(
+            partial(_Tally, selection)
+        )
         self._definitions: defaultdict[str, dict[str, Definition]] = defaultdict(dict)
 
     def add(self, tenant: str, change: DocumentChange) -> None:
@@ -156,7 +183,7 @@ class Report:
             self._tallies[tenant, change.series, change.period].add(change)
 
     def periods(self, now_ms: int) -> list[PeriodReport]:
-        return [
+        periods = [
             tally.report(
                 *key,
                 definition=self._definitions[key[0]].get(key[1]),
@@ -164,7 +191,9 @@ class Report:
                 now_ms=now_ms,
             )
             for key, tally in sorted(self._tallies.items())
+            if self._selection.has_period(key[2])
         ]
+        return [p for p in periods if p.last or p.missing or self._selection.has_all_days()]
 
     def warn_of_overlaps(self) -> None:
         for tenant, definitions in self._definitions.items():

@@ -5,11 +5,12 @@ from bisect import bisect_left
 from contextlib import suppress
 from datetime import date, datetime, time, timedelta
 from functools import lru_cache
+from typing import get_args
 from zoneinfo import ZoneInfo
 
 from sequencer.times import from_ms
 from storage_adapters.errors import InvalidInput
-from storage_adapters.events.document_changes import Definition
+from storage_adapters.events.document_changes import Definition, Reset
 
 YEARS = range(1900, 3000)
 _EXAMPLES = {
@@ -167,6 +168,19 @@ def first_day(definition: Definition, period: str) -> date:
     raise InvalidInput(
         f"{period!r} is no period of a {reset} series; write it like {_EXAMPLES[reset]}"
     )
+
+
+def period_names(period: str) -> set[str]:
+    """The names that a period, as people write it, has under the resets that know it."""
+    names = set()
+    for definition in (Definition("", reset) for reset in get_args(Reset)):
+        with suppress(InvalidInput):
+            names.add(period_of(definition, first_day(definition, period)))
+    if not names:
+        raise InvalidInput(
+            f"{period!r} is no period; write it like {', '.join(_EXAMPLES.values())}"
+        )
+    return names
 
 
 def _parse(definition: Definition, period: str) -> date | None:

@@ -82,3 +82,45 @@ def test_an_import_names_the_tenant_that_lacks_a_definition(documents):
 @pytest.mark.parametrize("name", ["shop.py", "shop.py:app", "src/shop:app"])
 def test_a_path_in_place_of_a_module_is_explained(documents, name):
     assert "shop:app for shop.py" in documents("reclaim", "--app", name, exits=2).stderr
+
+
+def test_an_accountant_moves_in_voids_and_lists(documents):
+    limits = ("--maximum", 9, "--valid-until", "2030-01-01", "--max-days-ahead", 0)
+    yearly = ("--reset", "yearly", "--unique-within", "period")
+    documents("define", "acme", "inv", "--format", "{till} {0}", *yearly, *limits)
+    Path("in.csv").write_text(
+        "tenant;series;number;date;object\nacme;inv;A 1;01/02/2024;order:17\n"
+    )
+    assert "--date-order" in documents("import", "in.csv", exits=2).stderr
+    documents("import", "in.csv", "--date-order", "dmy")
+    assert (
+        documents("issue", "acme", "inv", "--at", "2025-03-01", "--field", "till=A").stdout
+        == "A 1\n"
+    )
+    documents("void", "acme", "inv", "A 1", "--period", 2025, "--reason", "typo")
+    assert "order:17" in documents("find", "acme", "inv", "A 1", "--period", 2024).stdout
+    assert documents("numbers", "acme", "inv", "--csv").stdout.splitlines() == [
+        "period,counter,value,date,status,object_ref,reason",
+        "2024,1,A 1,2024-02-01,committed,order:17,imported from 'in.csv'",
+        "2025,1,A 1,2025-03-01,void,,typo",
+    ]
+    for command in ("numbers", "audit", "report"):
+        for choice in (("--period", 2024), ("--since", "2024-02-01", "--until", "2024-12-31")):
+            rows = json.loads(documents(command, "acme", "inv", *choice, "--json").stdout)
+            assert [row["period"] for row in rows] == ["2024"]
+    documents("report", "acme", "inv", "--check")
+    Path("in.csv").write_text("tenant,series,number,date\nacme,inv,A 3,2024-03-01\n")
+    documents("import", "in.csv")
+    documents("report", "acme", "inv", "--check", exits=1)
+
+
+@pytest.mark.parametrize(
+    ("names", "hint"), [(("acne", "inv"), "did you mean 'acme'"), (("acme", "in"), "mean 'inv'")]
+)
+def test_a_misspelt_name_gets_a_suggestion(documents, names, hint):
+    documents("define", "acme", "inv", "--format", "I{00}")
+    for command in ("numbers", "audit", "report"):
+        assert hint in documents(command, *names).stderr
+    documents("report", *names, "--check", exits=1)
+    for unused in ("inv", "po"):
+        assert not documents("report", "acme", unused, "--check").stderr

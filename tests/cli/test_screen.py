@@ -77,7 +77,7 @@ def test_the_shell_completes_commands_and_options(cli):
 
     assert "--install-completion" in cli("--help").stdout
     assert complete("sequencer docu") == ["documents"]
-    assert complete("sequencer documents define --fiscal") == ["--fiscal-year-start-month"]
+    assert complete("sequencer documents define --chrono") == ["--chronological"]
 
 
 def test_the_version_is_the_packages(cli):

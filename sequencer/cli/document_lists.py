@@ -1,0 +1,139 @@
+"""The `documents` commands that list: `numbers`, `audit` and `report`."""
+
+import datetime as dt
+import logging
+from collections import defaultdict
+from typing import Annotated
+
+import typer
+from msgspec import Struct
+
+from sequencer.api.documents import Documents
+from sequencer.cells import document_cell
+from sequencer.cli.common import EXIT_REFUSED, AsJson, Invocation, with_common_options
+from sequencer.cli.document_options import (
+    AnySeries,
+    AnyTenant,
+    AsCsv,
+    InPeriod,
+    Series,
+    Tenant,
+    parse_day,
+)
+from sequencer.cli.document_queries import list_all
+from sequencer.cli.output import Listing
+from sequencer.documents.audit import AuditEntry
+from sequencer.documents.report import PeriodReport
+from sequencer.documents.results import DocumentNumber
+from sequencer.inputs import unknown
+from storage_adapters.events.document_changes import ObjectRef
+
+Since = Annotated[str | None, typer.Option(help="Only documents of this ISO date or later.")]
+Until = Annotated[str | None, typer.Option(help="Only documents of this ISO date or earlier.")]
+
+logger = logging.getLogger("sequencer")
+
+
+class _NumberRow(Struct):
+    """The fields of a `DocumentNumber` that a table shows."""
+
+    period: str
+    counter: int
+    value: str
+    date: dt.date
+    status: str
+    object_ref: ObjectRef | None
+    reason: str | None
+
+
+@with_common_options
+async def numbers(
+    invocation: Invocation,
+    tenant: Tenant,
+    series: Series,
+    period: InPeriod = None,
+    since: Since = None,
+    until: Until = None,
+    as_json: AsJson = False,
+    as_csv: AsCsv = False,
+) -> None:
+    """List a series' numbers, with their dates, statuses and objects."""
+    first, last = parse_day("--since", since) or dt.date.min, parse_day("--until", until)
+    async with invocation.look() as seq:
+        with Listing(_NumberRow, as_json=as_json, as_csv=as_csv, cell=document_cell) as listing:
+            async for each in seq.documents.numbers(
+                tenant, series, period, since=first, until=last
+            ):
+                listing.add(each if as_json else _row(each))
+        if not listing.count:
+            await _warn_if_unknown(invocation, seq.documents, tenant, series)
+
+
+def _row(number: DocumentNumber) -> _NumberRow:
+    return _NumberRow(*(getattr(number, field) for field in _NumberRow.__struct_fields__))
+
+
+@with_common_options
+async def audit(
+    invocation: Invocation,
+    tenant: AnyTenant = None,
+    series: AnySeries = None,
+    period: InPeriod = None,
+    since: Since = None,
+    until: Until = None,
+    as_json: AsJson = False,
+    as_csv: AsCsv = False,
+) -> None:
+    """List every change, from the log."""
+    first, last = parse_day("--since", since), parse_day("--until", until)
+    async with invocation.look() as seq:
+        with Listing(AuditEntry, as_json=as_json, as_csv=as_csv, cell=document_cell) as listing:
+            async for entry in seq.documents.audit(tenant, series, period, since=first, until=last):
+                listing.add(entry)
+        if not listing.count:
+            await _warn_if_unknown(invocation, seq.documents, tenant, series)
+
+
+@with_common_options
+async def report(
+    invocation: Invocation,
+    tenant: AnyTenant = None,
+    series: AnySeries = None,
+    period: InPeriod = None,
+    since: Since = None,
+    until: Until = None,
+    check: Annotated[
+        bool, typer.Option("--check", help="Also exit 1 for an unknown tenant or series.")
+    ] = False,
+    as_json: AsJson = False,
+    as_csv: AsCsv = False,
+) -> None:
+    """Account for every counter, per series and period. Exits 1 if any is missing."""
+    first, last = parse_day("--since", since), parse_day("--until", until)
+    async with invocation.look() as seq:
+        periods = await seq.documents.report(tenant, series, period, since=first, until=last)
+        list_all(PeriodReport, periods, as_json, as_csv)
+        misspelt = not periods and await _warn_if_unknown(invocation, seq.documents, tenant, series)
+    if (check and misspelt) or any(each.missing for each in periods):
+        raise typer.Exit(EXIT_REFUSED)
+
+
+async def _warn_if_unknown(
+    invocation: Invocation, docs: Documents, tenant: str | None, series: str | None
+) -> bool:
+    """Tells a misspelt name from a series that only has nothing to list. Says if it warned."""
+    if tenant is None:
+        return False
+    known: defaultdict[str, set[str]] = defaultdict(set)
+    for whose in (tenant, None):  # All of the log is read only if the tenant has nothing in it.
+        if not known:
+            async for entry in docs.audit(whose):
+                known[entry.tenant].add(entry.series)
+    if tenant not in known:
+        logger.warning("%s", unknown("tenant", tenant, known))
+        return True
+    keys = known[tenant].union(invocation.settings().get("series", ()))
+    if series is None or series in keys:
+        return False
+    logger.warning("for tenant %r: %s", tenant, unknown("series", series, keys))
+    return True
