@@ -64,9 +64,7 @@ async def import_counters(
     if as_json or as_csv or len(counters) <= _MAX_LISTED_ROWS:
         list_all(ImportedCounter, counters, as_json, as_csv)
     elif new := sum(counter.documents for counter in counters):
-        say(
-            f"{new:,} new documents in {len(counters):,} periods. --csv or --json lists each period."
-        )
+        say(f"{new:,} new documents in {len(counters):,} periods. --csv or --json lists each.")
     else:
         raised = sum(counter.after > counter.before for counter in counters)
         say(
