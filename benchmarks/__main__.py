@@ -17,6 +17,7 @@ from benchmarks import (
     following,
     large_log,
     memory,
+    moving_in,
     pages,
     processes,
     sizes,
@@ -45,6 +46,7 @@ _ROWS: dict[str, Callable[[Bench], Step]] = {
     **{name: partial(following.measure, name=name) for name in following.CASES},
     **{name: partial(transactions.measure, name=name) for name in transactions.CASES},
     "bare": bare.measure,
+    "import": moving_in.measure,
     "pages": pages.measure,
 }
 

@@ -26,6 +26,10 @@ class Scale(NamedTuple):
         return max(1000, self.size // 100)
 
     @property
+    def import_rows(self) -> int:
+        return self.size // 10
+
+    @property
     def few_workspaces(self) -> int:
         return self.size // 5
 

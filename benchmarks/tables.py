@@ -46,6 +46,17 @@ def _goals(scale: Scale) -> list[Goal]:
         Goal("The same when the store is empty", "rebuild_lost", "read_loop", "/s", 1 / 3),
         Goal(f"Restart with {events}", "restart", "restart_small", " ms", 1.5, True),
         Goal(f"Peak memory with {workspaces}", "memory", "memory_small", " MB", 1.2, True),
+        *(
+            Goal(
+                f"Importing {scale.import_rows:,} {kind}, against issuing as many numbers",
+                f"import_{kind}",
+                f"issue_{kind}",
+                " s",
+                3,
+                True,
+            )
+            for kind in ("counters", "documents")
+        ),
     ]
 
 
