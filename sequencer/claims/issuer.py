@@ -176,8 +176,7 @@ class Claimant:
             return
         kept = {row.id for row in table.read(list(self.open)).values() if row.saved}
         gone = [claim for claim in self.open.values() if claim.id not in kept]
-        with never_failing():
-            self.forget(gone, but=self._settler.settle_inside(database, gone, kept))
+        self.forget(gone, but=self._settler.settle_inside(database, gone, kept))
 
     def finish(self, database: Database) -> None:
         """After the transaction, through a connection that is in none. Never raises."""
@@ -209,8 +208,7 @@ class Claimant:
             ids = ids if operation.locked else self.issuer.worth_trying(ids)
             others = [claim._replace(id=each) for each in ids]
             if not operation.locked:
-                with never_failing():
-                    self._settler.settle_inside(database, others, self.open)
+                self._settler.settle_inside(database, others, self.open)
             elif self._settler.settle_inside(database, others, self.open, _ORDERED_WAIT_SECONDS):
                 raise Busy(
                     f"series {operation.reserve.series!r} is chronological, and the transaction "

@@ -17,7 +17,7 @@ from uuid import UUID
 import msgspec
 
 from sequencer.claims.database import Database
-from sequencer.claims.log import Log
+from sequencer.claims.log import Log, never_failing
 from sequencer.claims.table import Claim, ClaimsTable, Row
 from sequencer.documents.claimed import MAX_CLAIMS_PER_COMMAND, OpenClaims, SettleClaims, Verdict
 from sequencer.processor.operations import Operation
@@ -103,11 +103,14 @@ class Settler:
         unseen = [claim for claim in claims if claim.id not in rows]
         if database.dialect == "sqlite":
             visible, unseen = visible + unseen, []
-        self._tell(database, visible, rows)
-        if not unseen:
-            return []
-        with database.another() as other:
-            return self.settle(other, unseen, wait_seconds)
+        # A failure of the read above has broken the application's transaction, and must reach it.
+        with never_failing():
+            self._tell(database, visible, rows)
+            if not unseen:
+                return []
+            with database.another() as other:
+                return self.settle(other, unseen, wait_seconds)
+        return visible + unseen
 
     def settle_series(self, database: Database, tenant: str, series: str) -> int:
         """Settle all that this table has open in a series, and return how many that ended."""
