@@ -10,6 +10,7 @@ import sys
 from functools import partial
 
 from chaos.failure import Failure
+from chaos.on_application import OnApplication
 from chaos.on_kafka import OnKafka
 from chaos.on_postgres import OnPostgres
 from chaos.on_redis import OnRedis
@@ -21,7 +22,8 @@ from chaos.stage import Result, Stage, play
 from testbed.errors import SetupError
 
 _STAGES: dict[str, type[Stage]] = {
-    kind.name: kind for kind in (OnKafka, OnPostgres, OnStandby, OnRedis, OnSqlite, OnServer)
+    kind.name: kind
+    for kind in (OnKafka, OnPostgres, OnStandby, OnRedis, OnSqlite, OnServer, OnApplication)
 }
 _ENDINGS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGALRM)
 

@@ -20,10 +20,11 @@ _decode = msgspec.json.Decoder(Line).decode
 class ClientProcess(Process):
     """A thread empties its pipe, so that it goes on calling while the run waits for a server."""
 
-    def __init__(self, directory: Path, orders: Orders) -> None:
+    def __init__(self, directory: Path, orders: Orders, module: str) -> None:
         super().__init__(directory / f"client-{orders.client}")
         self.lines: list[Line] = []
         self._orders = orders
+        self._module = module
         self._reader: Thread | None = None
 
     @property
@@ -33,7 +34,7 @@ class ClientProcess(Process):
     def start(self) -> None:
         reading, writing = os.pipe()
         orders = msgspec.json.encode(self._orders).decode()
-        command = [sys.executable, "-m", "chaos.client", str(writing), orders]
+        command = [sys.executable, "-m", self._module, str(writing), orders]
         try:
             self.spawn(command, pass_fds=[writing], env=environment({}))
         finally:

@@ -13,7 +13,7 @@ from typing import ClassVar, NamedTuple
 
 from chaos.audit import Audit, Stored, audit
 from chaos.failure import Failure
-from chaos.journal import Orders
+from chaos.journal import Line, Orders
 from chaos.load import ClientProcess, Load
 
 _MAX_CALM_SECONDS = 0.3
@@ -42,6 +42,7 @@ class Stage(ABC):
     name: ClassVar[str]
     default_numbers: ClassVar[int]
     default_faults: ClassVar[int]
+    client_module: ClassVar[str] = "chaos.client"
     partitions: ClassVar[int] = 2
     clients: ClassVar[int] = 3
     callers_per_client: ClassVar[int] = 200
@@ -61,6 +62,10 @@ class Stage(ABC):
     @abstractmethod
     def read_log(self) -> Iterator[Stored]:
         """Every event that counts, read without the product."""
+
+    def audit(self, lines: Sequence[Line]) -> Audit:
+        """Called once every client has been killed."""
+        return audit(self.read_log(), lines)
 
     def outputs(self) -> dict[str, str]:
         """What the product's processes other than the clients have to say."""
@@ -127,7 +132,7 @@ def play(
         for client in load.clients:
             client.kill()
         load.collect()
-        found = audit(stage.read_log(), load.lines)
+        found = stage.audit(load.lines)
     errors = Counter(line.error for line in load.lines if line.error)
     return Result(stage, resumes, errors, found, time.monotonic() - started)
 
@@ -147,7 +152,7 @@ def _start_load(stack: ExitStack, stage: Stage, seed: int, patience_seconds: flo
             store=stage.store,
             timeout_seconds=stage.timeout_seconds,
         )
-        clients.append(client := ClientProcess(directory, orders))
+        clients.append(client := ClientProcess(directory, orders, stage.client_module))
         stack.callback(client.kill)
         client.start()
     return Load(clients, stage.partitions, stage.expected_errors, patience_seconds)

@@ -212,6 +212,7 @@ def working_folders():
     [
         ("sqlite", 2),
         ("server", 2),
+        pytest.param("application", 4, marks=pytest.mark.servers),
         pytest.param("postgres", 2, marks=pytest.mark.servers),
         pytest.param("standby", 4, marks=pytest.mark.servers),
         pytest.param("redis", 3, marks=pytest.mark.servers),
