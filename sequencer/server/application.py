@@ -14,7 +14,7 @@ from sequencer.errors import AccessDenied
 from sequencer.server.access import Gate
 from sequencer.server.commands import CommandEndpoint
 from sequencer.server.pages.routes import PAGES
-from sequencer.server.pages.visit import Site, Visit
+from sequencer.server.pages.visit import PageContext, Visit
 from sequencer.server.readiness import Readiness
 from sequencer.server.responses import JSON, Response, refusal
 from sequencer.server.shortcut import SHORTCUT
@@ -45,7 +45,7 @@ class Application:
     def __init__(self, transport: EmbeddedTransport, gate: Gate) -> None:
         self._gate = gate
         self._name = transport.processor.environment.settings.name
-        self._site = Site(transport, lambda: self._commands.last_answer_at)
+        self._page_context = PageContext(transport, lambda: self._commands.last_answer_at)
         self._commands = CommandEndpoint(transport)
         self._readiness = Readiness(transport.processor)
 
@@ -111,7 +111,7 @@ class Application:
         if not self._gate.right_of(headers.get(b"authorization", b""), browser=True):
             return _ask_for_token(b'Basic realm="sequencer: the password is the token"', b"Bearer")
         fields = dict(parse_qsl(query.decode(errors="replace")))
-        visit = Visit(fields, self._site)
+        visit = Visit(fields, self._page_context)
         try:
             return self._check_name(headers) or await PAGES[path](visit)
         except SequencerError as error:

@@ -16,7 +16,7 @@ class _Trail:
     """The entries that the visit's fields choose. They lie from WLog offset `first` to `last`."""
 
     def __init__(self, visit: Visit) -> None:
-        self._processor = visit.site.processor
+        self._processor = visit.context.processor
         self._tenant = visit.text("tenant")
         self._query = visit.query
         self.first, self.last = 1, 0
@@ -25,7 +25,7 @@ class _Trail:
         """Sets `first` and `last`, or returns the page to show meanwhile."""
         series, period = self._query.get("series"), self._query.get("period")
         if not (series or period):
-            async with visit.site.pace.turn():
+            async with visit.context.pace.turn():
                 self.last = await last_wlog_offset(self._processor, self._tenant)
             return None
         ledger = await visit.ledger()
@@ -55,7 +55,7 @@ class _Trail:
 
 async def trail(visit: Visit) -> Response:
     """A page begins with the event `at`, less the `skip` entries of it that were shown before."""
-    chosen, pace = _Trail(visit), visit.site.pace
+    chosen, pace = _Trail(visit), visit.context.pace
     if waiting := await chosen.locate(visit):
         return waiting
     start, skip = min(chosen.last, visit.count("at", chosen.last)), visit.count("skip")

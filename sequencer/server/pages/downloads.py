@@ -21,7 +21,7 @@ async def csv_file(visit: Visit, title: str, kind: type[Struct], next_rows: Next
     """An error at the start gets its page. A later one breaks the download off, visibly."""
 
     async def next_chunk(*, patient: bool) -> bytes | None:
-        async with visit.site.pace.turn(patient=patient):
+        async with visit.context.pace.turn(patient=patient):
             rows = await next_rows()
             return None if rows is None else _lines(map(astuple, rows))
 

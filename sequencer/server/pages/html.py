@@ -43,7 +43,7 @@ def render(visit: Visit, template: str, **values: object) -> Response:
     page = _TEMPLATES.get_template(f"{template}.html").render(
         values,
         template=template,
-        name=visit.site.processor.environment.settings.name,
+        name=visit.context.processor.environment.settings.name,
         query=visit.query,
         tenant=visit.query.get("tenant"),
     )

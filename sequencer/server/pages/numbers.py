@@ -23,12 +23,12 @@ _MAX_LOOKUPS = 200
 async def _numbers_above(visit: Visit, counter: int) -> list[DocumentNumber]:
     query = ListNumbers(check_series_key(visit.text("series")), visit.text("period"), counter)
     command = Command(visit.text("tenant"), query.name, b"null")
-    answer = await visit.site.processor.submit(command, query)
+    answer = await visit.context.processor.submit(command, query)
     return msgspec.json.decode(answer.result, type=list[DocumentNumber])
 
 
 async def listing(visit: Visit) -> Response:
-    async with visit.site.pace.turn():
+    async with visit.context.pace.turn():
         found = await _numbers_above(visit, max(0, visit.count("start") - 1))
         shown = found[:_ROWS]
         # Large payloads make a short list even before the end.
@@ -56,14 +56,14 @@ async def download(visit: Visit) -> Response:
 
 async def search(visit: Visit) -> Response:
     """The text is looked up as an object, and as a number of each series."""
-    tenant, documents = visit.text("tenant"), visit.site.seq.documents
+    tenant, documents = visit.text("tenant"), visit.context.seq.documents
     text, chosen = visit.query.get("q", "").strip(), visit.query.get("series")
     if not text:
         raise InvalidInput("type a number as it is printed, or an object such as order:17")
     ledger = await visit.ledger()
     if not ledger.complete:
         return still_reading(visit, ledger)
-    async with visit.site.pace.turn():
+    async with visit.context.pace.turn():
         places = list(
             dict.fromkeys(
                 (series, period if series in ledger.repeating else None)

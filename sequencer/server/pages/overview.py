@@ -18,11 +18,11 @@ _RECENT_TENANTS = 24
 
 
 async def partitions(visit: Visit) -> Response:
-    processor, skip = visit.site.processor, visit.count("skip")
+    processor, skip = visit.context.processor, visit.count("skip")
     log = processor.log
     deployment = Deployment(log, processor.store, processor.environment.settings)
     numbers = range(skip, min(skip + _PARTITIONS, log.partitions))
-    async with visit.site.overview_pace.turn():
+    async with visit.context.overview_pace.turn():
         statuses = [await status_of(deployment, number) for number in numbers]
         active: dict[str, int] = {}
         for status in statuses:

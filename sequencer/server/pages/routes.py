@@ -15,7 +15,9 @@ from sequencer.server.responses import Response
 
 
 async def _description(visit: Visit) -> Response:
-    return Response(msgspec.json.encode(describe_server(visit.site.processor, visit.site.registry)))
+    return Response(
+        msgspec.json.encode(describe_server(visit.context.processor, visit.context.registry))
+    )
 
 
 async def _openapi(visit: Visit) -> Response:

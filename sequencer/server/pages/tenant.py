@@ -49,7 +49,7 @@ async def series(visit: Visit) -> Response:
     ledger = await visit.ledger()
     if not ledger.complete:
         return still_reading(visit, ledger)
-    async with visit.site.pace.turn():
+    async with visit.context.pace.turn():
         periods = _newest_first(ledger)
         if chosen:
             shown = {chosen: periods[chosen][skip:][:_MANY_PERIODS]} if chosen in periods else {}
@@ -82,7 +82,7 @@ async def download(visit: Visit) -> Response:
     ledger = await visit.ledger()
     if not ledger.complete:
         return still_reading(visit, ledger)
-    async with visit.site.pace.turn():
+    async with visit.context.pace.turn():
         chosen = visit.query.get("series")
         rows = iter([period for period in ledger.periods() if chosen in (None, period.series)])
 

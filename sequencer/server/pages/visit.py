@@ -21,7 +21,9 @@ _KEPT_LEDGERS = 32
 _QUIET_SECONDS = 0.05
 
 
-class Site:
+class PageContext:
+    """What all visits to the pages share."""
+
     def __init__(self, transport: EmbeddedTransport, last_answer_at: Callable[[], float]) -> None:
         self.processor = transport.processor
         self.registry = transport.registry
@@ -39,7 +41,7 @@ class Site:
 class Visit(Struct, frozen=True):
     #: The query string's fields that are not empty. Of a repeated one, the last counts.
     query: dict[str, str]
-    site: Site
+    context: PageContext
 
     def text(self, name: str) -> str:
         if name not in self.query:
@@ -54,15 +56,15 @@ class Visit(Struct, frozen=True):
 
     async def ledger(self) -> Ledger:
         """The tenant's, read as far as one request may. It may not be `complete` yet."""
-        tenant, site, stop_at = self.text("tenant"), self.site, monotonic() + READ_SECONDS
-        async with site.pace.turn():
-            ledger = site.ledgers.get(tenant) or Ledger(site.processor, tenant)
+        tenant, context, stop_at = self.text("tenant"), self.context, monotonic() + READ_SECONDS
+        async with context.pace.turn():
+            ledger = context.ledgers.get(tenant) or Ledger(context.processor, tenant)
             await ledger.aim()
             if ledger.goal:  # Misspelt names must not push out what took long to read.
-                site.ledgers[tenant] = ledger
+                context.ledgers[tenant] = ledger
             await ledger.advance()
         while not ledger.complete and monotonic() < stop_at:
-            async with site.pace.turn(patient=True):
+            async with context.pace.turn(patient=True):
                 await ledger.advance()
         return ledger
 
