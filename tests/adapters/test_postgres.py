@@ -22,7 +22,7 @@ from storage_adapters.errors import (
     StorageFull,
     Unavailable,
 )
-from storage_adapters.ports import START, Access, Checkpoint, Flush, Options, Snapshot
+from storage_adapters.ports import PAGE_ITEMS, START, Access, Checkpoint, Flush, Options, Snapshot
 from storage_adapters.urls import open_log, open_storage, open_store
 from testbed.postgres import PostgresServer
 from tests.chains import chain, read_all
@@ -332,6 +332,31 @@ async def test_a_reader_that_is_cancelled_leaves_the_turns_append_alone(url, ope
         await asyncio.sleep(0)
         reader.cancel()
         assert await append
+
+
+async def test_a_turn_gives_the_tail_only_if_that_is_whole(url, opened):
+    log, entries = await opened(open_log, url), chain(PAGE_ITEMS + 1)
+    await log.append(0, START, entries)
+    for first, expected in [(1, None), (2, entries[1:])]:
+        async with log.turn(0, first) as tail:
+            assert tail == expected
+
+
+async def test_a_turn_reads_on_its_own_session_and_outlives_it(url, opened):
+    log = await opened(open_log, url)
+    async with log.turn(0):
+        holder = "SELECT pid FROM pg_locks WHERE locktype = 'advisory' AND pid = pg_backend_pid()"
+        [(pid,)] = await log.turns.read(holder, {})
+        sql(url, f"SELECT pg_terminate_backend({pid}, 30000)")
+        assert await log.append(0, START, chain(1))
+
+
+async def test_a_turn_ends_before_a_wait_for_the_standby(url, opened):
+    log, rival = await opened(open_log, url), await opened(open_log, url)
+    head = await log.append(0, START, chain(1))
+    async with log.turn(0):
+        await log.require_durable(0, head)
+        assert await rival.append(0, head, chain(1, head))
 
 
 async def test_writers_that_take_turns_all_progress(url, opened):
