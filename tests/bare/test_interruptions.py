@@ -48,3 +48,22 @@ async def test_replay_ignores_the_first_number_past_the_maximum(own):
     own.write({"seat": 7})
     await own.boot()
     assert await own.issue("seat") == [5]
+
+
+async def test_a_log_that_loses_a_told_but_unflushed_event_stops_the_sequencer(own):
+    seq = await own.boot(**NEVER_FLUSH)
+    await own.issue("ticket")
+    own.log.clear()
+    seq.start("shop", "acme")
+    seq.actualize()
+    with pytest.raises(sequencer.LogMismatch, match="this process has seen event 1"):
+        await seq.wait_ready()
+
+
+async def test_start_refuses_while_too_many_workspaces_are_unflushed(own):
+    seq = await own.boot(max_unflushed_values=4, **NEVER_FLUSH)
+    own.store.before_flush = gate = Gate()
+    for workspace in range(5):
+        await own.issue("ticket", workspace=workspace)
+    assert seq.start("shop", "acme") is None
+    gate.opened.set()

@@ -1,5 +1,7 @@
 """A refusal says `Busy` only where no number can have been used."""
 
+import asyncio
+
 import pytest
 
 from sequencer import Busy, OutcomeUnknown
@@ -57,3 +59,19 @@ async def test_a_cancelled_caller_does_not_keep_others_from_their_refusal(queue)
     first, cancelled, last = add(queue), add(queue), add(queue)
     cancelled.cancel()
     assert refusals(queue, first, last) == [Busy, Busy]
+
+
+async def test_deadlines_still_hold_after_everybody_was_refused():
+    queue = Queue(Settings(timeout_seconds=0.01), lambda: Busy("busy"), lambda: "is held up")
+    assert refusals(queue, add(queue)) == [Busy]
+    with pytest.raises(Busy):
+        await asyncio.wait_for(add(queue), 60)
+
+
+async def test_answered_commands_take_no_room():
+    queue = Queue(Settings(max_queued_commands=1), lambda: Busy("busy"), lambda: "is held up")
+    add(queue).cancel()
+    waiting = add(queue)
+    with pytest.raises(Busy):
+        add(queue)
+    assert refusals(queue, waiting) == [Busy]

@@ -3,8 +3,9 @@
 import pytest
 
 import sequencer
+from projections.numbers import NUMBERS
 from sequencer.processor.command import Command
-from sequencer.processor.operations import Next
+from sequencer.processor.operations import Next, ReadValues
 from storage_adapters.events.event import Origin
 from tests.faults import connect_to
 
@@ -42,3 +43,11 @@ async def test_a_receipt_outlasts_its_deadline_for_a_writer_whose_clock_is_behin
             await take(seq, key="late", deadline_ms=398_999)
     async with connect_to(log, store, clock=lambda: 100) as seq:
         assert await take(seq, key="k", deadline_ms=100_000) == 1
+
+
+async def test_a_query_with_an_old_key_reads_anew(log, store):
+    async with connect_to(log, store) as seq:
+        assert [await take(seq, key="k"), await take(seq)] == [1, 2]
+        query = ReadValues([NUMBERS.key("acme")], [])
+        await seq._transport.processor.submit(Command("acme", "", b"null", key="k"), query)
+        assert query.found[0]["ticket"] == 2

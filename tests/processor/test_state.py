@@ -144,3 +144,18 @@ async def test_a_stale_state_flushes_nothing(state, store):
     state.invalidate()
     await state.flush()
     assert store.flushes == []
+
+
+async def test_a_repaired_store_ends_the_trust_in_memory(state, store):
+    await store.flush(0, Flush(base=state.base, to=state.base, changes={}, repair=True))
+    with pytest.raises(Stale):
+        await state.read([RECORD])
+
+
+async def test_a_reader_never_waits_for_a_flush(log, store):
+    settings = EngineSettings(max_unflushed_events=1)
+    state = State(log, store, 0, settings, lambda: None, read_only=True)
+    await state.restart_from(await store.read(0, []))
+    commit(state)
+    commit(state)
+    assert not state.full

@@ -1,0 +1,41 @@
+"""What the fold keeps about a series and its periods, whatever order the numbers come in."""
+
+from datetime import date
+
+from projections import documents
+from storage_adapters.events.document_changes import Import, Issue, Reserve
+
+EARLY, LATE = date(2026, 1, 1), date(2026, 6, 1)
+
+
+def number(kind, counter, day=EARLY, period="2026", **fields):
+    value = f"{period}-{counter}"
+    return kind(
+        series="inv", period=period, counter=counter, value=value, day=day, issued_ms=0, **fields
+    )
+
+
+def folded(*changes):
+    values = {}
+    for change in changes:
+        documents.apply("acme", change, lambda _: None, values)
+    period = values[documents.period_key("acme", "inv", "2026")]
+    return values[documents.series_key("acme", "inv")], period
+
+
+def test_a_backdated_number_lowers_neither_the_highest_counter_nor_the_latest_day():
+    series, _ = folded(number(Issue, 9, LATE), number(Issue, 1, date(2025, 1, 1), "2025"))
+    assert (series.highest, series.latest_day) == (9, LATE)
+
+
+def test_only_a_later_committed_number_moves_the_latest_committed_day():
+    _, period = folded(number(Issue, 1, LATE), number(Issue, 2, EARLY))
+    assert period.latest_committed_day == LATE
+    _, period = folded(number(Issue, 1), number(Reserve, 2, LATE, reservation="r", expires_ms=1))
+    assert period.latest_committed_day == EARLY
+
+
+def test_imported_counters_are_not_counted_as_given_out():
+    imported = Import(series="inv", period="2026", last=5, day=EARLY, reason="moved")
+    _, period = folded(number(Issue, 1), imported, number(Issue, 6), number(Issue, 7))
+    assert period.spans == ((1, 1), (6, 7))
