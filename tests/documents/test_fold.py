@@ -3,7 +3,7 @@
 from datetime import date
 
 from projections import documents
-from storage_adapters.events.document_changes import Import, Issue, Reserve
+from storage_adapters.events.document_changes import Commit, Import, Issue, Reserve
 
 EARLY, LATE = date(2026, 1, 1), date(2026, 6, 1)
 
@@ -39,3 +39,10 @@ def test_imported_counters_are_not_counted_as_given_out():
     imported = Import(series="inv", period="2026", last=5, day=EARLY, reason="moved")
     _, period = folded(number(Issue, 1), imported, number(Issue, 6), number(Issue, 7))
     assert period.spans == ((1, 1), (6, 7))
+
+
+def test_a_series_lists_exactly_its_open_claims():
+    claims = [{"reservation": each, "expires_ms": 7, "claims_table": "t"} for each in "abc"]
+    reserved = [number(Reserve, counter, **claim) for counter, claim in enumerate(claims, 1)]
+    series, _ = folded(*reserved, number(Commit, 2, **claims[1]))
+    assert series.claimed == (("a", "t", 7), ("c", "t", 7))

@@ -8,7 +8,8 @@ import sequencer
 from sequencer.engine.flusher import stop
 from sequencer.processor import partition
 from storage_adapters.events.event import decode_event
-from tests.faults import NEVER_FLUSH, Gate, HookedStore, connect_to, failing, nothing
+from tests.chains import chain
+from tests.faults import NEVER_FLUSH, Gate, HookedStore, connect_to, failing, nothing, until
 
 
 async def test_a_halted_partition_goes_on_with_a_new_writer_token(log, store):
@@ -115,3 +116,23 @@ async def test_a_repeat_beside_a_stalled_append_is_never_busy(log, store, only_v
         outcomes = await asyncio.gather(*calls, return_exceptions=True)
         gate.opened.set()
     assert list(map(type, outcomes)) == [sequencer.OutcomeUnknown] * 2
+
+
+async def test_a_flush_that_finds_its_events_gone_makes_the_partition_start_anew(
+    log, store, only_visible
+):
+    async with connect_to(log, store) as seq:
+        seq._transport.processor.partition(0)
+        await until(lambda: log.before_vouching.fired)
+        log.entries[0] = chain(2)
+        log.before_vouching = nothing
+        await until(lambda: store.offset == 3)
+        assert await seq.next("acme", "ticket") == 3
+
+
+async def test_a_read_is_refused_once_the_log_has_lost_a_told_event(log, store):
+    async with connect_to(log, store, **NEVER_FLUSH) as seq:
+        assert [await seq.next("acme", "ticket") for _ in range(2)] == [1, 2]
+        log.entries[0].pop()
+        with pytest.raises(sequencer.LogMismatch):
+            await seq.last_value("acme", "ticket")

@@ -152,10 +152,37 @@ async def test_a_repaired_store_ends_the_trust_in_memory(state, store):
         await state.read([RECORD])
 
 
-async def test_a_reader_never_waits_for_a_flush(log, store):
+async def test_a_reader_neither_flushes_nor_waits_for_a_flush(log, store):
     settings = EngineSettings(max_unflushed_events=1)
     state = State(log, store, 0, settings, lambda: None, read_only=True)
     await state.restart_from(await store.read(0, []))
     commit(state)
     commit(state)
     assert not state.full
+    await state.flush()
+    assert store.flushes == []
+
+
+async def test_a_read_from_before_a_flush_is_made_again(state, store, monkeypatch):
+    read, gate = store.read, Gate()
+
+    async def slow_answer(*arguments):
+        answer = await read(*arguments)
+        await gate()
+        return answer
+
+    commit(state, {COUNTERS: {"ticket": 1}})
+    monkeypatch.setattr(store, "read", slow_answer)
+    reading = asyncio.create_task(state.read([RECORD]))
+    await gate.reached.wait()
+    await state.flush()
+    gate.opened.set()
+    assert (await reading, state.stale) == ({RECORD: None}, False)
+
+
+async def test_a_store_ahead_of_a_users_own_log_is_not_trusted(store):
+    state = State(None, store, 0, EngineSettings(), lambda: None)
+    await state.restart_from(await store.read(0, []))
+    await rival_flushes(store, Checkpoint(2))
+    with pytest.raises(Stale):
+        await state.read([RECORD])
