@@ -1,6 +1,7 @@
 """The queue in which the writers of one SQLite file wait."""
 
 import asyncio
+import os
 import shutil
 import subprocess
 import sys
@@ -100,6 +101,21 @@ async def test_a_frozen_holder_is_struck_off_and_loses_its_append(logs, monkeypa
         async with logs[1].turn(0):
             assert await logs[1].append(0, START, chain(1))
         assert await logs[0].append(0, START, chain(1, writer="b")) is None
+
+
+async def test_a_second_turn_of_one_writer_does_not_end_its_first(logs):
+    async with logs[0].turn(0):
+        async with logs[0].turn(0):
+            pass
+        assert await logs[1].append(0, START, chain(1)) is None
+
+
+async def test_a_forked_child_does_not_end_its_parents_turn(logs, monkeypatch):
+    async with logs[0].turn(0):
+        with monkeypatch.context() as child:
+            child.setattr(os, "getpid", lambda: -1)
+            logs[0]._turns.end(0)
+        assert await logs[1].append(0, START, chain(1)) is None
 
 
 async def test_writers_meet_again_after_their_folder_is_deleted(logs, tmp_path):

@@ -86,6 +86,13 @@ async def test_a_read_that_a_commit_has_overtaken_caches_nothing(state, store):
     assert KEY not in state.cache
 
 
+async def test_a_key_is_no_longer_known_as_absent_once_it_is_committed(state):
+    await state.read([KEY], keep_absent=True)
+    state.commit({KEY: 4}, after(4), ENTRIES[3:4])
+    await state.flush()
+    assert await state.read([KEY]) == {KEY: 4}
+
+
 @pytest.mark.parametrize("digest", [after(5).digest, "other"], ids=["ours", "another history"])
 async def test_a_store_ahead_is_read_only_once_the_log_has_led_to_it(state, store, digest):
     await state.read([KEY], keep_absent=True)
