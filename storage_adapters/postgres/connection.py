@@ -40,7 +40,7 @@ class NotReplicated(psycopg.OperationalError):
     """The transaction is committed and visible, but its wait for a standby was cut short."""
 
 
-class Connection:
+class PostgresConnection:
     """After any error but the server's plain `ERROR`, or a cancellation, it can only be closed."""
 
     def __init__(self, connection: psycopg.AsyncConnection[Any]) -> None:

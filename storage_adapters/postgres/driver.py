@@ -16,7 +16,7 @@ from storage_adapters.errors import (
 )
 from storage_adapters.pool import Driver, Pool
 from storage_adapters.ports import Access, Options
-from storage_adapters.postgres.connection import Connection, Parameters, Row
+from storage_adapters.postgres.connection import Parameters, PostgresConnection, Row
 from storage_adapters.server_url import parse_server_url
 
 #: For a log and its store together. A turn and a flush take at most one each.
@@ -41,7 +41,7 @@ _REFUSED = re.compile(
     r"authentication failed|no password supplied|pg_hba\.conf|does not exist|permission denied"
     r"|not permitted to log in|certificate|does not support SSL|no such (database|user)"
 )
-# Connection, rollback, resources, lock wait, shutdown or time-out, I/O, and a standby.
+# PostgresConnection, rollback, resources, lock wait, shutdown or time-out, I/O, and a standby.
 _PASSING = ("08", "40", "53", "55P03", "57", "58", "25006", "25P03")
 _DISK_FULL = "53100"
 _NO_PRIVILEGE = "42501"
@@ -50,13 +50,13 @@ _GONE = ("42P01", "3F000", "42883")
 
 
 async def query(
-    pool: Pool[Connection], statement: str, parameters: Parameters | None = None
+    pool: Pool[PostgresConnection], statement: str, parameters: Parameters | None = None
 ) -> list[Row]:
     """Run one statement that does no harm if it runs twice."""
     return await pool.run(lambda connection: connection.rows(statement, parameters))
 
 
-class PostgresDriver(Driver[Connection]):
+class PostgresDriver(Driver[PostgresConnection]):
     errors = (psycopg.Error, OSError, UnicodeError)
 
     def __init__(self, url: str, options: Options) -> None:
@@ -79,8 +79,8 @@ class PostgresDriver(Driver[Connection]):
         self._server_settings = _SETTINGS | {"statement_timeout": timeout_ms}
         self._read_only = options.access is Access.READ
 
-    async def connect(self) -> Connection:
-        connection = Connection(await psycopg.AsyncConnection.connect(**self._settings))
+    async def connect(self) -> PostgresConnection:
+        connection = PostgresConnection(await psycopg.AsyncConnection.connect(**self._settings))
         try:
             await connection.configure(self._server_settings, read_only=self._read_only)
         except BaseException:
@@ -88,13 +88,13 @@ class PostgresDriver(Driver[Connection]):
             raise
         return connection
 
-    async def disconnect(self, connection: Connection) -> None:
+    async def disconnect(self, connection: PostgresConnection) -> None:
         await connection.close()
 
-    def is_alive(self, connection: Connection) -> bool:
+    def is_alive(self, connection: PostgresConnection) -> bool:
         return connection.is_alive()
 
-    async def ping(self, connection: Connection) -> None:
+    async def ping(self, connection: PostgresConnection) -> None:
         await connection.ping()
 
     def translate(self, error: Exception) -> SequencerError:

@@ -6,7 +6,7 @@ does wait for it vouches for all that its transaction could see.
 """
 
 from storage_adapters.pool import Pool
-from storage_adapters.postgres.connection import Connection, Parameters
+from storage_adapters.postgres.connection import Parameters, PostgresConnection
 from storage_adapters.postgres.driver import query
 
 #: A true condition that makes the transaction's commit wait for the disk, here and on the standby.
@@ -23,7 +23,9 @@ _WAIT = f"""{DURABLE}, pg_advisory_xact_lock({_LOCK_CLASS}, pg_backend_pid() % {
     pg_logical_emit_message(true, 'plog-sequencer', '')"""
 
 
-async def read_durably(pool: Pool[Connection], subquery: str, parameters: Parameters) -> object:
+async def read_durably(
+    pool: Pool[PostgresConnection], subquery: str, parameters: Parameters
+) -> object:
     """The value of `subquery`, once the rows that it saw are as durable as a confirmed commit."""
     [(value, has_standby)] = await query(pool, f"SELECT {subquery}, {_HAS_STANDBY}", parameters)
     if has_standby and value is not None:

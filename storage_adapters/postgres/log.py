@@ -11,7 +11,7 @@ from storage_adapters.events.event import Entry
 from storage_adapters.pool import Pool
 from storage_adapters.ports import PAGE_BYTES, PAGE_ITEMS, START, Access, Checkpoint, Options, PLog
 from storage_adapters.postgres.arrays import ByteaArray
-from storage_adapters.postgres.connection import Connection, Parameters, Row, rolled_back
+from storage_adapters.postgres.connection import Parameters, PostgresConnection, Row, rolled_back
 from storage_adapters.postgres.driver import CONNECTIONS, PostgresDriver, query
 from storage_adapters.postgres.durability import DURABLE, read_durably
 from storage_adapters.postgres.schema import find_schema, id_of
@@ -60,7 +60,12 @@ _TRAITS = """SELECT atttypid = 'text'::regtype, current_setting('fsync')::boolea
 
 class PostgresLog(PLog):
     def __init__(
-        self, driver: PostgresDriver, pool: Pool[Connection], log: int, partitions: int, text: bool
+        self,
+        driver: PostgresDriver,
+        pool: Pool[PostgresConnection],
+        log: int,
+        partitions: int,
+        text: bool,
     ) -> None:
         self.address = driver.address
         self.partitions = partitions
@@ -180,7 +185,7 @@ class PostgresLog(PLog):
         """Whether the statement wrote the events. It commits by itself."""
         unanswered = False
 
-        async def work(connection: Connection) -> bool:
+        async def work(connection: PostgresConnection) -> bool:
             nonlocal unanswered
             unanswered = True
             try:
@@ -208,7 +213,7 @@ def _entries(page: list[Row]) -> list[Entry]:
     return [Entry(offset, data, digest) for offset, data, digest, _ in page]
 
 
-async def _settle(pool: Pool[Connection], address: str, options: Options) -> int:
+async def _settle(pool: Pool[PostgresConnection], address: str, options: Options) -> int:
     """The partition count, once the log is found or created."""
     row = {"id": id_of(options.name), "name": options.name}
     create = f"""INSERT INTO sequencer.logs SELECT %(id)s, %(name)s, %(partitions)s
@@ -220,7 +225,9 @@ async def _settle(pool: Pool[Connection], address: str, options: Options) -> int
     return settle_partitions(address, options, found, default=1)
 
 
-async def _recorded_partitions(pool: Pool[Connection], row: Parameters, access: Access) -> Any:
+async def _recorded_partitions(
+    pool: Pool[PostgresConnection], row: Parameters, access: Access
+) -> Any:
     subquery = "(SELECT partitions FROM sequencer.logs WHERE id = %(id)s)"
     if access is Access.READ:
         return (await query(pool, f"SELECT {subquery}", row))[0][0]

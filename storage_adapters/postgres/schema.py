@@ -4,7 +4,7 @@ from hashlib import sha256
 
 from storage_adapters.errors import StorageError, require_known_format
 from storage_adapters.pool import Pool
-from storage_adapters.postgres.connection import Connection
+from storage_adapters.postgres.connection import PostgresConnection
 from storage_adapters.postgres.driver import query
 
 SCHEMA_FORMAT = 1
@@ -104,7 +104,7 @@ _CREATE = f"""DO $create$ BEGIN
 END $create$"""
 
 
-async def find_schema(pool: Pool[Connection], address: str, *, create: bool) -> bool:
+async def find_schema(pool: Pool[PostgresConnection], address: str, *, create: bool) -> bool:
     """Whether the schema is there, after creating it if asked. A newer one is refused."""
     if not await query(pool, f"SELECT 1 WHERE EXISTS ({_EXISTS})"):
         if not create:
@@ -117,7 +117,7 @@ async def find_schema(pool: Pool[Connection], address: str, *, create: bool) -> 
     return True
 
 
-async def mend_store(pool: Pool[Connection], address: str) -> None:
+async def mend_store(pool: Pool[PostgresConnection], address: str) -> None:
     """Start the stores afresh if a part of theirs is missing. The logs' tables are never made."""
     await find_schema(pool, address, create=False)
     await query(pool, _MEND_STORE)

@@ -21,7 +21,7 @@ from storage_adapters.ports import (
     Store,
 )
 from storage_adapters.postgres.arrays import ByteaArray
-from storage_adapters.postgres.connection import Connection, Parameters, Row
+from storage_adapters.postgres.connection import Parameters, PostgresConnection, Row
 from storage_adapters.postgres.driver import CONNECTIONS, PostgresDriver, query
 from storage_adapters.postgres.log import PostgresLog
 from storage_adapters.postgres.schema import find_schema, id_of, mend_store
@@ -69,7 +69,11 @@ _RECORD = f"""INSERT INTO sequencer.stores AS known
 
 class PostgresStore(Store):
     def __init__(
-        self, address: str, pool: Pool[Connection], options: Options, turns: Turns | None = None
+        self,
+        address: str,
+        pool: Pool[PostgresConnection],
+        options: Options,
+        turns: Turns | None = None,
     ) -> None:
         self.address = address
         self._name = options.name

@@ -16,7 +16,7 @@ from typing import TypeVar
 from storage_adapters.errors import StorageError
 from storage_adapters.pool import Pool
 from storage_adapters.ports import MAX_TURN_SECONDS
-from storage_adapters.postgres.connection import Connection, Parameters, Row
+from storage_adapters.postgres.connection import Parameters, PostgresConnection, Row
 from storage_adapters.postgres.driver import query
 
 T = TypeVar("T")
@@ -28,7 +28,7 @@ _LOCK = f"""SELECT pg_advisory_xact_lock(%(lock)s),
 
 
 class Turns:
-    def __init__(self, pool: Pool[Connection], log: int, timeout_seconds: float) -> None:
+    def __init__(self, pool: Pool[PostgresConnection], log: int, timeout_seconds: float) -> None:
         self._pool = pool
         # A turn keeps its connection, and must leave some for other work.
         self._one_at_a_time = asyncio.Lock()
@@ -36,7 +36,7 @@ class Turns:
         self._log = log
         self._mine: set[int] = set()
         #: The open turn's partition and connection.
-        self._open: tuple[int, Connection] | None = None
+        self._open: tuple[int, PostgresConnection] | None = None
         self._in_use = asyncio.Lock()
 
     def lock_of(self, partition: int) -> int:
@@ -71,7 +71,7 @@ class Turns:
                     )
         return await query(self._pool, statement, parameters)
 
-    async def write(self, partition: int, work: Callable[[Connection], Awaitable[T]]) -> T:
+    async def write(self, partition: int, work: Callable[[PostgresConnection], Awaitable[T]]) -> T:
         """Run `work`, which commits, and so ends the partition's turn if that is open."""
         if self._open and self._open[0] == partition:
             async with self._in_use:
@@ -85,11 +85,11 @@ class Turns:
             # A caller who is cancelled must not hang up on another task's statement.
             await asyncio.shield(self._commit(turn))
 
-    async def _commit(self, turn: tuple[int, Connection]) -> None:
+    async def _commit(self, turn: tuple[int, PostgresConnection]) -> None:
         async with self._in_use:
             if self._open is turn and (connection := await self._connection()):
                 with suppress(StorageError):  # Hanging up releases the lock too.
-                    await self._run(connection, Connection.commit)
+                    await self._run(connection, PostgresConnection.commit)
 
     async def _begin(self, partition: int, statement: str, parameters: Parameters) -> list[Row]:
         await self._one_at_a_time.acquire()
@@ -108,13 +108,15 @@ class Turns:
         self._open = (partition, connection)
         return rows
 
-    async def _connection(self) -> Connection | None:
+    async def _connection(self) -> PostgresConnection | None:
         """That of the open turn, unless the server has ended it."""
         if self._open and not self._open[1].is_alive():
             await self._let_go(asyncio.CancelledError())
         return self._open[1] if self._open else None
 
-    async def _run(self, connection: Connection, work: Callable[[Connection], Awaitable[T]]) -> T:
+    async def _run(
+        self, connection: PostgresConnection, work: Callable[[PostgresConnection], Awaitable[T]]
+    ) -> T:
         try:
             async with self._pool.deadline():
                 result = await work(connection)

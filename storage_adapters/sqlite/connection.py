@@ -31,7 +31,7 @@ def is_locked(error: Exception) -> bool:
     return isinstance(error, BlockingIOError) or code_of(error) & 0xFF in _LOCKED
 
 
-class Connection:
+class SqliteConnection:
     """Connects to `files`, or raises. `BlockingIOError` says why it cannot for now."""
 
     def __init__(self, files: Files, access: Access, *, durable: bool) -> None:

@@ -24,7 +24,7 @@ from storage_adapters.errors import (
     Unavailable,
 )
 from storage_adapters.ports import PAGE_BYTES, Access, Options
-from storage_adapters.sqlite.connection import Connection, code_of, is_locked
+from storage_adapters.sqlite.connection import SqliteConnection, code_of, is_locked
 from storage_adapters.sqlite.files import Files
 from storage_adapters.sqlite.forks import Slot
 from storage_adapters.threads import DaemonExecutor
@@ -166,7 +166,7 @@ class Database:
             # At random, or two that want the file alone could keep each other out.
             time.sleep(random.uniform(0, 2 * _LOCK_POLL_SECONDS))
 
-    def _transact(self, connection: Connection, work: Work[T], write: bool) -> T:
+    def _transact(self, connection: SqliteConnection, work: Work[T], write: bool) -> T:
         sql = connection.sql
         sql.execute("BEGIN IMMEDIATE" if write else "BEGIN")
         started = time.monotonic()
@@ -189,7 +189,7 @@ class Database:
             self._usual_write_seconds += (taken - self._usual_write_seconds) / 16
         return result
 
-    def _connection(self) -> Connection:
+    def _connection(self) -> SqliteConnection:
         """The open connection, or a new one if there is none or its files have been disturbed."""
         slot = self._slot
         if slot.connection is not None:
@@ -206,7 +206,7 @@ class Database:
                 raise LogNotFound(f"{self.address} does not exist; check the path")
             self._files.create(discard_wal=not self._durable)
         access = Access.CREATE if self._may_create else self._options.access
-        slot.connection = Connection(self._files, access, durable=self._durable)
+        slot.connection = SqliteConnection(self._files, access, durable=self._durable)
         if self._durable or slot.connection.holds_log:
             self._log_inode = slot.connection.inodes.main
         return slot.connection

@@ -13,7 +13,7 @@ from collections import defaultdict
 from contextlib import suppress
 
 from storage_adapters.errors import StorageError
-from storage_adapters.sqlite.connection import Connection
+from storage_adapters.sqlite.connection import SqliteConnection
 
 
 class Slot:
@@ -23,7 +23,7 @@ class Slot:
         self.path = path
         self.pid = os.getpid()
         self.lock = threading.Lock()
-        self.connection: Connection | None = None
+        self.connection: SqliteConnection | None = None
 
     def register(self) -> None:
         """Make way for a connection. Raises `StorageError` if this process can never have one."""

@@ -142,8 +142,8 @@ async def test_a_restart_that_is_cut_short_is_not_taken_for_a_lost_wal(path, ope
     with writer_at_51(path) as writer:
         writer.crash()
     program = f"""
-from storage_adapters.sqlite.connection import Connection
-Connection._set_up = lambda *_, **__: os._exit(0)
+from storage_adapters.sqlite.connection import SqliteConnection
+SqliteConnection._set_up = lambda *_, **__: os._exit(0)
 run({opener}(URL, OPTIONS))
 say("not reached")
 """
