@@ -74,6 +74,8 @@ async def test_unflushed_bytes_are_bounded_and_any_flush_makes_room(state, store
         await rival_flushes(store, first)
         await state.read([], ask_store=True)
         assert not state.full
+        commit(state, size_bytes=60)
+        assert state.full
         await state.flush()
 
 
@@ -171,6 +173,8 @@ async def test_a_read_from_before_a_flush_is_made_again(state, store, monkeypatc
         await gate()
         return answer
 
+    commit(state)
+    await state.flush()
     commit(state, {COUNTERS: {"ticket": 1}})
     monkeypatch.setattr(store, "read", slow_answer)
     reading = asyncio.create_task(state.read([RECORD]))
