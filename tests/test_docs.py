@@ -27,6 +27,7 @@ def run(block, folder, env=None):
     command = [sys.executable, "-W", "error", "-c", RUN_WITH_AWAIT]
     done = subprocess.run(command, input=block, cwd=folder, env=env, text=True, capture_output=True)
     assert done.returncode == 0, done.stderr
+    return done.stdout
 
 
 @pytest.mark.parametrize("block", blocks(with_client=False))
