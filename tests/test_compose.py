@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 import yaml
 
+from hatch_build import MOVED, PACKAGE
 from sequencer.processor.settings import Settings
 from sequencer.server.access import Gate
 from testbed.jars import KAFKA_VERSION
@@ -90,7 +91,9 @@ def test_the_server_takes_its_settings_and_answers_to_the_other_containers(cli):
 def test_the_image_gets_all_that_the_package_is_built_from_and_does_not_run_as_root():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())
     needed = {
-        *project["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"],
+        PACKAGE,
+        *MOVED,
+        "hatch_build.py",
         *project["project"]["license-files"],
         project["project"]["readme"],
         "pyproject.toml",
