@@ -8,8 +8,11 @@ from contextlib import asynccontextmanager, suppress
 import pytest
 
 import sequencer
-from sequencer.server import protocol
+from sequencer.server import protocol, running
 from sequencer.server.application import Application
+from sequencer.server.pages.routes import PAGES
+from sequencer.server.responses import Response
+from testbed.tls import Certificates
 from tests.faults import Gate
 from tests.serving import command, serve
 
@@ -71,6 +74,47 @@ async def test_a_client_that_waits_for_the_server_is_not_dropped(impatient, url,
             assert await reply(reader) == (200, number)
 
 
+async def test_a_client_that_stops_reading_is_dropped(impatient, url, monkeypatch):
+    given_up = asyncio.Event()
+
+    async def endless():
+        try:
+            while True:
+                yield bytes(65536)
+        finally:
+            given_up.set()
+
+    async def download(visit):
+        return Response(endless())
+
+    monkeypatch.setitem(PAGES, "/audit.csv", download)
+    async with link_to(url) as (_, writer):
+        writer.write(b"GET /audit.csv HTTP/1.1\r\nHost: localhost\r\n\r\n")
+        await asyncio.wait_for(given_up.wait(), 30)
+
+
+async def test_a_tls_handshake_that_never_ends_is_dropped(log, store, tmp_path, monkeypatch):
+    monkeypatch.setattr(running, "REQUEST_SECONDS", 0.2)
+    async with (
+        serve(log, store, tls_cert_file=str(Certificates(tmp_path).server_file)) as url,
+        link_to(url) as (reader, writer),
+    ):
+        writer.write(b"\x16\x03\x01")
+        assert await ended(reader)
+
+
+async def test_too_many_requests_ahead_of_their_replies_end_the_connection(url):
+    async with link_to(url) as (reader, writer):
+        writer.write(b"".join(map(request, range(1, 18))))
+        assert [await reply(reader) for _ in range(17)] == [(200, n) for n in range(1, 18)]
+        writer.write(b"".join(map(request, range(18, 36))))
+        with pytest.raises((ConnectionError, asyncio.IncompleteReadError)):
+            await reply(reader)
+    async with link_to(url) as (reader, writer):
+        writer.write(request(18) + request(35))
+        assert [await reply(reader) for _ in range(2)] == [(200, 18), (200, 19)]
+
+
 @pytest.mark.parametrize("sent", [b"\x16\x03\x01junk", HEAD + b"X: " + b"x" * 40_000])
 async def test_junk_and_endless_headers_get_400(url, sent):
     async with link_to(url) as (reader, writer):
@@ -119,15 +163,15 @@ async def test_replies_keep_the_order_of_requests_however_those_are_cut(url, log
 
 
 async def test_stopping_answers_a_request_on_the_quick_way(log, store):
-    running = serve(log, store)
-    url = await running.__aenter__()
+    server = serve(log, store)
+    url = await server.__aenter__()
     async with link_to(url) as (idle, _), link_to(url) as (reader, writer):
         writer.write(request(1))
         await reply(reader)
         log.before_append = gate = Gate()
         writer.write(request(2))
         await gate.reached.wait()
-        stopping = asyncio.create_task(running.__aexit__(None, None, None))
+        stopping = asyncio.create_task(server.__aexit__(None, None, None))
         assert await ended(idle)
         gate.opened.set()
         assert await reply(reader) == (200, 2)
