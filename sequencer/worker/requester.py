@@ -117,7 +117,7 @@ class Requester:
             return
         if reply.ok and not pending.future.done():
             offsets = (n for n in (reply.plog_offset, reply.wlog_offset) if n is not UNSET)
-            pending.future.set_result(Answer(bytes(reply.result), tuple(offsets)))
+            pending.future.set_result(Answer(bytes(reply.result), tuple(offsets), reply.fresh))
         pending.failure = reply.error
         if reply.ok or pending.batch.settled.is_set():
             self._conclude(self._pending.pop(reply.correlation_id))

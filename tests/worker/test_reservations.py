@@ -11,11 +11,14 @@ from tests.worker.fleet import PATIENCE_SECONDS, at_least
 
 
 @pytest.mark.servers
-async def test_a_block_on_a_client_releases_its_number_unless_it_has_a_key(served, shop):
+async def test_a_block_on_a_client_releases_its_number_unless_another_try_has_had_it(served, shop):
     async with served.client() as seq:
         docs = seq.documents
         await docs.define(shop, "credit", format="C-{0}")
-        for key, status in [(None, "cancelled"), ("cart", "reserved")]:
+        for key, status in [(None, "cancelled"), ("first", "cancelled"), ("retry", "reserved")]:
+            if key == "retry":
+                async with docs.reservation(shop, "credit", idempotency_key=key):
+                    pass
             with pytest.raises(KeyError):
                 async with docs.reservation(shop, "credit", idempotency_key=key):
                     raise KeyError
