@@ -6,6 +6,7 @@ import re
 import socket
 import time
 from contextlib import asynccontextmanager, closing, suppress
+from functools import partial
 
 import httpx
 import pytest
@@ -19,8 +20,11 @@ from tests.serving import command, serve, through_server
 
 
 @asynccontextmanager
-async def proxy(url, fate):
-    """Passes each request on. For a command, `fate(response)` is what comes back, or None."""
+async def proxy(url, fate, held=None):
+    """Passes each request on. For a command, `fate(response)` is what comes back, or None.
+
+    With `held`, the first command goes into that list instead.
+    """
 
     async def message(reader):
         head = await reader.readuntil(b"\r\n\r\n")
@@ -31,6 +35,9 @@ async def proxy(url, fate):
         theirs, onward = await asyncio.open_connection("127.0.0.1", int(url.rpartition(":")[2]))
         with closing(writer), closing(onward), suppress(EOFError, OSError, asyncio.CancelledError):
             while request := await message(reader):
+                if held == [] and request.startswith(b"POST"):
+                    held.append(request.partition(b"\r\n\r\n")[2])
+                    continue
                 onward.write(request)
                 response = await message(theirs)
                 if request.startswith(b"POST") and (response := fate(response)) is None:
@@ -51,21 +58,22 @@ def nobody():
 
 @pytest.fixture(params=["async", "blocking"])
 def take(request):
-    def blocking(url, settings):
+    def blocking(url, call, settings):
         with sequencer.connect_blocking(url, **settings) as seq:
-            return seq.next("acme", "ticket")
+            return call(seq)
 
-    async def take(url, **settings):
+    async def take(url, call=lambda seq: seq.next("acme", "ticket"), **settings):
         if request.param == "blocking":
-            return await asyncio.to_thread(blocking, url, settings)
+            return await asyncio.to_thread(blocking, url, call, settings)
         async with sequencer.connect(url, **settings) as seq:
-            return await seq.next("acme", "ticket")
+            return await call(seq)
 
     return take
 
 
 BAD_GATEWAY = b"HTTP/1.1 502 Bad Gateway\r\nContent-Length: 2\r\n\r\nno"
 UNAUTHORIZED = b"HTTP/1.1 401 Unauthorized\r\nContent-Length: 0\r\n\r\n"
+TOO_MANY = b"HTTP/1.1 429 Too Many Requests\r\nContent-Length: 0\r\n\r\n"
 STRAY = (
     b'HTTP/1.1 200 OK\r\nContent-Length: 47\r\n\r\n{"id":"x","workspace":"a","ok":true,"result":7}'
 )
@@ -84,9 +92,64 @@ async def test_after_a_lost_answer_the_error_names_the_key_of_the_true_one(url, 
     async with proxy(url, lambda _: fates.pop() if fates else then) as flaky:
         with pytest.raises(sequencer.OutcomeUnknown) as unknown:
             await take(flaky, timeout_seconds=0.3)
-    key = re.search(r"idempotency_key='(\w+)'", str(unknown.value))[1]
+    key = key_in(unknown.value)
     async with sequencer.connect(url) as seq:
         assert await seq.next("acme", "ticket", idempotency_key=key) == 1
+
+
+async def test_a_repeat_after_an_unknown_outcome_is_not_told_that_no_number_was_used(url):
+    fates = [None]
+    async with (
+        proxy(url, lambda response: fates.pop() if fates else then or response) as flaky,
+        sequencer.connect(flaky, timeout_seconds=0.5) as seq,
+    ):
+        repeat = partial(seq.next, "acme", "ticket", idempotency_key="mine")
+        then = TOO_MANY
+        for _ in range(2):
+            with pytest.raises(sequencer.OutcomeUnknown):
+                await repeat()
+        with pytest.raises(sequencer.Busy):
+            await seq.next("acme", "ticket", idempotency_key="another")
+        then = None
+        assert await repeat() == 1
+
+
+def issue(seq):
+    return seq.documents.issue("acme", "invoice")
+
+
+def key_in(error):
+    return re.search(r"idempotency_key='(\w+)'", str(error))[1]
+
+
+async def test_a_refusal_is_no_answer_while_an_earlier_copy_may_still_run(url, http, take):
+    held = []
+    async with proxy(url, lambda response: response, held) as slow:
+        with pytest.raises(sequencer.SequencerError, match="invoice") as told:
+            await take(slow, issue, storage_timeout_seconds=0.5)
+    async with sequencer.connect(url) as seq:
+        await seq.documents.define("acme", "invoice", format="{0}")
+        await http.post("/v1/commands", json=json.loads(held[0]))
+        assert (await issue(seq)).value == "2"  # The late copy has taken the first.
+        assert told.type is sequencer.OutcomeUnknown
+        late = await seq.documents.issue("acme", "invoice", idempotency_key=key_in(told.value))
+        assert late.value == "1"
+
+
+async def test_a_refusal_is_the_answer_after_a_server_has_hung_up(url, take):
+    fates = [None]
+    async with proxy(url, lambda response: fates.pop() if fates else response) as restarted:
+        with pytest.raises(sequencer.UnknownSeries):
+            await take(restarted, issue)
+
+
+async def test_a_server_that_lacks_the_command_says_nothing_of_an_earlier_copy(
+    url, log, store, take
+):
+    async with proxy(url, lambda _: None) as dying, serve(log, store) as lesser:
+        with pytest.raises(sequencer.SequencerError, match="place_order") as told:
+            await take(f"{dying},{lesser}", lambda seq: seq.execute("acme", "place_order"))
+    assert (len(log.entries[0]), told.type) == (1, sequencer.OutcomeUnknown)
 
 
 async def test_the_next_address_is_tried_after_a_dead_or_silent_one(url, nobody, take):

@@ -5,6 +5,7 @@ each coroutine runs to its end in one step, in the caller's thread.
 """
 
 import socket
+import ssl
 import threading
 import time
 from collections import deque
@@ -15,7 +16,14 @@ from typing import TypeVar, cast
 from sequencer.api import greenlets
 from sequencer.api.remote.addresses import Address
 from sequencer.api.remote.transport import HttpTransport
-from sequencer.api.remote.wire import MAX_IDLE_SECONDS, Lost, Response, Wire, connect_failure
+from sequencer.api.remote.wire import (
+    MAX_IDLE_SECONDS,
+    HungUp,
+    Lost,
+    Response,
+    Wire,
+    connect_failure,
+)
 from sequencer.errors import UsageError
 
 T = TypeVar("T")
@@ -56,6 +64,8 @@ class BlockingWire(Wire):
             while not response.feed(link.recv(_READ_BYTES)):
                 link.settimeout(max(due - time.monotonic(), 1e-6))
             reusable = response.reusable
+        except (ConnectionError, ssl.SSLEOFError) as error:
+            raise HungUp(f"closed the connection: {error}") from None
         except OSError as error:
             raise Lost(f"gave no answer: {error}") from None
         finally:

@@ -7,6 +7,7 @@ so the ID can be forgotten within minutes, and yet no late copy can find it gone
 
 import os
 import random
+from collections import OrderedDict
 from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping
 from contextlib import AsyncExitStack, aclosing
 from functools import partial
@@ -18,7 +19,7 @@ from msgspec import UNSET
 from msgspec.structs import replace
 
 from sequencer.api.remote.addresses import Address, parse_addresses
-from sequencer.api.remote.wire import Lost, NotSent, Wire
+from sequencer.api.remote.wire import HungUp, Lost, NotSent, Wire
 from sequencer.api.transport import ConnectionTransport, reclaim_by_commands
 from sequencer.app.app import App, registry_of
 from sequencer.app.description import ServerDescription
@@ -34,7 +35,7 @@ from sequencer.app.messages import (
 )
 from sequencer.documents.results import Reclaimed
 from sequencer.engine.following import BatchQuery, BatchReply
-from sequencer.errors import AccessDenied, Busy, Closed, DeadlinePassed
+from sequencer.errors import AccessDenied, Busy, Closed, DeadlinePassed, UnknownCommand
 from sequencer.processor.command import Answer, Command
 from sequencer.processor.operations import Operation
 from sequencer.processor.settings import Settings
@@ -55,7 +56,8 @@ _FIRST_PAUSE_SECONDS = 0.01
 _NOT_NOW = (NotSent, Busy, Closed, Unavailable)
 _IN_DOUBT = (Lost, OutcomeUnknown)
 # These come before a look at the receipts, and so say nothing of an earlier copy.
-_NO_VERDICT = (*_NOT_NOW, *_IN_DOUBT, StorageError, AccessDenied, DeadlinePassed)
+_NO_VERDICT = (*_NOT_NOW, *_IN_DOUBT, StorageError, AccessDenied, DeadlinePassed, UnknownCommand)
+_MAX_KEYS_IN_DOUBT = 10_000
 
 
 class _GaveUp(Exception):
@@ -73,6 +75,8 @@ class HttpTransport(ConnectionTransport):
             settings.storage_timeout_seconds, settings.timeout_seconds / len(self._addresses)
         )
         self._lead_seconds = settings.timeout_seconds + _CLOCK_SLACK_SECONDS
+        # `Busy` says that no number was used, which a repeat of these cannot say until answered.
+        self._keys_in_doubt: OrderedDict[tuple[str, object], None] = OrderedDict()
         self._closed = False
         self.resources = AsyncExitStack()
         self.resources.push_async_callback(self._close)
@@ -94,21 +98,28 @@ class HttpTransport(ConnectionTransport):
         else:
             message.correlation_id = 1  # Makes the reply say whether it is `fresh`.
         workspace = None if beside_queue else command.workspace
+        post = partial(self._post, message, workspace)
+        in_doubt = not repeatable and (command.workspace, command.key) in self._keys_in_doubt
         try:
             try:
-                reply = await self._persist(partial(self._post, message, workspace), repeatable)
+                reply = await self._persist(post, repeatable, in_doubt)
             except DeadlinePassed:  # No copy has run, and a clock was set since we asked.
                 await self._describe()
                 self._give_id(message)
-                reply = await self._persist(partial(self._post, message, workspace), repeatable)
+                reply = await self._persist(post, repeatable)
         except _GaveUp as cause:
             raise Busy(f"{cause}; retry in 1 s") from None
         except OutcomeUnknown as cause:
+            self._keys_in_doubt[command.workspace, message.id] = None
+            if len(self._keys_in_doubt) > _MAX_KEYS_IN_DOUBT:
+                self._keys_in_doubt.popitem(last=False)
             soon = "" if command.key else " within 5 minutes"
             raise OutcomeUnknown(
                 f"the command may have run, or may still run ({cause}); repeat it{soon} with "
                 f"idempotency_key={message.id!r} to get the true answer"
             ) from None
+        if in_doubt:
+            self._keys_in_doubt.pop((command.workspace, command.key), None)
         if reply.plog_offset is UNSET or reply.wlog_offset is UNSET:
             return Answer(bytes(reply.result))
         return Answer(bytes(reply.result), (reply.plog_offset, reply.wlog_offset), reply.fresh)
@@ -188,25 +199,34 @@ class HttpTransport(ConnectionTransport):
         raise _failure(address, status, body)
 
     async def _persist(
-        self, attempt: Callable[[Address, float], Awaitable[T]], repeatable: bool
+        self,
+        attempt: Callable[[Address, float], Awaitable[T]],
+        repeatable: bool,
+        in_doubt: bool = False,
     ) -> T:
-        """Try the servers in turn. Unless `repeatable`, a lost answer ends in `OutcomeUnknown`."""
+        """Try the servers in turn. Unless `repeatable`, a lost answer ends in `OutcomeUnknown`.
+
+        A refusal leaves no receipt. So it does not stop an earlier copy that a stalled server or a
+        proxy still holds, and that copy may succeed later.
+        """
         if self._closed:
             raise Closed("the connection is closed")
         seconds, deadline = self._try_seconds, monotonic() + self._settings.timeout_seconds
-        in_doubt, tries, pause_seconds = False, 0, _FIRST_PAUSE_SECONDS
+        may_still_run, tries, pause_seconds = False, 0, _FIRST_PAUSE_SECONDS
         while True:
             index = self._current
             address = self._addresses[index]
             try:
                 return await attempt(address, seconds)
             except (*_NOT_NOW, *_IN_DOUBT) as error:
-                in_doubt = in_doubt or (isinstance(error, _IN_DOUBT) and not repeatable)
+                if isinstance(error, _IN_DOUBT) and not repeatable:
+                    in_doubt = True
+                    may_still_run = may_still_run or not isinstance(error, HungUp)
                 said = "says: " if isinstance(error, SequencerError) else ""
                 cause = f"{address.url} {said}{str(error).removesuffix('; retry in 1 s')}"
             except SequencerError as error:
-                if in_doubt and isinstance(error, _NO_VERDICT):
-                    raise OutcomeUnknown(str(error)) from None
+                if may_still_run or (in_doubt and isinstance(error, _NO_VERDICT)):
+                    raise OutcomeUnknown(f"a later copy was refused: {error}") from None
                 raise
             self._current = (index + 1) % len(self._addresses)
             tries += 1

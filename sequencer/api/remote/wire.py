@@ -27,6 +27,10 @@ class Lost(Exception):
     """The request may have arrived, but no response has."""
 
 
+class HungUp(Lost):
+    """The other end closed the connection, as a server does when it ends."""
+
+
 def connect_failure(address: Address, error: Exception) -> Exception:
     if isinstance(error, ssl.SSLCertVerificationError):  # Trying again would not help.
         return AccessDenied(
@@ -58,7 +62,7 @@ class Response:
         if (self.status or self._read_head()) and self._read_body(ended=not data):
             return True
         if not data:
-            raise Lost("closed the connection")
+            raise HungUp("closed the connection")
         return False
 
     def _read_head(self) -> bool:
