@@ -4,47 +4,81 @@ from pathlib import Path
 from statistics import median
 
 import matplotlib
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from benchmarks.tables import Samples
-from benchmarks.throughput import CASES
 
-_HOT_COUNTER = (
-    "sqlite",
-    "postgres",
-    "kafka",
-    "documents",
-    "worker",
-    "redis",
-    "row_lock_64",
-    "django",
-)
-_ONE_CALLER = ("sqlite_1", "postgres_1", "kafka_1", "worker_1", "redis_1", "row_lock_1", "django_1")
+#: The figure behind each label. The first is the row lock, against which the others are given.
+Bars = dict[str, str]
+
+_ROW_LOCK = "Row lock, PostgreSQL"
+_PANELS: dict[str, Bars] = {
+    "16 blocking processes, one counter": {
+        _ROW_LOCK: "row_lock_16x1",
+        "SQLite": "sqlite_16x1",
+        "PostgreSQL": "postgres_16x1",
+        "Server on SQLite": "server_sqlite_16x1",
+        "Server on PostgreSQL": "server_postgres_16x1",
+    },
+    "One process, 64 tasks, one counter": {
+        _ROW_LOCK: "row_lock_64",
+        "SQLite": "sqlite",
+        "PostgreSQL": "postgres",
+        "Kafka, no fsync": "kafka",
+    },
+    "16 blocking processes, 1,000 counters": {
+        _ROW_LOCK: "row_lock_16x1000",
+        "SQLite": "sqlite_16x1000",
+        "PostgreSQL": "postgres_16x1000",
+        "Server on SQLite": "server_sqlite_16x1000",
+    },
+    "One process, 64 tasks, 1,000 counters": {
+        _ROW_LOCK: "row_lock_spread",
+        "SQLite": "sqlite_spread",
+    },
+}
+_ONE_CALLER: Bars = {
+    _ROW_LOCK: "row_lock_1",
+    "django-sequences": "django_1",
+    "Redis INCR": "redis_1",
+    "eventsourcing, SQLite": "eventsourcing",
+    "SQLite": "sqlite_1",
+    "PostgreSQL": "postgres_1",
+    "Kafka, no fsync": "kafka_1",
+    "Kafka worker, no fsync": "worker_1",
+}
+_PEERS = {_ROW_LOCK, "django-sequences", "Redis INCR", "eventsourcing, SQLite"}
 _OURS, _THEIRS = "#1f6feb", "#9aa4ae"
 
 
 def draw(samples: Samples, folder: Path) -> None:
-    charts = {
-        "throughput.svg": ("Durable numbers a second: 64 callers, one counter", _HOT_COUNTER),
-        "one-caller.svg": ("Durable numbers a second: one caller", (*_ONE_CALLER, "eventsourcing")),
-    }
-    for file, (title, names) in charts.items():
-        _bars(title, {name: median(samples[name]) for name in names}, folder / file)
+    _chart(_PANELS, samples, folder / "throughput.svg")
+    _chart({"One caller": _ONE_CALLER}, samples, folder / "one-caller.svg")
 
 
-def _bars(title: str, rates: dict[str, float], file: Path) -> None:
-    names = sorted(rates, key=rates.__getitem__)
-    figure = Figure(figsize=(7.5, 3.2), layout="constrained")
-    axes = figure.subplots()
-    bars = axes.barh(
-        [CASES[name].work.replace("`", "") for name in names],
-        [rates[name] for name in names],
-        color=[_THEIRS if CASES[name].is_peer else _OURS for name in names],
-    )
-    axes.bar_label(bars, fmt="{:,.0f}", padding=3)
-    axes.margins(x=0.1)
-    axes.set(xticks=[], frame_on=False)
-    axes.tick_params(length=0)
-    figure.suptitle(f"{title} (peers in grey)")
+def _chart(panels: dict[str, Bars], samples: Samples, file: Path) -> None:
+    columns = min(len(panels), 2)
+    rows = len(panels) // columns
+    height = max(map(len, panels.values()))
+    figure = Figure(figsize=(10, 0.7 + rows * (0.5 + 0.3 * height)), layout="constrained")
+    grid = figure.subplots(rows, columns, squeeze=False)
+    for axes, (title, bars) in zip(grid.flat, panels.items(), strict=True):
+        _panel(axes, {label: median(samples[name]) for label, name in bars.items()})
+        axes.set_title(title, loc="left", fontsize="medium", fontweight="bold")
+        axes.set_ylim(height - 0.5, -0.5)
+    figure.suptitle("Numbers a second, and the ratio to the row lock (peers in grey)")
+    if len(panels) > 1:
+        figure.supxlabel("Each panel has its own scale.", fontsize="small")
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": file.name}):
         figure.savefig(file, metadata={"Date": None, "Creator": None})
+
+
+def _panel(axes: Axes, rates: dict[str, float]) -> None:
+    colours = [_THEIRS if label in _PEERS else _OURS for label in rates]
+    bars = axes.barh(list(rates), list(rates.values()), color=colours)
+    row_lock, *others = rates.values()
+    labels = [f"{row_lock:,.0f}", *(f"{rate:,.0f} ({rate / row_lock:.2g}x)" for rate in others)]
+    axes.bar_label(bars, labels, padding=3)
+    axes.set(xticks=[], frame_on=False, xlim=(0, 1.5 * max(rates.values())))
+    axes.tick_params(length=0)

@@ -16,44 +16,37 @@ from benchmarks.throughput import CASES, ROW_LOCK_CALLERS
 Samples = dict[str, list[float]]
 
 
-class Goal(NamedTuple):
+class Comparison(NamedTuple):
     work: str
     figure: str
     yardstick: str
-    unit: str
-    ratio: float
-    #: Whether `ratio` is a ceiling.
-    at_most: bool = False
+    unit: str = "/s"
 
 
-def _goals(scale: Scale) -> list[Goal]:
+def _comparisons(scale: Scale) -> list[Comparison]:
     events = f"{scale.size:,} events, against {scale.small_log:,}"
     workspaces = f"{scale.size:,} workspaces, against {scale.few_workspaces:,}"
     return [
-        Goal("`next`, one counter, SQLite", "sqlite", "row_lock_64", "/s", 15),
-        Goal("`next`, one counter, PostgreSQL", "postgres", "row_lock_64", "/s", 10),
-        Goal("`next`, one counter, Kafka and Redis", "kafka", "row_lock_64", "/s", 10),
-        Goal("`next`, 1,000 counters, SQLite", "sqlite_spread", "row_lock_spread", "/s", 4),
-        Goal(
-            "Gapless `documents.issue` with an object, SQLite", "documents", "row_lock_64", "/s", 8
-        ),
-        Goal("`next`, one caller, SQLite", "sqlite_1", "row_lock_1", "/s", 0.8),
-        Goal("One worker, command to reply", "worker", "row_lock_64", "/s", 5),
-        Goal("The same with 1,024 commands under way", "one_worker", "row_lock_64", "/s", 5),
-        Goal("Inserts at trust level 0, against level 2", "trust_0", "trust_2", "/s", 0.85),
-        Goal("Bare `Sequencer`, against cachetools", "bare_us", "cachetools_us", " µs", 2.5, True),
-        Goal("Rebuild, against reading the log", "rebuild", "read_loop", "/s", 1 / 3),
-        Goal("The same when the store is empty", "rebuild_lost", "read_loop", "/s", 1 / 3),
-        Goal(f"Restart with {events}", "restart", "restart_small", " ms", 1.5, True),
-        Goal(f"Peak memory with {workspaces}", "memory", "memory_small", " MB", 1.2, True),
+        Comparison("`next`, one counter, SQLite", "sqlite", "row_lock_64"),
+        Comparison("`next`, one counter, PostgreSQL", "postgres", "row_lock_64"),
+        Comparison("`next`, one counter, Kafka and Redis", "kafka", "row_lock_64"),
+        Comparison("`next`, 1,000 counters, SQLite", "sqlite_spread", "row_lock_spread"),
+        Comparison("Gapless `documents.issue` with an object, SQLite", "documents", "row_lock_64"),
+        Comparison("`next`, one caller, SQLite", "sqlite_1", "row_lock_1"),
+        Comparison("One worker, command to reply", "worker", "row_lock_64"),
+        Comparison("The same with 1,024 commands under way", "one_worker", "row_lock_64"),
+        Comparison("Inserts at trust level 0, against level 2", "trust_0", "trust_2"),
+        Comparison("Bare `Sequencer`, against cachetools", "bare_us", "cachetools_us", " µs"),
+        Comparison("Rebuild, against reading the log", "rebuild", "read_loop"),
+        Comparison("The same when the store is empty", "rebuild_lost", "read_loop"),
+        Comparison(f"Restart with {events}", "restart", "restart_small", " ms"),
+        Comparison(f"Peak memory with {workspaces}", "memory", "memory_small", " MB"),
         *(
-            Goal(
+            Comparison(
                 f"Importing {scale.import_rows:,} {kind}, against issuing as many numbers",
                 f"import_{kind}",
                 f"issue_{kind}",
                 " s",
-                3,
-                True,
             )
             for kind in ("counters", "documents")
         ),
@@ -64,7 +57,7 @@ def tables(samples: Samples, scale: Scale) -> dict[str, str]:
     figures = {name: median(values) for name, values in samples.items()}
     return {
         "run": _run(scale),
-        "goals": _against_goals(figures, scale),
+        "ratios": _ratios(figures, scale),
         "throughput": _throughput(figures, samples),
         "processes": process_table(figures),
         "following": following_table(figures),
@@ -94,15 +87,13 @@ def _run(scale: Scale) -> str:
     )
 
 
-def _against_goals(figures: dict[str, float], scale: Scale) -> str:
+def _ratios(figures: dict[str, float], scale: Scale) -> str:
     rows = []
-    for goal in _goals(scale):
-        ours, theirs = figures[goal.figure], figures[goal.yardstick]
-        met = ours / theirs <= goal.ratio if goal.at_most else ours / theirs >= goal.ratio
-        wanted = f"{'≤' if goal.at_most else '≥'} {goal.ratio:.2g}{'' if met else ', **missed**'}"
-        both = (_number(value) + goal.unit for value in (ours, theirs))
-        rows.append((goal.work, *both, _number(ours / theirs), wanted))
-    return _table("Work | Measured | Yardstick | Ratio | Goal", rows)
+    for each in _comparisons(scale):
+        ours, theirs = figures[each.figure], figures[each.yardstick]
+        both = (_number(value) + each.unit for value in (ours, theirs))
+        rows.append((each.work, *both, _number(ours / theirs)))
+    return _table("Work | Measured | Yardstick | Ratio", rows)
 
 
 def _throughput(figures: dict[str, float], samples: Samples) -> str:

@@ -16,10 +16,6 @@ class Case(NamedTuple):
     callers: int = 64
     counters: int = 1
 
-    @property
-    def is_peer(self) -> bool:
-        return getattr(self.open, "__module__", None) == peers.__name__
-
 
 def _on(backend: str) -> Callable[[Bench, int, int], AbstractAsyncContextManager[Take]]:
     return partial(product.next_number, backend=backend)
