@@ -6,12 +6,14 @@ from unittest.mock import AsyncMock
 import pytest
 
 import sequencer
+from sequencer.engine.chain import Chain
 from sequencer.processor.command import Command
 from sequencer.processor.operations import Next, Operation
 from sequencer.processor.wlog import read_wlog
 from storage_adapters.copy_marks import UNFINISHED
 from storage_adapters.events.event import MAX_EVENT_BYTES, decode_event
-from storage_adapters.ports import START
+from storage_adapters.ports import START, Checkpoint
+from tests.chains import chain
 from tests.faults import HookedStore, connect_to
 
 
@@ -35,9 +37,10 @@ async def test_the_format_never_goes_down_within_a_group_or_after_a_restart(log,
     async with connect_to(log, store) as seq:
         for answer in [submit(seq, Delete()), submit(seq, Next("ticket"))]:
             await answer
+        await seq.next("acme", "ticket")
     async with connect_to(log, HookedStore()) as seq:
         await seq.next("acme", "ticket")
-    assert [decode_event(entry).format for entry in log.entries[0]] == [2, 2, 2]
+    assert [decode_event(entry).format for entry in log.entries[0]] == [2, 2, 2, 2]
 
 
 async def test_an_event_past_the_limit_uses_no_number(log, store):
@@ -84,3 +87,40 @@ async def test_a_log_that_a_copy_still_fills_takes_no_event(log, store, monkeypa
 async def test_an_append_without_events_is_refused(log):
     with pytest.raises(sequencer.InvalidInput, match="at least one event"):
         await log.append(0, START, [])
+
+
+class Run(Operation, frozen=True):
+    work: object
+
+    async def run(self, draft):
+        return self.work(draft)
+
+
+async def test_an_event_holds_the_first_and_last_number_that_it_took(log, store):
+    async with connect_to(log, store) as seq:
+        await submit(seq, Run(lambda draft: [draft.take(None, "ticket") for _ in range(3)]))
+    assert decode_event(log.entries[0][0]).numbers == {"ticket": (1, 3)}
+
+
+async def test_records_past_the_limit_are_refused_as_they_are_written(log, store):
+    def write(draft):
+        for record in range(3):
+            draft.write_record(record, b"1" * (MAX_EVENT_BYTES // 2), new=True)
+
+    async with connect_to(log, store) as seq:
+        with pytest.raises(sequencer.InvalidInput, match="records take more"):
+            await submit(seq, Run(write))
+
+
+async def test_a_full_workspace_refuses_only_new_sequences(log, store, monkeypatch):
+    monkeypatch.setattr("sequencer.processor.draft.MAX_SEQUENCES", 2)
+    async with connect_to(log, store) as seq:
+        assert [await seq.next("acme", name) for name in "aba"] == [1, 1, 2]
+        with pytest.raises(sequencer.InvalidInput, match="at most 2 sequences"):
+            await seq.next("acme", "c")
+
+
+async def test_a_chain_holds_a_checkpoint_only_with_its_digest(log):
+    head = await log.append(0, START, chain(2))
+    points = [head, Checkpoint(head.offset, "another")]
+    assert [await Chain(log, 0).holds(point) for point in points] == [True, False]

@@ -136,3 +136,13 @@ async def test_a_read_is_refused_once_the_log_has_lost_a_told_event(log, store):
         log.entries[0].pop()
         with pytest.raises(sequencer.LogMismatch):
             await seq.last_value("acme", "ticket")
+
+
+async def test_a_read_goes_on_after_a_failover_drops_what_it_had_seen(log, store, only_visible):
+    async with connect_to(log, store, **NEVER_FLUSH) as seq:
+        log.before_vouching = gate = Gate()
+        reading = asyncio.create_task(seq.last_value("acme", "ticket"))
+        await gate.reached.wait()
+        log.entries[0].clear()
+        gate.opened.set()
+        assert await reading is None
