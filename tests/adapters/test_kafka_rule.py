@@ -53,7 +53,10 @@ class ListPartition:
             raise Unavailable("too few replicas")
 
     def log(self):
-        return KafkaLog("list://", [self], None, None)
+        return KafkaLog("list://", [self], None, self.ends)
+
+    async def ends(self, partitions):
+        return [await self.end()]
 
 
 @pytest.fixture
@@ -185,6 +188,33 @@ async def test_an_event_that_was_read_and_then_lost_is_not_vouched_for(raw, refi
         await log.require_durable(0, head)
 
 
+@pytest.mark.parametrize("election_during_the_read", [False, True])
+async def test_the_end_of_a_range_is_vouched_for_unread_only_until_an_election(
+    raw, election_during_the_read
+):
+    heads = await grow(raw.log(), 3)
+    log, fetch = raw.log(), raw.fetch
+
+    async def fetch_and_elect(*arguments):
+        fetched = await fetch(*arguments)
+        raw.epoch = int(election_during_the_read)
+        return fetched
+
+    raw.fetch = fetch_and_elect
+    assert [len(page) async for page in log.read(0, 1, 2, position=0)] == [2]
+    raw.fetch, raw.calls, raw.unreplicated = fetch, 0, {1}
+    with pytest.raises(Unavailable):
+        await log.require_durable(0, heads[2])
+    raw.unreplicated.clear()
+    await log.require_durable(0, heads[2])
+    assert bool(raw.calls) == election_during_the_read
+    del raw.values[1:]
+    await grow(raw.log(), 2, writer="b")
+    raw.epoch = 1
+    with pytest.raises(LogMismatch, match="does not hold event 2"):
+        await log.require_durable(0, heads[2])
+
+
 async def test_a_tail_lost_in_an_election_is_noticed_although_the_offsets_line_up(raw):
     log = raw.log()
     head = (await grow(log, 3))[-1]
@@ -193,6 +223,8 @@ async def test_a_tail_lost_in_an_election_is_noticed_although_the_offsets_line_u
     raw.epoch += 1
     with pytest.raises(LogMismatch, match="does not hold event 3"):
         await log.head(0)
+    with pytest.raises(LogMismatch, match="does not hold event 3"):
+        await log.heads([0])
     with pytest.raises(LogMismatch):
         await log.append(0, head, chain(1, head))
 

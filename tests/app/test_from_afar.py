@@ -1,17 +1,20 @@
-"""Typed payloads, expected offsets, deletion and withheld payloads, over HTTP and Kafka."""
+"""Typed payloads, expected offsets, deletion and withheld payloads, by the other ways in."""
 
 import asyncio
 import json
 import logging
+from contextlib import closing
 from datetime import datetime
 from decimal import Decimal
+from functools import partial
+from types import SimpleNamespace
 
 import httpx
 import pytest
 
 import sequencer
 from tests.app.crm import Sale, app
-from tests.serving import command, serve
+from tests.serving import command, in_front_of, serve
 from tests.worker.fleet import Fleet, at_least, ticket
 
 EMAIL = "ann@example.com"
@@ -73,6 +76,19 @@ async def test_over_http(log, store, caplog):
     assert "ValueError" in caplog.text
     assert "crm.py" in caplog.text
     assert EMAIL not in caplog.text
+
+
+@pytest.mark.parametrize("through_server", [False, True])
+async def test_blocking(tmp_path, through_server):
+    log = f"sqlite:///{tmp_path}/shop.db"
+    async with in_front_of(sequencer.connect(log, app=app)) as url:
+        with closing(sequencer.connect_blocking(url if through_server else log, app=app)) as seq:
+            await use_all(SimpleNamespace(execute=partial(asyncio.to_thread, seq.execute)))
+            assert await asyncio.to_thread(seq.read_record, "shop", 7) is None
+            [batch] = await asyncio.to_thread(list, seq.follow(wait=False))
+    _, deletion, withheld = batch.events
+    assert (deletion.deleted_records, withheld.payload) == ([7], None)
+    assert not any(EMAIL.encode() in file.read_bytes() for file in tmp_path.glob("shop.db*"))
 
 
 @pytest.fixture
