@@ -139,7 +139,7 @@ async def _run_all(
                 projector.run(seq, stop)
             else:
                 projector.catch_up(seq, stop)
-        except Exception as error:
+        except BaseException as error:  # A SystemExit would leave the other threads running.
             cause = error.__cause__ if isinstance(error, SequencerError) else error
             logger.error("projector %r has ended: %s", projector.name, error, exc_info=cause)
             ended.append(f"projector {projector.name!r} has ended: {error}")

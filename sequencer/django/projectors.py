@@ -8,6 +8,7 @@ from django.db import DEFAULT_DB_ALIAS, connections, transaction
 
 from sequencer.django.database import DjangoDatabase
 from sequencer.engine.following import Batch
+from sequencer.errors import UsageError
 from sequencer.projectors.projector import OpenTransaction, Projector, check_name
 
 
@@ -24,16 +25,27 @@ def projector(
     argument.
     """
     check_name(name)
-    return lambda function: Projector(name, function, partial(_begin, using), commands, batch_size)
+    begin, release = partial(_begin, using), partial(_release, using)
+    return lambda function: Projector(name, function, begin, commands, batch_size, release)
 
 
 @contextmanager
 def _begin(using: str) -> Iterator[OpenTransaction]:
     connection = connections[using]
+    if not (connection.in_atomic_block or connection.get_autocommit()):
+        raise UsageError(
+            f"nothing would commit a projector's work, since the database {using!r} has "
+            "AUTOCOMMIT off; give the projector an alias that has it on"
+        )
     try:
         with transaction.atomic(using):
             yield OpenTransaction(DjangoDatabase(connection), lambda function: function(using))
     except Exception:
-        if not connection.in_atomic_block:  # No end of a request will drop a dead connection.
-            connection.close_if_unusable_or_obsolete()
+        _release(using)
         raise
+
+
+def _release(using: str) -> None:
+    """What Django does at the end of a request, of which there is none here."""
+    if not connections[using].in_atomic_block:
+        connections[using].close_if_unusable_or_obsolete()

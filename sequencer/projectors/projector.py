@@ -1,10 +1,11 @@
 """A function that gets each event once, with the transaction that also saves its position.
 
 1. Read the row, and then the batch after its position. No transaction is open meanwhile.
-2. In one transaction, replace the row if it is unchanged, and call the function.
+2. In one transaction, mark the row if it is unchanged, call the function, and save the position.
 
-A kill undoes both or neither, and after a lost answer to COMMIT, step 1 finds out which. So a
-runner keeps nothing in memory, and rivals, skips and resets need no handling of their own.
+A kill undoes all of that or none, and after a lost answer to COMMIT, step 1 finds out which. So a
+runner keeps nothing in memory, and rivals, skips and resets need no handling of their own. Others
+see the mark only if the function has committed, and then nobody knows how far it came.
 """
 
 import asyncio
@@ -80,7 +81,8 @@ class Projector:
     """What the decorator `projector` of `sequencer.sqlalchemy` or `sequencer.django` makes.
 
     Its calls raise `Unavailable` if its table cannot be used. Those that take `seq`, a blocking
-    connection, also raise what `follow` raises.
+    connection, also raise what `follow` raises, and `ProjectorFailed` once the function has
+    committed part of a batch.
     """
 
     def __init__(
@@ -90,10 +92,13 @@ class Projector:
         begin: Callable[[], AbstractContextManager[OpenTransaction]],
         commands: Iterable[str] | None,
         batch_size: int,
+        release: Callable[[], object] = lambda: None,
     ) -> None:
+        """`release` gives up what `begin` has left open in the calling thread."""
         self.name = check_name(name)
         self._function = _check_function(function)
         self._begin = begin
+        self._release = release
         self._query = make_query(None, None, commands, batch_size)
         self._clear: Callable[[Any], object] | None = None
 
@@ -157,7 +162,7 @@ class Projector:
     def wait_for(
         self, workspace: Identifier, receipt: Receipt, timeout_seconds: float = 10.0
     ) -> None:
-        """Return once the read model holds the command that gave `receipt` in `workspace`.
+        """Return once it has applied, or skipped, the command that gave `receipt` in `workspace`.
 
         Raises `ProjectorBehind` after `timeout_seconds`. Call it outside any transaction.
         """
@@ -169,7 +174,14 @@ class Projector:
     ) -> None:
         """`wait_for`, without holding up the event loop."""
         pauses = self._pauses_until(workspace, receipt, timeout_seconds)
-        while pause_seconds := await asyncio.to_thread(next, pauses, 0.0):
+
+        def look() -> float:
+            try:
+                return next(pauses, 0.0)
+            finally:
+                self._release()  # The thread is the application's, and outlives this call.
+
+        while pause_seconds := await asyncio.to_thread(look):
             await asyncio.sleep(pause_seconds)
 
     def skip(self, partition: int, plog_offset: int, *, reason: str) -> None:
@@ -261,7 +273,7 @@ class Projector:
         """Keeps the lag up to date, and ends early if the event is skipped."""
         end, had_failure = monotonic() + seconds, False
         while not stop.is_set() and monotonic() < end:
-            with suppress(*_OUTAGES):
+            with suppress(ProjectorFailed, *_OUTAGES):
                 failure = self.status(seq).failure
                 if had_failure and not failure:
                     return
@@ -295,6 +307,11 @@ class Projector:
     ) -> BatchReply:
         if not isinstance(seq, Twin):
             raise UsageError(f"a projector needs `connect_blocking`, not a {type(seq).__name__}")
+        if progress.half_applied:
+            raise ProjectorFailed(
+                f"a function of projector {self.name!r} has committed, so the read model may hold "
+                "part of a batch; take the commit out, and reset the projector"
+            )
         query = replace(
             self._query, after=progress.position, batch_size=size, wait_seconds=wait_seconds
         )
@@ -308,17 +325,17 @@ class Projector:
         self, old: Row, progress: Progress, work: Callable[[Any], object] | None = None
     ) -> bool:
         """Replace the row and do the work, or neither. False if the row is no longer `old`."""
-        working = False
+        working, marked = False, replace(old.progress, half_applied=True)
         with self._translating():
             try:
                 with self._begin() as transaction:
                     table = ProjectorTable(transaction.database, self.name)
-                    revision = table.replace(old, progress)
+                    revision = table.replace(old, marked if work else progress)
                     if revision and work:
                         working = True
                         transaction.call(partial(_call_now, work))
                         # Also fails in a transaction that a swallowed error has doomed.
-                        if not table.holds(revision):
+                        if not table.replace(Row(revision), progress):
                             raise UsageError("a projector's function must not roll back")
                 return revision is not None
             except Exception as error:

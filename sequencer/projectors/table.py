@@ -34,6 +34,8 @@ class Progress(Struct, frozen=True, kw_only=True):
     position: str | None = None
     failure: FailedEvent | None = None
     skipped: tuple[FailedEvent, ...] = ()
+    #: Set while the function runs, and so committed only if the function itself commits.
+    half_applied: bool = False
 
 
 class Row(Struct, frozen=True):
@@ -81,8 +83,5 @@ class ProjectorTable:
             update = f"UPDATE {TABLE} SET revision = %s, progress = %s"
             where = "WHERE name = %s AND revision = %s"
             self._run(f"{update} {where}", revision, text, self._name, old.revision)
-        return revision if self.holds(revision) else None
-
-    def holds(self, revision: str) -> bool:
         query = f"SELECT revision FROM {TABLE} WHERE name = %s"
-        return self._run(query, self._name) == [(revision,)]
+        return revision if self._run(query, self._name) == [(revision,)] else None

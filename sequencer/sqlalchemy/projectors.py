@@ -6,6 +6,7 @@ from functools import partial
 
 from sqlalchemy import BLANK_SCHEMA, Column, Connection, Engine, MetaData, String, Table, Text
 from sqlalchemy.dialects.mysql import LONGTEXT
+from sqlalchemy.event import listen, remove
 from sqlalchemy.orm import Session
 
 from sequencer.engine.following import Batch
@@ -54,7 +55,16 @@ def _begin(engine: Engine) -> Iterator[OpenTransaction]:
 
 
 def _call(connection: Connection, function: Callable[[Session], object]) -> None:
-    # In this mode the session's `commit` only flushes, so no part of a batch can be kept alone.
-    with Session(connection, join_transaction_mode="rollback_only") as session:
-        function(session)
-        session.commit()
+    listen(connection, "commit", _refuse_commit)
+    try:
+        # In this mode the session's `commit` only flushes, so no part of a batch can be kept alone.
+        with Session(connection, join_transaction_mode="rollback_only") as session:
+            function(session)
+            session.commit()
+    finally:
+        remove(connection, "commit", _refuse_commit)
+
+
+def _refuse_commit(connection: Connection) -> None:
+    connection.connection.rollback()  # After a failed commit, SQLAlchemy leaves that to the pool.
+    raise UsageError("a projector's function must not commit its connection")

@@ -65,6 +65,9 @@ class Shop(BaseShop):
     def roll_back(self, using):
         transaction.set_rollback(True, using)
 
+    def driver_connection(self, using):
+        return connections[using].connection
+
     def disconnect(self):
         connection.close()
 

@@ -67,6 +67,9 @@ class Shop(BaseShop):
     def roll_back(self, session):
         session.rollback()
 
+    def driver_connection(self, session):
+        return session.connection().connection.driver_connection
+
     def disconnect(self):
         self.engines["default"].dispose()
 

@@ -25,6 +25,14 @@ def test_from_1(request, kind, again, db):
     request.getfixturevalue(kind)
     assert new_invoice().number == "INV-2026-0001"
 """
+PROJECTORS = """
+from billing.models import Invoice
+from sequencer.django import projector
+
+@projector("shown", commands=["next"])
+def shown(batch, using):
+    print([event.result for event in batch.events], Invoice.objects.using(using).count())
+"""
 
 
 @pytest.fixture
@@ -37,6 +45,7 @@ def python(tmp_path, new_database):
             print("import pymysql; pymysql.install_as_MySQLdb()", file=settings)
             print(f"SEQUENCER['log'] = 'sqlite:///{tmp_path}/numbers.db'", file=settings)
     (project / "test_style.py").write_text(PYTEST_STYLE)
+    (project / "billing/projectors.py").write_text(PROJECTORS)
     path = os.pathsep.join([*filter(None, [os.environ.get("PYTHONPATH")]), str(ROOT)])
     env = os.environ | {"PYTHONPATH": path, "DJANGO_SETTINGS_MODULE": "settings"}
 
@@ -60,6 +69,15 @@ def test_tests_start_from_1_and_leave_the_real_log_alone(python):
     in_a_shell = f"import django.test.utils as u; u.setup_test_environment(); {CREATE}"
     assert "is the real database" in python("manage.py", "shell", "-c", in_a_shell, fails=True)
     assert "-0002\n" in python("manage.py", "sequencer", "documents", "peek", "acme", "invoice")
+
+
+def test_manage_py_runs_projectors_on_the_projects_log(python):
+    python("manage.py", "migrate")
+    take = "import sequencer.django as s; [s.connection().next('acme', 'ticket') for _ in 'ab']"
+    python("manage.py", "shell", "-c", take)
+    projectors = "manage.py", "sequencer", "projectors"
+    assert "[1, 2] 0\n" in python(*projectors, "run", "billing.projectors", "--no-wait")
+    assert "shown: ok, lag 0\n" in python(*projectors, "status", "billing.projectors")
 
 
 def test_the_pages_quote_the_examples():

@@ -9,6 +9,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from unittest.mock import patch
 
 import pytest
+from django.db import transaction as django_transaction
+from django.db.backends.signals import connection_created
 from prometheus_client import REGISTRY
 
 import sequencer
@@ -174,6 +176,77 @@ def test_a_failing_event_is_named_and_passed_only_by_a_skip(shop, how):
     assert (skipped.plog_offset, skipped.skip_reason, failure) == (6, "a test order, 雪", None)
     assert how == "rolls back" or "KeyError" in skipped.error
     assert rows(shop) == tickets(1, 2, 3, 4, 5, 7, 8, 9)
+
+
+@inside(*BOTH)
+def test_a_commit_behind_the_frameworks_back_loses_no_event_in_silence(shop):
+    failing = [4]
+
+    def commit(event, transaction):
+        shop.driver_connection(transaction).commit()
+        assert event.result not in failing
+
+    projector = listing(shop, commit, batch_size=3)
+    projector.on_reset(shop.erase)
+    with log_with(6) as seq:
+        for call in (projector.catch_up, projector.status, listing(shop).catch_up):
+            with pytest.raises(sequencer.ProjectorFailed, match="part of a batch"):
+                call(seq)
+        assert rows(shop) == tickets(1, 2, 3, 4)
+        failing.clear()
+        projector.reset()
+        projector.catch_up(seq)
+    assert rows(shop) == tickets(1, 2, 3, 4, 5, 6)
+
+
+@inside(*BOTH)
+def test_a_rollback_behind_the_frameworks_back_is_a_failure(shop):
+    calls = []
+
+    def roll_back(event, transaction):
+        calls.append(event)
+        if len(calls) == 1:  # Only once, so that a runner that overlooks it still ends.
+            shop.driver_connection(transaction).rollback()
+
+    with log_with(1) as seq, pytest.raises(sequencer.ProjectorFailed, match="must not roll back"):
+        listing(shop, roll_back).catch_up(seq)
+    assert rows(shop) == []
+
+
+@inside("sqlalchemy")
+def test_a_commit_of_the_sessions_connection_is_refused(shop):
+    def commit(event, session):
+        if event.result == 2:
+            session.connection().commit()
+
+    with log_with(3) as seq, pytest.raises(sequencer.ProjectorFailed, match=r"event 2 .*commit"):
+        listing(shop, commit).catch_up(seq)
+    assert rows(shop) == tickets(1)
+
+
+@inside("django")
+def test_a_connection_that_would_never_commit_is_refused(shop):
+    django_transaction.set_autocommit(False)
+    try:
+        with log_with(1) as seq, pytest.raises(sequencer.UsageError, match="AUTOCOMMIT"):
+            listing(shop).catch_up(seq)
+    finally:
+        shop.disconnect()
+
+
+@inside("django")
+def test_an_async_wait_leaves_no_connection_open_in_the_loops_threads(shop):
+    projector, opened = listing(shop), []
+
+    def note(connection, **_):
+        opened.append(connection)
+
+    with log_with(0) as seq:
+        receipt = seq.execute("a", "next", {"sequence": "ticket"})
+        projector.catch_up(seq)
+    connection_created.connect(note)
+    asyncio.run(projector.wait_for_async("a", receipt))
+    assert [each.connection for each in opened] == [None]
 
 
 @inside(*BOTH)

@@ -8,6 +8,7 @@ import subprocess
 import sys
 from contextlib import suppress
 from pathlib import Path
+from types import ModuleType
 
 import httpx
 import pytest
@@ -118,6 +119,17 @@ def test_the_command_line_names_a_mistake(cli, tmp_path, monkeypatch, name, sour
     monkeypatch.setattr(sys, "path", list(sys.path))
     result = cli("projectors", *words, module, exits=2, SEQUENCER_LOG="memory://")
     assert cause in result.output
+
+
+def test_a_function_that_exits_ends_only_its_own_projector(cli, engine, tmp_path, monkeypatch):
+    log = f"sqlite:///{tmp_path}/shop.db"
+    with sequencer.connect_blocking(log) as seq:
+        seq.next("acme", "ticket")
+    module = ModuleType("quitting")
+    module.quits = projector("quits", engine)(lambda batch, session: sys.exit(0))
+    monkeypatch.setitem(sys.modules, "quitting", module)
+    result = cli("projectors", "run", "quitting", exits=1, SEQUENCER_LOG=log)
+    assert "projector 'quits' has ended" in result.output
 
 
 def test_a_commit_inside_the_function_keeps_no_part_of_a_batch(engine, seq):
