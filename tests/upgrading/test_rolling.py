@@ -169,3 +169,15 @@ async def test_workers_are_upgraded_one_by_one_under_load(url_of, release, monke
         assert not list(losses(old_replies, new_replies))
         assert old_replies != new_replies
         assert {event.format for event in await fleet.events()} == {1}
+
+
+async def test_the_release_goes_on_from_our_export_and_our_copy(embedded, release, tmp_path):
+    async with embedded.connect(app=old_calls.app) as seq:
+        await old_calls.trade(seq, "acme")
+    copy, imported = (f"sqlite:///{tmp_path}/{name}.db" for name in ("copy", "imported"))
+    async with harm.admin_of(embedded) as admin:
+        await admin.export_log(tmp_path / "log.jsonl")
+        await admin.copy(copy, to_name="sequencer", seal=True)
+    assert release.cli("import", tmp_path / "log.jsonl", "--log", imported).returncode == 0
+    for url in (copy, imported):
+        assert release.cli("next", "acme", "ticket", "--log", url).stdout == "2\n"
