@@ -72,7 +72,7 @@ from storage_adapters.errors import (
     Unavailable,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CRECORD_ID",
