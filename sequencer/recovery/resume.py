@@ -49,6 +49,7 @@ from storage_adapters.ports import Checkpoint
 
 MAX_MARGIN = 1_000_000
 _MAX_RUNS = 1000
+_STORE_CHANGED = "the store has changed meanwhile; stop any writer, and run the command again"
 
 logger = logging.getLogger("sequencer")
 
@@ -182,11 +183,14 @@ class _PartitionResume:
         async with aclosing(deployment.store.scan(self._partition)) as pages:
             async for page in pages:
                 if page.checkpoint != checkpoint:
-                    raise Busy("a writer is still running; stop it, and run the command again")
+                    raise Busy(_STORE_CHANGED)
                 for key, data in page.values.items():
                     if _is_json(data) and (value := readable(key, data)) is not None:
                         known.put(key, value)
                 known.spill_if_large(sum(map(len, page.values.values())))
+        # The scan of a store that was emptied meanwhile just ends, as if it had shown everything.
+        if (await deployment.store.read(self._partition, [])).checkpoint != checkpoint:
+            raise Busy(_STORE_CHANGED)
         if await _has_diverged(self._walk.chain, checkpoint):
             return True
         async with aclosing(

@@ -106,6 +106,24 @@ async def test_damage_in_the_middle_survives_rebuild_copy_and_export(deployment,
         assert [event.result async for event in seq.read_wlog("acme")][-2:] == [None, 11]
 
 
+async def test_a_store_that_is_emptied_meanwhile_vouches_for_nothing(embedded, monkeypatch):
+    await fill(embedded)
+    await tickets(embedded, 3, "other")
+    harm.delete(embedded, 9, 10)
+    scan = SqliteStore.scan
+
+    async def after_a_failover(store, partition):
+        await store.clear(partition)
+        async for page in scan(store, partition):
+            yield page
+
+    with monkeypatch.context() as patch, pytest.raises(sequencer.Busy, match="store has changed"):
+        patch.setattr(SqliteStore, "scan", after_a_failover)
+        await resume(embedded)
+    with pytest.raises(sequencer.InvalidInput, match="--margin"):
+        await resume(embedded)
+
+
 async def test_new_damage_is_not_explained_by_an_old_resume(embedded):
     await fill(embedded)
     harm.delete(embedded, 5, 5)
