@@ -29,7 +29,7 @@ class Topics:
                 f"workers and their clients need a log on Kafka, such as kafka://HOST:9092, not "
                 f"{redact(str(log))!r}; on another log, use `connect`"
             )
-        cluster = parse_url(log, settings.kafka_token_provider)
+        cluster = parse_url(log, settings.kafka_token_provider, settings.storage_timeout_seconds)
         self.commands, self.replies, self.dead_letters = (
             Topic(cluster, f"{settings.name}.{suffix}", settings.storage_timeout_seconds)
             for suffix in ("commands", "replies", "dead-letters")

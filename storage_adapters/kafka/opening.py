@@ -28,7 +28,7 @@ _NEW_TOPIC = _KEEP_EVERYTHING | {
 
 
 async def open_log(url: str, options: Options) -> KafkaLog:
-    cluster = parse_url(url, options.kafka_token_provider)
+    cluster = parse_url(url, options.kafka_token_provider, options.timeout_seconds)
     topic = Topic(cluster, f"{options.name}.plog", options.timeout_seconds)
     try:
         if not await admin.exists(topic):

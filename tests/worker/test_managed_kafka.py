@@ -20,7 +20,7 @@ from storage_adapters.ports import START, Options
 from testbed.managed_kafka import ManagedKafka, token_for
 from tests.chains import chain, read_all
 from tests.test_docs import ROOT
-from tests.worker.fleet import Fleet, at_least, ticket
+from tests.worker.fleet import Fleet, at_least, ticket, until
 
 pytestmark = pytest.mark.servers
 
@@ -119,6 +119,31 @@ async def test_the_documented_acls_are_enough_and_each_is_needed(broker, fleet, 
             continue  # The first is a writer's, and the second has the next test.
         with pytest.raises(StorageError, match="grant this user"):
             await act(broker, fleet, user_with(fleet, fewer))
+
+
+async def test_the_documented_acls_are_enough_to_export_resume_and_copy(broker, fleet, tmp_path):
+    def admin_with(rights):
+        return sequencer.connect_admin(broker.token_url, fleet.store, **user_with(fleet, rights))
+
+    async with sequencer.connect(fleet.log, fleet.store, name=fleet.name, partitions=1) as seq:
+        await seq.next("acme", "ticket")
+    reading, writing = [("plog", "Read")], documented_acls("Recovery tool")
+    target = [(f"copy.{topic}", right) for topic, right in [*writing, ("plog", "Create")]]
+    copy = {"to_log": broker.token_url, "to_store": fleet.store, "to_name": f"{fleet.name}.copy"}
+    async with admin_with(reading + target) as admin:
+        assert await admin.export_log(tmp_path / "export.jsonl") == 1
+        await admin.rebuild()
+        assert (await admin.verify()).clean
+        await admin.copy(**copy)
+        with pytest.raises(StorageError, match="grant this user"):
+            await admin.resume("restored", margin=2)
+        with pytest.raises(StorageError, match="grant this user"):
+            await admin.copy(**copy, seal=True)
+    async with admin_with(writing + target) as admin:
+        await admin.resume("restored", margin=2)
+        await admin.copy(**copy, seal=True)
+    async with sequencer.connect(fleet.log, fleet.store, name=copy["to_name"]) as seq:
+        assert await seq.next("acme", "ticket") == 4
 
 
 async def test_a_worker_needs_to_write_commands_in_order_to_forward_them(broker, fleet):
@@ -241,6 +266,24 @@ async def test_a_worker_and_a_client_outlast_their_tokens(broker, fleet):
     assert numbers == list(range(1, len(numbers) + 1)) != []
 
 
+async def test_a_worker_outlasts_requests_for_a_token_that_never_end(broker, fleet):
+    await create_topics(fleet)
+    settings = user_with(fleet, documented_acls("Worker"), 2)
+    provide, silent_until = settings["kafka_token_provider"], 0
+
+    async def provider():
+        if time.time() < silent_until:
+            await asyncio.Event().wait()
+        return provide()
+
+    settings |= {"kafka_token_provider": provider, "storage_timeout_seconds": 2}
+    async with working(broker.token_url, fleet, **settings), fleet.client() as seq:
+        assert await seq.next("acme", "ticket") == 1
+        silent_until = time.time() + 3  # Every login ends before then.
+        await until(lambda: time.time() > silent_until)
+        assert await seq.next("acme", "ticket") == 2
+
+
 def failing():
     raise ConnectionError("client_secret=hunter2")
 
@@ -251,6 +294,7 @@ def failing():
         (None, InvalidInput, "needs the setting `kafka_token_provider`"),
         ("hunter2.a.b", InvalidInput, "cannot be loaded"),
         (f"{__name__}:failing", Unavailable, "raised ConnectionError"),
+        (lambda: asyncio.sleep(3600), Unavailable, "`kafka_token_provider` took over 4 s"),
         (lambda: ("hunter2", 5), Unavailable, "returned a tuple"),
         (lambda: "hunter2", StorageError, "refused the token"),
         (lambda: token_for("late", -30), StorageError, "refused the token"),

@@ -32,7 +32,7 @@ class Cluster:
         return "kafka://" + ",".join(self.bootstrap_servers)
 
 
-def parse_url(url: str, token_provider: object = None) -> Cluster:
+def parse_url(url: str, token_provider: object = None, timeout_seconds: float = 5.0) -> Cluster:
     authority, _, query = url.removeprefix("kafka://").partition("?")
     login, _, servers = authority.rpartition("@")
     # With no path to confuse it with, a slash may stand in a password as it is.
@@ -43,7 +43,7 @@ def parse_url(url: str, token_provider: object = None) -> Cluster:
     for key, value in parts.options.items():
         if not value or f"&{query}".count(f"&{key}=") > 1:
             raise InvalidInput(f"give the Kafka option {key} once, with a value")
-    context, sasl = _tls(parts.options), _sasl(parts.options, token_provider)
+    context, sasl = _tls(parts.options), _sasl(parts.options, token_provider, timeout_seconds)
     protocol = ("SASL_" if sasl else "") + ("SSL" if context else "PLAINTEXT")
     hosts = [(host, int(port or 9092)) for host, port in parts.hosts]
     return Cluster(hosts, {"security_protocol": protocol, "ssl_context": context, **sasl})
@@ -72,7 +72,7 @@ def _tls(options: dict[str, str]) -> ssl.SSLContext | None:
     return context
 
 
-def _sasl(options: dict[str, str], token_provider: object) -> dict[str, Any]:
+def _sasl(options: dict[str, str], token_provider: object, seconds: float) -> dict[str, Any]:
     user, password = options.get("user"), options.get("password")
     if not (user or password or "sasl_mechanism" in options):
         return {}
@@ -83,7 +83,8 @@ def _sasl(options: dict[str, str], token_provider: object) -> dict[str, Any]:
     if mechanism == "OAUTHBEARER":
         if user or password:
             raise InvalidInput("OAUTHBEARER takes no user or password: set `kafka_token_provider`")
-        return {"sasl_mechanism": mechanism, "sasl_oauth_token_provider": Tokens(token_provider)}
+        tokens = Tokens(token_provider, seconds)
+        return {"sasl_mechanism": mechanism, "sasl_oauth_token_provider": tokens}
     if not user or not password:
         raise InvalidInput(f"SASL needs a user and a password: {_FORM}")
     return {

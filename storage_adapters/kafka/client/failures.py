@@ -39,7 +39,7 @@ _REMEDIES: dict[type[BaseException], str] = {
     kafka.IncompatibleBrokerVersion: "Kafka 2.8 or later is needed",
     kafka.MessageSizeTooLargeError: "raise the topic's max.message.bytes",
     kafka.NotEnoughReplicasError: "bring the stopped brokers back",
-    NoToken: "it must return the token alone, as text",
+    NoToken: "it must return the token alone, as text and in time",
     kafka.GroupAuthorizationFailedError: "grant this user Read on the workers' group",
     Throttled: "raise this user's consumer_byte_rate quota",
     ssl.SSLError: "check tls, ca_file and the host name",

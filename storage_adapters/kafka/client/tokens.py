@@ -1,4 +1,4 @@
-"""Gets OAUTHBEARER tokens from the user's function, one for each new connection."""
+"""Gets OAUTHBEARER tokens from the user's function, as new connections need them."""
 
 import asyncio
 import inspect
@@ -9,12 +9,15 @@ from aiokafka.abc import AbstractTokenProvider
 
 from storage_adapters.errors import InvalidInput
 from storage_adapters.kafka.client.failures import NoToken
+from storage_adapters.threads import DaemonExecutor
 
 _TOKEN = re.compile(r"[!-~]+")
+# Less than the whole, so that the error names the function and not the broker.
+_SHARE_OF_DEADLINE = 0.8
 
 
 class Tokens(AbstractTokenProvider):  # type: ignore[misc]
-    def __init__(self, provider: object) -> None:
+    def __init__(self, provider: object, timeout_seconds: float) -> None:
         if isinstance(provider, str):
             try:
                 provider = pkgutil.resolve_name(provider)
@@ -30,13 +33,31 @@ class Tokens(AbstractTokenProvider):  # type: ignore[misc]
                 'token, or its name as "module:function"'
             )
         self._provider = provider
+        self._seconds = _SHARE_OF_DEADLINE * timeout_seconds
+        self._call: asyncio.Task[str] | None = None
 
     async def token(self) -> str:
+        """Connections share a call. It goes on when one gives up, as each broker gets less time."""
+        if self._call is None or self._call.done():
+            self._call = asyncio.create_task(self._ask(), name="sequencer-token")
+            self._call.add_done_callback(lambda call: call.cancelled() or call.exception())
+        return await asyncio.shield(self._call)
+
+    async def _ask(self) -> str:
+        # Its own thread: one that never returns must hold up neither other work nor the exit.
+        thread = DaemonExecutor(1, "sequencer-token")
+        returned = asyncio.get_running_loop().run_in_executor(thread, self._provider)
+        thread.shutdown(wait=False)
+        # aiokafka's consumer would wait for ever, and open no other connection meanwhile.
+        deadline = asyncio.timeout(self._seconds)
         try:
-            token = await asyncio.to_thread(self._provider)
-            if inspect.isawaitable(token):
-                token = await token
+            async with deadline:
+                token = await returned
+                if inspect.isawaitable(token):
+                    token = await token
         except Exception as error:
+            if deadline.expired():
+                raise NoToken(f"`kafka_token_provider` took over {self._seconds:g} s") from None
             # Only the type: the text may quote the request for the token, with its secret.
             raise NoToken(f"`kafka_token_provider` raised {type(error).__name__}") from None
         if not (isinstance(token, str) and _TOKEN.fullmatch(token := token.strip())):
