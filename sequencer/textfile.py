@@ -1,11 +1,11 @@
 """Reads a text file in the encodings in which people save one."""
 
 import codecs
-import logging
 import re
 from pathlib import Path
 
 from storage_adapters.errors import InvalidInput
+from storage_adapters.loggers import logger
 
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
 _MARKS = (
@@ -16,8 +16,6 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _ODD_WORD = re.compile(r"[^\x00-\x7f\xa0]{4}")
-
-logger = logging.getLogger("sequencer")
 
 
 def read_text(

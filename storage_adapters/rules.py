@@ -1,14 +1,14 @@
 """The decisions that every log adapter makes in the same way."""
 
 import enum
-import logging
 from collections.abc import Sequence
 
 from storage_adapters.errors import InvalidInput, LogMismatch, LogNotFound
 from storage_adapters.events.event import Entry
+from storage_adapters.loggers import SafeLogger
 from storage_adapters.ports import Access, Checkpoint, Options
 
-logger = logging.getLogger("sequencer.storage")
+logger = SafeLogger("sequencer.storage")
 
 
 class Verdict(enum.Enum):

@@ -1,7 +1,6 @@
 """`connect_admin`: the operator's commands as library calls."""
 
 import asyncio
-import logging
 import os
 from collections.abc import AsyncIterator, Iterable
 from contextlib import AsyncExitStack, asynccontextmanager
@@ -26,12 +25,11 @@ from sequencer.recovery.log_view import LogView
 from sequencer.recovery.sources import LogSource
 from sequencer.recovery.unfinished import require_finished
 from storage_adapters.errors import InvalidInput
+from storage_adapters.loggers import logger
 from storage_adapters.ports import Access, PLog
 from storage_adapters.urls import open_log, open_storage, redact, same_place
 
 _MAX_PAGE = 100_000
-
-logger = logging.getLogger("sequencer")
 
 
 class Admin:

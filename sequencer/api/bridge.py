@@ -2,7 +2,6 @@
 
 import asyncio
 import atexit
-import logging
 import os
 import sys
 import threading
@@ -15,14 +14,13 @@ from typing import Any, TypeVar
 from sequencer.api.shared_loop import SharedLoop
 from sequencer.api.twins import Driver
 from sequencer.errors import Closed, UsageError
+from storage_adapters.loggers import logger
 
 T = TypeVar("T")
 #: Given the two URLs, and whether they have been opened before, a connection to enter.
 Opener = Callable[[str, str | None, bool], AbstractAsyncContextManager[Any]]
 
 _SQLITE = "sqlite:///"
-
-logger = logging.getLogger("sequencer")
 
 
 class _Session:

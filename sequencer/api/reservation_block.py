@@ -22,11 +22,11 @@ from sequencer.documents.reservations import (
     ReserveNumber,
 )
 from sequencer.documents.results import Reservation
-from sequencer.engine.task_logger import logger
 from sequencer.errors import Closed, ReservationRefused, UnknownCommand
 from sequencer.processor.command import Command
 from sequencer.processor.operations import Operation
 from storage_adapters.errors import SequencerError
+from storage_adapters.loggers import logger
 
 # One renewal may fail, and the next is still in time.
 _RENEWALS_PER_TTL = 3

@@ -1,7 +1,6 @@
 """The core's way to the log: plain commands, through any blocking connection."""
 
 import asyncio
-import logging
 import multiprocessing.util
 import os
 from collections.abc import Iterator
@@ -11,8 +10,7 @@ from sequencer.api.blocking import BlockingConnection
 from sequencer.api.commands import Commands, send_operation
 from sequencer.api.twins import call_through
 from sequencer.processor.operations import Operation
-
-logger = logging.getLogger("sequencer")
+from storage_adapters.loggers import logger
 
 
 @contextmanager

@@ -6,7 +6,6 @@ means commit. One that cannot be read is told from an open one by inserting a to
 key: that insert waits for an open transaction, and we then give up and leave the number reserved.
 """
 
-import logging
 import time
 from collections import defaultdict
 from collections.abc import Container, Iterator, Mapping, Sequence
@@ -21,6 +20,7 @@ from sequencer.claims.log import Log, never_failing
 from sequencer.claims.table import Claim, ClaimsTable, Row
 from sequencer.documents.claimed import MAX_CLAIMS_PER_COMMAND, OpenClaims, SettleClaims, Verdict
 from sequencer.processor.operations import Operation
+from storage_adapters.loggers import logger
 
 T = TypeVar("T")
 
@@ -30,8 +30,6 @@ _MAX_WAITS = 5
 # A log that is restored from a backup has open reservations again, and then needs their claims.
 _KEEP_SECONDS = 7 * 86_400
 _ROWS_PER_PRUNING = 200
-
-logger = logging.getLogger("sequencer")
 
 
 class Settler:

@@ -1,6 +1,5 @@
 """`sequencer documents import`."""
 
-import logging
 from pathlib import Path
 from typing import Annotated, cast
 
@@ -21,10 +20,9 @@ from sequencer.cli.document_queries import list_all
 from sequencer.cli.output import say
 from sequencer.documents.results import ImportedCounter
 from sequencer.documents.written_dates import DateOrder
+from storage_adapters.loggers import logger
 
 _MAX_LISTED_ROWS = 50
-
-logger = logging.getLogger("sequencer")
 
 
 @with_common_options

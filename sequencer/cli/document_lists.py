@@ -1,7 +1,6 @@
 """The `documents` commands that list: `numbers`, `audit` and `report`."""
 
 import datetime as dt
-import logging
 from collections import defaultdict
 from typing import Annotated
 
@@ -27,11 +26,10 @@ from sequencer.documents.report import PeriodReport
 from sequencer.documents.results import DocumentNumber
 from sequencer.inputs import unknown
 from storage_adapters.events.document_changes import ObjectRef
+from storage_adapters.loggers import logger
 
 Since = Annotated[str | None, typer.Option(help="Only documents of this ISO date or later.")]
 Until = Annotated[str | None, typer.Option(help="Only documents of this ISO date or earlier.")]
-
-logger = logging.getLogger("sequencer")
 
 
 class _NumberRow(Struct):

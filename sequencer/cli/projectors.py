@@ -1,7 +1,6 @@
 """`sequencer projectors`."""
 
 import asyncio
-import logging
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack, closing
@@ -24,6 +23,7 @@ from sequencer.cli.worker import MetricsHost, MetricsPort, stop_on_signals
 from sequencer.projectors.projector import Projector
 from sequencer.worker.health import serve_health
 from storage_adapters.errors import InvalidInput, SequencerError
+from storage_adapters.loggers import logger
 
 app = command_group("Keep read models in your database up to date.")
 
@@ -31,8 +31,6 @@ Some = Annotated[
     str, typer.Argument(help="A module's projectors, or one of them.", metavar="MODULE[:PROJECTOR]")
 ]
 One = Annotated[str, typer.Argument(help="One projector.", metavar="MODULE:PROJECTOR")]
-
-logger = logging.getLogger("sequencer")
 
 
 @app.command()

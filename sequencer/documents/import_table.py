@@ -2,7 +2,6 @@
 
 import csv
 import io
-import logging
 import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -14,6 +13,7 @@ from sequencer.inputs import check_text, close_match
 from sequencer.series.definitions import check_series_key
 from sequencer.textfile import read_text
 from storage_adapters.errors import InvalidInput
+from storage_adapters.loggers import logger
 
 MAX_FILE_BYTES = 16 * 1024 * 1024
 _COUNTERS = ("tenant", "series", "last")
@@ -27,8 +27,6 @@ _BLANKS = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\ufeff\u200b"
 T = TypeVar("T")
 #: A row's cells, by column.
 Cells = dict[str, str]
-
-logger = logging.getLogger("sequencer")
 
 
 class Table:

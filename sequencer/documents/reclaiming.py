@@ -12,13 +12,13 @@ from sequencer.documents.issuing import check_object_ref
 from sequencer.documents.reservations import ReclaimNumber
 from sequencer.documents.results import Reclaimed, Reservation, number_fields
 from sequencer.engine.flusher import stop
-from sequencer.engine.task_logger import logger
 from sequencer.errors import ReservationRefused
 from sequencer.processor.command import Answer, Command
 from sequencer.processor.operations import Operation
 from sequencer.processor.processor import Processor
 from storage_adapters.errors import SequencerError
 from storage_adapters.events.document_changes import ObjectRef, Reserve
+from storage_adapters.loggers import logger
 from storage_adapters.ports import ORDERED_PREFIX
 
 _BATCH = 200

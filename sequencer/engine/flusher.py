@@ -5,8 +5,8 @@ from contextlib import suppress
 from contextvars import Context
 
 from sequencer.engine.state import Stale, State
-from sequencer.engine.task_logger import logger
 from storage_adapters.errors import LogMismatch
+from storage_adapters.loggers import logger
 
 CLOSE_SECONDS = 1.0
 

@@ -11,9 +11,9 @@ from msgspec.structs import replace
 
 from sequencer.engine.logged_event import LoggedEvent
 from sequencer.engine.position import Position
-from sequencer.engine.task_logger import logger
 from sequencer.inputs import check_integer, check_text
 from storage_adapters.errors import InvalidInput, LogSealed
+from storage_adapters.loggers import logger
 from storage_adapters.ports import PAGE_ITEMS
 
 MAX_BATCH_SIZE = 10_000

@@ -14,7 +14,6 @@ from sequencer.engine.own_log import LogReader, OwnLog
 from sequencer.engine.sequences import Declarations, Kinds, following
 from sequencer.engine.settings import EngineOptions, EngineSettings
 from sequencer.engine.state import Stale, State
-from sequencer.engine.task_logger import logger
 from sequencer.errors import Busy, Closed, OutOfOrder, SequenceExhausted, UsageError
 from sequencer.inputs import Identifier, check_identifier, check_integer, check_text
 from storage_adapters.errors import (
@@ -24,6 +23,7 @@ from storage_adapters.errors import (
     StorageFull,
     Unavailable,
 )
+from storage_adapters.loggers import logger
 from storage_adapters.ports import Access, Checkpoint
 from storage_adapters.urls import open_store
 

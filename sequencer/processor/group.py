@@ -1,7 +1,6 @@
 """Runs the commands that wait, one after another, into events for one append."""
 
 import asyncio
-import logging
 from collections.abc import Sequence
 from copy import copy
 
@@ -37,6 +36,7 @@ from storage_adapters.events.event import (
     IdempotencyKey,
     encode_event,
 )
+from storage_adapters.loggers import logger
 from storage_adapters.ports import MAX_APPEND_BYTES
 
 MAX_COMMANDS = 256
@@ -46,8 +46,6 @@ _MAX_SECONDS = 0.05
 _KEPT_PAST_DEADLINE_MS = 300_000
 
 _encode = msgspec.json.Encoder().encode
-
-logger = logging.getLogger("sequencer")
 
 
 class Group:

@@ -9,7 +9,6 @@ from sequencer.engine.actualizer import Actualizer
 from sequencer.engine.chain import Chain
 from sequencer.engine.flusher import CLOSE_SECONDS, Flusher, stop
 from sequencer.engine.state import Behind, Stale, State
-from sequencer.engine.task_logger import logger
 from sequencer.errors import Busy, Closed
 from sequencer.metrics import PartitionMetrics
 from sequencer.processor.command import Answer, Command
@@ -26,6 +25,7 @@ from storage_adapters.errors import (
     Unavailable,
 )
 from storage_adapters.events.event import Entry
+from storage_adapters.loggers import logger
 from storage_adapters.ports import Checkpoint, PLog, Store
 
 # For this long after meeting another writer, a partition takes turns with it.

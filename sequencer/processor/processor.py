@@ -1,7 +1,6 @@
 """The partitions of one connection, each opened on first use."""
 
 import asyncio
-import logging
 from collections.abc import Container, Iterable
 from typing import Any
 
@@ -15,11 +14,10 @@ from sequencer.processor.environment import Environment
 from sequencer.processor.operations import Operation, ReadValues
 from sequencer.processor.partition import Partition
 from sequencer.routing import partition_of
+from storage_adapters.loggers import logger
 from storage_adapters.ports import PLog, Store
 
 _NO_LIMIT = 1_000_000_000
-
-logger = logging.getLogger("sequencer")
 
 
 class Processor:

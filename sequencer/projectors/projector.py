@@ -10,7 +10,6 @@ see the mark only if the function has committed, and then nobody knows how far i
 
 import asyncio
 import inspect
-import logging
 import re
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -37,6 +36,7 @@ from sequencer.inputs import Identifier, check_identifier, check_text
 from sequencer.projectors.table import TABLE, FailedEvent, Progress, ProjectorTable, Row
 from sequencer.routing import partition_of
 from storage_adapters.errors import InvalidInput, LogNotFound, SequencerError, Unavailable
+from storage_adapters.loggers import logger
 
 F = TypeVar("F", bound=Callable[..., object])
 
@@ -49,8 +49,6 @@ _FIRST_RETRY_SECONDS = 0.5
 _MAX_RETRY_SECONDS = 60.0
 _MAX_OUTAGE_RETRY_SECONDS = 5.0
 _MAX_POLL_SECONDS = 0.05
-
-logger = logging.getLogger("sequencer")
 
 
 class OpenTransaction(NamedTuple):

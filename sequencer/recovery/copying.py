@@ -1,6 +1,5 @@
 """Fills a target log from a source, either byte for byte or spread over other partitions."""
 
-import logging
 import secrets
 from contextlib import aclosing
 
@@ -19,12 +18,11 @@ from storage_adapters.copy_marks import UNFINISHED, read_copy_mark, set_copy_mar
 from storage_adapters.errors import InvalidInput, LogDamaged, LogMismatch
 from storage_adapters.events.event import Entry, Event
 from storage_adapters.events.notes import Resume
+from storage_adapters.loggers import logger
 from storage_adapters.ports import START
 
 ONTO_ITSELF = "the target's log and store must not be the source's; give other URLs or a new name"
 _MAX_WAITING_BYTES = 32 * 1024 * 1024
-
-logger = logging.getLogger("sequencer")
 
 
 class Copied(Struct, frozen=True, kw_only=True):

@@ -13,13 +13,12 @@ from msgspec.structs import replace
 
 from sequencer.processor.settings import Settings
 from storage_adapters.errors import InvalidInput
+from storage_adapters.loggers import logger
 
 Severity = Literal["critical", "warning", "explained"]
 
 _MAX_OPEN = 1000
 _GAPS = {"missing_events", "cut_tail", "missing_wlog_offsets", "missing_numbers"}
-
-logger = logging.getLogger("sequencer")
 
 
 class Finding(Struct, frozen=True, kw_only=True):

@@ -1,6 +1,5 @@
 """Makes a partition's store anew from the log, with the engine's own replay."""
 
-import logging
 import time
 from collections.abc import AsyncGenerator
 from contextlib import aclosing, suppress
@@ -16,12 +15,11 @@ from sequencer.recovery.deployment import Deployment
 from sequencer.recovery.unfinished import require_finished
 from storage_adapters.errors import LogDamaged, LogMismatch, StoreDamaged
 from storage_adapters.events.event import Entry
+from storage_adapters.loggers import logger
 from storage_adapters.ports import START, Checkpoint
 
 _ATTEMPTS = 100
 _REMEDY = "Nothing was changed: restore the log, or see `sequencer resume --dry-run`"
-
-logger = logging.getLogger("sequencer")
 
 
 class Rebuilt(Struct, frozen=True):

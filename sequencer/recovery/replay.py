@@ -1,6 +1,5 @@
 """Mends the values that the events from some offset on have touched."""
 
-import logging
 from contextlib import aclosing
 from typing import Any, Literal
 
@@ -18,11 +17,10 @@ from sequencer.recovery.scratch import Scratch
 from sequencer.recovery.unfinished import require_finished
 from sequencer.recovery.walk import Walk
 from storage_adapters.errors import LogDamaged
+from storage_adapters.loggers import logger
 
 _ATTEMPTS = 100
 _MAX_SHOWN_CHARACTERS = 500
-
-logger = logging.getLogger("sequencer")
 
 
 class Difference(Struct, frozen=True):

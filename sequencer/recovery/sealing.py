@@ -1,6 +1,5 @@
 """Ends a log that has moved, so that it and its copy never both issue."""
 
-import logging
 from contextlib import suppress
 
 from sequencer.engine.chain import Chain, note_of
@@ -8,11 +7,10 @@ from sequencer.errors import Busy
 from sequencer.recovery.appender import Appender, operator_event
 from storage_adapters.errors import LogSealed
 from storage_adapters.events.notes import Seal
+from storage_adapters.loggers import logger
 from storage_adapters.ports import PLog
 
 _ATTEMPTS = 100
-
-logger = logging.getLogger("sequencer")
 
 
 async def seal(log: PLog, successor: str) -> None:

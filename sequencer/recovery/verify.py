@@ -1,7 +1,6 @@
 """Checks the log against itself, against heads that were seen before, and against the store."""
 
 import asyncio
-import logging
 from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager
 
@@ -26,9 +25,8 @@ from sequencer.recovery.walk import Walk
 from storage_adapters.copy_marks import UNFINISHED_REMEDY
 from storage_adapters.errors import LogDamaged, LogMismatch, SequencerError, StoreDamaged
 from storage_adapters.events.notes import Filler, Restore
+from storage_adapters.loggers import logger
 from storage_adapters.ports import Checkpoint, Snapshot
-
-logger = logging.getLogger("sequencer")
 
 
 class _StoreReplaced(Exception):

@@ -1,6 +1,5 @@
 """Checks a series' definition as a whole, and logs each refusal."""
 
-import logging
 import zoneinfo
 from calendar import monthrange
 from collections.abc import Iterator
@@ -19,11 +18,10 @@ from sequencer.series.formats import check_format, render_example
 from sequencer.series.periods import YEARS
 from storage_adapters.errors import InvalidInput
 from storage_adapters.events.document_changes import Definition
+from storage_adapters.loggers import logger
 
 MAX_VALUE_LENGTH = 255
 _MAX_DAYS_AHEAD = 36_500
-
-logger = logging.getLogger("sequencer")
 
 
 def check_series_key(series: object) -> str:

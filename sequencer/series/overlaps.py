@@ -1,6 +1,5 @@
 """Tells whether two series could print the same number."""
 
-import logging
 from collections.abc import Iterator, Mapping
 from datetime import date
 from functools import lru_cache
@@ -9,10 +8,9 @@ from typing import NamedTuple
 from sequencer.series.periods import YEARS
 from sequencer.series.tokens import CHECKS, date_text, parts_of
 from storage_adapters.events.document_changes import Definition
+from storage_adapters.loggers import logger
 
 _DIGITS = frozenset("0123456789")
-
-logger = logging.getLogger("sequencer")
 
 
 class _Slot(NamedTuple):

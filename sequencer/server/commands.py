@@ -31,13 +31,12 @@ from sequencer.server.access import Right
 from sequencer.server.responses import Response, refusal
 from storage_adapters.errors import InvalidInput
 from storage_adapters.events.event import UNDECODABLE
+from storage_adapters.loggers import logger
 
 Respond = Callable[[Response], None]
 
 _COMMANDS = Counter("sequencer_server_commands_total", "Commands answered", ("name", "outcome"))
 _decode_batch = msgspec.json.Decoder(list[Raw]).decode
-
-logger = logging.getLogger("sequencer")
 
 
 class CommandEndpoint:

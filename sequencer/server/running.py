@@ -22,13 +22,12 @@ from sequencer.server.listening import Listener, listen
 from sequencer.server.protocol import REQUEST_SECONDS, LimitedProtocol, drop_overdue
 from sequencer.server.shortcut import ShortcutProtocol
 from storage_adapters.errors import InvalidInput
+from storage_adapters.loggers import logger
 from storage_adapters.ports import Access
 
 # How long the requests in hand may take after SIGTERM.
 _FINISH_SECONDS = 15
 _WANTED_FILES = 16_384
-
-logger = logging.getLogger("sequencer")
 
 
 async def run_server(

@@ -21,6 +21,7 @@ from storage_adapters.errors import InvalidInput
 from storage_adapters.events.event import Origin
 from storage_adapters.kafka.client.compression import MAX_UNPACKED_BYTES, NOT_UNPACKED
 from storage_adapters.kafka.client.producer import Batch, Producer
+from storage_adapters.loggers import logger
 
 _FIRST_SEEN = "sequencer-first-seen-ms"
 _TOO_LARGE = (
@@ -32,8 +33,6 @@ _DEAD_VALUE_BYTES = 900_000
 _MESSAGES = Counter(
     "sequencer_worker_messages_total", "Messages taken from the commands topic", ("name", "outcome")
 )
-
-logger = logging.getLogger("sequencer")
 
 
 class Delivery(Struct):

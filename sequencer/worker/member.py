@@ -1,7 +1,6 @@
 """The worker as a member of its consumer group: a `PartitionWorker` for each partition."""
 
 import asyncio
-import logging
 from functools import partial
 
 from prometheus_client import Gauge
@@ -12,6 +11,7 @@ from sequencer.worker.partition_worker import PartitionWorker
 from storage_adapters.errors import LogMismatch, Unavailable
 from storage_adapters.kafka.client.consumer import Consumer
 from storage_adapters.kafka.client.partition import BrokerPartition
+from storage_adapters.loggers import logger
 
 _COMMIT_INTERVAL_SECONDS = 0.25
 _WATCH_INTERVAL_SECONDS = 2.0
@@ -20,8 +20,6 @@ _HANDOVER_SECONDS = 1.0
 _SHUTDOWN_SECONDS = 5.0
 _PARTITIONS = Gauge("sequencer_worker_partitions", "Partitions that the worker has", ("name",))
 _WAITING = Gauge("sequencer_worker_waiting_commands", "Commands fetched, not yet run", ("name",))
-
-logger = logging.getLogger("sequencer")
 
 
 class Member:

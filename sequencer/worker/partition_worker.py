@@ -1,7 +1,6 @@
 """One partition of the commands topic, for as long as this worker has it."""
 
 import asyncio
-import logging
 from collections import deque
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, TypeVar
@@ -14,13 +13,12 @@ from sequencer.engine.flusher import stop
 from sequencer.processor.command import Answer
 from sequencer.worker.dispatcher import Delivery, Dispatcher
 from storage_adapters.kafka.client.producer import Batch
+from storage_adapters.loggers import logger
 
 T = TypeVar("T")
 
 _ROUND_COMMANDS = 512
 _MAX_WAITING_BYTES = 4 * 1024 * 1024
-
-logger = logging.getLogger("sequencer")
 
 
 class PartitionWorker:

@@ -1,7 +1,6 @@
 """A client's end of the topics: it sends commands, and matches the replies to their callers."""
 
 import asyncio
-import logging
 import secrets
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
@@ -22,12 +21,11 @@ from storage_adapters.events.event import UNDECODABLE
 from storage_adapters.kafka.client import admin
 from storage_adapters.kafka.client.consumer import Consumer, open_consumer
 from storage_adapters.kafka.client.producer import Batch, Producer
+from storage_adapters.loggers import logger
 from storage_adapters.ports import Access
 from storage_adapters.rules import settle_partitions
 
 _WATCH_SECONDS = 0.1
-
-logger = logging.getLogger("sequencer")
 
 
 class _Pending(Struct):

@@ -1,7 +1,6 @@
 """Puts a worker together, and takes it apart in the right order."""
 
 import asyncio
-import logging
 from collections.abc import Mapping
 from contextlib import AsyncExitStack, suppress
 from functools import partial
@@ -18,10 +17,9 @@ from sequencer.worker.health import serve_health
 from sequencer.worker.member import Member
 from sequencer.worker.topics import Topics
 from storage_adapters.kafka.client.consumer import open_consumer
+from storage_adapters.loggers import logger
 from storage_adapters.ports import Access
 from storage_adapters.urls import open_storage
-
-logger = logging.getLogger("sequencer")
 
 
 async def run_worker(

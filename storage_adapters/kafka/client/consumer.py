@@ -1,7 +1,6 @@
 """aiokafka's consumer on one topic, with deadlines and this library's errors."""
 
 import asyncio
-import logging
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from storage_adapters.kafka.client.compression import unpack_batches
 from storage_adapters.kafka.client.failures import DRIVER_ERRORS, is_retriable, translate
 from storage_adapters.kafka.client.partition import BrokerPartition
 from storage_adapters.kafka.client.topic import Topic
+from storage_adapters.loggers import logger
 
 _POLL_RECORDS = 2000
 _POLL_MS = 1000
@@ -28,8 +28,6 @@ _REBALANCE_MS = 20_000
 # A group's leader that has asked a broker which lags sees no topic, and shares out no partitions
 # until it asks again: by default after five minutes.
 _METADATA_MS = 3_000
-
-logger = logging.getLogger("sequencer")
 
 
 class _UnpackingConsumer(AIOKafkaConsumer):  # type: ignore[misc]

@@ -4,7 +4,6 @@ aiokafka's producer can wait for ever, creates missing topics, and makes a futur
 """
 
 import asyncio
-import logging
 from collections import defaultdict, deque
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -17,14 +16,13 @@ from storage_adapters.errors import SequencerError, Unavailable
 from storage_adapters.kafka.client.failures import raise_for
 from storage_adapters.kafka.client.metadata import Address
 from storage_adapters.kafka.client.topic import Topic
+from storage_adapters.loggers import logger
 
 _BATCH_BYTES = 512 * 1024
 _RETRY_SECONDS = 0.1
 _ALL_REPLICAS = _NO_ID = -1
 
 Headers = Sequence[tuple[str, bytes]]
-
-logger = logging.getLogger("sequencer")
 
 
 class Batch:

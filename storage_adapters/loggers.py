@@ -1,4 +1,4 @@
-"""The logger for background tasks, which nothing may end."""
+"""Logging that never raises, so that it ends no background task and fails no finished call."""
 
 import logging
 import traceback
@@ -6,8 +6,11 @@ from contextlib import suppress
 from typing import Any
 
 
-class _TaskLogger(logging.LoggerAdapter[logging.Logger]):
+class SafeLogger(logging.LoggerAdapter[logging.Logger]):
     """An application's log filter may raise, as when it looks for a web request and finds none."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(logging.getLogger(name))
 
     def log(self, level: int, msg: object, *args: object, **kwargs: Any) -> None:
         try:
@@ -17,4 +20,4 @@ class _TaskLogger(logging.LoggerAdapter[logging.Logger]):
                 traceback.print_exc()
 
 
-logger = _TaskLogger(logging.getLogger("sequencer"))
+logger = SafeLogger("sequencer")
