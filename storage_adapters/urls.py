@@ -15,6 +15,7 @@ _BOTH = {"memory": "memory", "sqlite": "sqlite", "postgresql": "postgres", "post
 _LOGS = _BOTH | {"kafka": "kafka"}
 _REDIS = dict.fromkeys(["redis", "rediss", "redis+sentinel", "rediss+sentinel"], "redis")
 _STORES = _BOTH | _REDIS
+_POSTGRES_DRIVER = re.compile(r"postgresql\+(\w+)://")
 _SECRET_OPTION = re.compile(r"(password|passwd|pwd|secret|token)\s*=.*", re.I | re.S)
 
 
@@ -36,10 +37,20 @@ def names_server(url: object) -> bool:
     return isinstance(url, str) and url.startswith(("http://", "https://", "http+unix://"))
 
 
+def _without_driver(url: str) -> str:
+    """SQLAlchemy's `postgresql+psycopg://` as `postgresql://`. Any other value stays as it is."""
+    if not (isinstance(url, str) and (driver := _POSTGRES_DRIVER.match(url))):
+        return url
+    rest = url[driver.end() :]
+    if driver[1] == "asyncpg":
+        rest = re.sub(r"(?<=[?&])ssl=", "sslmode=", rest)
+    return f"postgresql://{rest}"
+
+
 def same_place(one: str, other: str) -> bool:
     """Whether two URLs name the same file or server, as far as their text can tell."""
     places = []
-    for url in (one, other):
+    for url in map(_without_driver, (one, other)):
         _module_for("log or store", url, _LOGS | _STORES)
         path = url.removeprefix("sqlite:///")
         places.append(redact(url) if path == url else os.path.realpath(os.path.expanduser(path)))
@@ -68,11 +79,13 @@ def _module_for(role: str, url: object, modules: dict[str, str]) -> str:
 
 
 async def open_log(url: str, options: Options) -> PLog:
+    url = _without_driver(url)
     log: PLog = await import_module(_module_for("log", url, _LOGS)).open_log(url, options)
     return log
 
 
 async def open_store(url: str, options: Options) -> Store:
+    url = _without_driver(url)
     store: Store = await import_module(_module_for("store", url, _STORES)).open_store(url, options)
     return store
 
@@ -82,6 +95,7 @@ async def open_storage(
     log_url: str, store_url: str | None, options: Options
 ) -> AsyncIterator[tuple[PLog, Store]]:
     """Open a log and its store. Without `store_url`, the store lives beside the log."""
+    log_url, store_url = _without_driver(log_url), store_url and _without_driver(store_url)
     _module_for("log", log_url, _LOGS)
     if store_url is None:
         if log_url.partition("://")[0] not in _STORES:

@@ -21,7 +21,7 @@ from sequencer.sqlalchemy.sessions import claimant_for
 if TYPE_CHECKING:  # It needs greenlet, which a blocking application may lack.
     from sqlalchemy.ext.asyncio import AsyncSession
 
-_DRIVER = re.compile(r"^(postgresql|sqlite)\+\w+(?=://)")
+_SQLITE_DRIVER = re.compile(r"^sqlite\+\w+(?=://)")
 
 
 class Numbers:
@@ -115,6 +115,4 @@ class Numbers:
 def _plain(url: str | URL) -> str:
     text = url.render_as_string(hide_password=False) if isinstance(url, URL) else url
     check_log(text, ())
-    if text.startswith("postgresql+asyncpg:"):
-        text = re.sub(r"(?<=[?&])ssl=", "sslmode=", text)
-    return _DRIVER.sub(r"\1", text)
+    return _SQLITE_DRIVER.sub("sqlite", text)
