@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from operator import attrgetter
 from typing import Any
 
@@ -20,6 +21,10 @@ from storage_adapters.errors import InvalidInput
 
 #: An attribute's name, perhaps with dots, or a function of the instance.
 Source = str | Callable[[Any], Any]
+
+
+class _RowAppeared(Exception):
+    """Another transaction inserted the row after this save had found none to lock."""
 
 
 class DocumentNumberField(models.CharField):  # type: ignore[misc]
@@ -128,13 +133,14 @@ class DocumentNumberField(models.CharField):  # type: ignore[misc]
         self, instance: Any, using: str, update_fields: Any, save_table: Callable[[Any], bool]
     ) -> bool:
         before = getattr(instance, self.attname)
-        left_out = update_fields is not None and self.name not in update_fields
         vars(instance)[self._saving] = True
         try:
-            if self._is_given(instance, before, using) or (left_out and before):
+            if self._is_given(instance, before, using):
                 return save_table(update_fields)
-            with transaction.atomic(using):
-                updated = self._number_and_save(instance, using, update_fields, save_table)
+            while True:
+                with suppress(_RowAppeared), transaction.atomic(using):
+                    updated = self._number_and_save(instance, using, update_fields, save_table)
+                    break
         except BaseException:
             setattr(instance, self.attname, before)
             raise
@@ -148,7 +154,8 @@ class DocumentNumberField(models.CharField):  # type: ignore[misc]
     ) -> bool:
         # The row decides, not the instance: that may be stale, a copy, or still hold a number
         # which a rollback has released.
-        value, claim = self._stored(instance, using), None
+        stored = self._stored(instance, using)
+        value, claim = stored[0] if stored else None, None
         if not value and self._is_due(instance):
             tenant = GLOBAL_TENANT
             if self._sources["tenant"] is not None:
@@ -165,19 +172,21 @@ class DocumentNumberField(models.CharField):  # type: ignore[misc]
                 update_fields = frozenset({*update_fields, self.name})
         setattr(instance, self.attname, value or (None if self.null else ""))
         updated = save_table(update_fields)
+        if updated and not stored and (claim or update_fields is None):
+            raise _RowAppeared
         if claim:
             table = ClaimsTable(DjangoDatabase(connections[using]))
             table.name_object(claim, self._ref(instance))
         return updated
 
-    def _stored(self, instance: Any, using: str) -> str | None:
-        """The row's number. The row stays locked, so that two saves cannot both find none."""
+    def _stored(self, instance: Any, using: str) -> list[str | None]:
+        """The number of the row, if any. It stays locked, so two saves cannot both find none."""
         if (key := self._key(instance)) is None:
-            return None
+            return []
         row = models.QuerySet(self.model, using=using).filter(pk=key).order_by()
         if connections[using].vendor == "sqlite":  # It has no FOR UPDATE.
             row.update(**{self.name: models.F(self.name)})
-        return next(iter(row.select_for_update().values_list(self.name, flat=True)), None)
+        return list(row.select_for_update().values_list(self.name, flat=True))
 
     def _ref(self, instance: Any) -> tuple[str, str]:
         """An object has one number, so a model's further fields each count as another type."""
@@ -192,6 +201,7 @@ def _wrap(model: Any, field: DocumentNumberField) -> None:
     `_save_table` has all three, and lies between the model's signals, which thus run as before.
     """
     original_save, original_load = model._save_table, model.from_db.__func__
+    own_refresh = vars(model).get("refresh_from_db")
 
     def _save_table(
         self: Any,
@@ -214,4 +224,14 @@ def _wrap(model: Any, field: DocumentNumberField) -> None:
         field._note_origin(instance, db)
         return instance
 
+    def refresh_from_db(self: Any, *arguments: Any, **options: Any) -> Any:
+        """Also loads a deferred field. Such a number must not pass for one that was given."""
+        refresh = partial(own_refresh, self) if own_refresh else super(model, self).refresh_from_db
+        result = refresh(*arguments, **options)
+        names = arguments[1] if len(arguments) > 1 else options.get("fields")
+        if names is None or field.name in names:
+            field._note_origin(self, self._state.db)
+        return result
+
     model._save_table, model.from_db = _save_table, classmethod(from_db)
+    model.refresh_from_db = refresh_from_db

@@ -4,8 +4,10 @@ import asyncio
 import io
 import json
 import signal
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import redirect_stdout
 from datetime import date, datetime
+from unittest.mock import patch
 
 import pytest
 from django.conf import settings
@@ -16,6 +18,7 @@ from django.test import override_settings
 
 import sequencer
 import sequencer.django
+from sequencer.django import fields
 from tests.claims.shops import inside
 from tests.claims.test_protocol import finish, interrupted_sale, start
 
@@ -82,6 +85,65 @@ def test_a_draft_is_numbered_once_its_condition_holds(shop):
     draft.refresh_from_db()
     assert (draft.number, draft.ticket, stale.number) == ("2025-1", "T/N1/1", "2025-1")
     assert shop.documents.peek(f"djangoshop.org:{draft.org_id}", "yearly", at=DAY) == "2025-2"
+
+
+@in_django
+def test_a_draft_that_is_finalised_again_after_a_rollback_gets_a_new_number(shop):
+    draft = new_draft(shop)
+    draft.final = True
+    with shop.rolled_back():
+        draft.save(update_fields=["final"])
+    assert shop.models.Draft.objects.create(org=draft.org, date=DAY, final=True).number == "2025-1"
+    draft.save(update_fields=["final"])
+    assert draft.number == shop.models.Draft.objects.get(pk=draft.pk).number == "2025-2"
+
+
+@inside("django", cases=[("refreshed",), ("deferred",)])
+def test_a_number_that_was_loaded_late_is_neither_copied_nor_kept_after_a_rollback(shop, how):
+    drafts, key = shop.models.Draft.objects, new_draft(shop).pk
+
+    def finalised():
+        late = drafts.get(pk=key) if how == "refreshed" else drafts.defer("number").get(pk=key)
+        late.final, other = True, drafts.get(pk=key)
+        other.final = True
+        other.save()
+        if how == "refreshed":
+            late.refresh_from_db()
+        assert late.number == other.number
+        return late
+
+    with shop.rolled_back():
+        stale = finalised()
+    assert drafts.create(org=stale.org, date=DAY, final=True).number == "2025-1"
+    stale.save()
+    assert stale.number == "2025-2"
+    copy = finalised()
+    copy.pk = None
+    copy.save()
+    assert copy.number == "2025-3"
+
+
+@in_django
+def test_a_row_that_another_inserts_during_its_first_save_keeps_that_number(shop):
+    if shop.sqlite:  # There, the first save holds the write lock.
+        return
+    mine, theirs = (shop.models.Invoice(pk=77_000, tenant=shop.tenant) for _ in range(2))
+
+    def save_theirs():
+        theirs.save()
+        connection.close()
+
+    def issue_second(*arguments, **options):
+        patcher.stop()
+        with ThreadPoolExecutor() as thread:
+            thread.submit(save_theirs).result()
+        return fields.issue_in_transaction(*arguments, **options)
+
+    patcher = patch.object(fields, "issue_in_transaction", issue_second)
+    patcher.start()
+    mine.save()
+    assert mine.number == shop.models.Invoice.objects.get(pk=mine.pk).number == "INV-1"
+    assert shop.statuses() == ["committed", "cancelled"]
 
 
 @in_django
@@ -200,6 +262,5 @@ def test_checks_name_a_wrong_setting(shop):
     if connection.vendor == "mysql":
         wrong["`log` is needed"] = {}
     for words, setting in wrong.items():
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(settings, "SEQUENCER", setting)
+        with patch.object(settings, "SEQUENCER", setting):
             assert words in errors()[0], errors()
