@@ -9,6 +9,7 @@ Whoever takes the series' next number does step 4 for any reservation that is ov
 """
 
 import time
+from collections import ChainMap
 from collections.abc import Callable, Iterable, Sequence
 from datetime import date
 from typing import Any
@@ -107,9 +108,12 @@ class Issuer:
 class Claimant:
     """The claims that one connection of the application has made, until they are settled."""
 
-    def __init__(self, issuer: Issuer) -> None:
+    def __init__(self, issuer: Issuer, beside: Iterable["Claimant"] = ()) -> None:
+        """`beside` is a live view of the connection's claimants, if it can have several."""
         self.issuer = issuer
         self.open: dict[UUID, Claim] = {}
+        self._beside = beside
+        self._ended: list[Claim] = []
         self._settler = issuer.settler
         self._busy = False
 
@@ -136,6 +140,9 @@ class Claimant:
         claim_id = table.claim(new, tenant, ref)
         try:
             self.release_rolled_back(database)
+            ended, self._ended = self._ended, []
+            if ended:
+                self._settler.settle_inside(database, ended, ())
             claim = Claim(claim_id, tenant, table.identity())
             if claim_id == new:
                 self.open[new] = claim
@@ -163,9 +170,14 @@ class Claimant:
             )
         if number.status == "reserved" and claim_id == new:
             return number, claim
-        self.open.pop(new, None)
-        table.delete([new])
+        if self.open.pop(new, None):
+            table.delete([new])
         return number, None
+
+    def note_new_transaction(self) -> None:
+        """The last one ended unseen, so the next number settles its claims first."""
+        self._ended += self.open.values()
+        self.open.clear()
 
     def release_rolled_back(self, database: Database) -> None:
         """Inside a transaction. A rollback to a savepoint always takes the newest claim along."""
@@ -204,12 +216,13 @@ class Claimant:
                 ClaimsTable(database).lock_series(claim.tenant, operation.reserve.series)
                 operation = replace(operation, locked=True)
                 continue
-            ids = [each for each in offer.unsettled if each not in self.open or operation.locked]
+            own = ChainMap(self.open, *(each.open for each in self._beside))
+            ids = [each for each in offer.unsettled if each not in own or operation.locked]
             ids = ids if operation.locked else self.issuer.worth_trying(ids)
             others = [claim._replace(id=each) for each in ids]
             if not operation.locked:
-                self._settler.settle_inside(database, others, self.open)
-            elif self._settler.settle_inside(database, others, self.open, _ORDERED_WAIT_SECONDS):
+                self._settler.settle_inside(database, others, own)
+            elif self._settler.settle_inside(database, others, own, _ORDERED_WAIT_SECONDS):
                 raise Busy(
                     f"series {operation.reserve.series!r} is chronological, and the transaction "
                     "of an earlier number is still in doubt; try again"

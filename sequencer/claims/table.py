@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import socket
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 from uuid import UUID, uuid4
 
 from sequencer.claims.database import Database
-from sequencer.errors import Busy
+from sequencer.errors import Busy, UsageError
 from storage_adapters.errors import NewerFormat
 from storage_adapters.events.document_changes import ObjectRef
 
@@ -22,6 +23,15 @@ _INSERT = f"INSERT INTO {TABLE} (id, kind, content, object_key, created_ms) VALU
 _INSERT += "(%s, %s, %s, %s, %s)"
 _SELECT = f"SELECT id, kind, content, created_ms FROM {TABLE}"
 _FILE = "SELECT file FROM pragma_database_list WHERE name = 'main'"
+# Where the table is. A standby that takes over shares PostgreSQL's system identifier, and a server
+# that is loaded from a dump does not. MariaDB and MySQL have nothing that tells those two apart.
+_PLACE = {
+    "postgresql": "(SELECT current_database() || system_identifier FROM pg_control_system())",
+    "sqlite": f"({_FILE})",
+    "mariadb": "DATABASE()",
+    "mysql": "DATABASE()",
+}
+_ISOLATION = {"mariadb": "@@tx_isolation", "mysql": "@@transaction_isolation"}
 _IDS_PER_STATEMENT = 500
 _THIS_RUN = uuid4().hex
 
@@ -56,7 +66,7 @@ class ClaimsTable:
         self._latest = " LOCK IN SHARE MODE" if self._mysql else ""
 
     def identity(self) -> str:
-        """What tells this table from any other, also from a copy under another database name.
+        """What tells this table from any other, also from a copy in another place.
 
         The first call stores it. On SQLite the transaction must have written before.
         """
@@ -75,7 +85,7 @@ class ClaimsTable:
         """The same without writing. None if no reservation can name this table."""
         found = self._stored_identity()
         if self._sqlite and not found:
-            return _short_digest(*self._identity_of_file())
+            return self._placed(*self._identity_of_file())
         return found
 
     def create_identity(self) -> None:
@@ -84,14 +94,25 @@ class ClaimsTable:
         self._insert(_IDENTITY, "identity", content, None, self._unless_present)
 
     def _stored_identity(self, lock: str = "") -> str | None:
-        name = "DATABASE()" if self._mysql else "current_database()"
-        query = f"SELECT content, ({_FILE if self._sqlite else name}) FROM {TABLE} WHERE id = %s"
-        for content, database_name in self._run(query + lock, _IDENTITY):
+        dialect = self._database.dialect
+        columns = f"content, {_PLACE[dialect]}, {_ISOLATION.get(dialect, 'NULL')}"
+        query = f"SELECT {columns} FROM {TABLE} WHERE id = %s{lock}"
+        for content, place, isolation in self._run(query, _IDENTITY):
             found = json.loads(content)
             if found["format"] > _FORMAT:
                 raise NewerFormat(f"{TABLE} has format {found['format']}: upgrade plog-sequencer")
-            return _short_digest(found["identity"], database_name)
+            if isolation == "READ-UNCOMMITTED":
+                raise UsageError(
+                    "numbers need READ COMMITTED or above: under READ UNCOMMITTED, another "
+                    "transaction's document looks saved before it is"
+                )
+            return self._placed(found["identity"], place)
         return None
+
+    def _placed(self, identity: str, place: str) -> str:
+        if self._sqlite and place:  # A copy is another file, even at the same path.
+            return _short_digest(identity, place, str(os.stat(place).st_ino))
+        return _short_digest(identity, place)
 
     def _identity_of_file(self) -> tuple[str, str]:
         """Not random: SQLite's one writer is the application, whose rollback would lose it."""
@@ -106,6 +127,8 @@ class ClaimsTable:
             return new
         key = _digest(tenant, *ref)
         self._insert(new.hex, "claim", content, key, self._unless_present)
+        if self._mysql and self._has(new.hex):
+            return new  # A locking read would also lock the gap where other claims go.
         for (found,) in self._run(
             f"SELECT id FROM {TABLE} WHERE object_key = %s{self._latest}", key
         ):

@@ -57,10 +57,14 @@ class AlchemyDatabase(Database):
         return call()
 
 
+def in_sqlite_transaction(connection: Connection) -> bool:
+    """As the driver sees it. A COMMIT that fails leaves SQLite's transaction open."""
+    return getattr(connection.connection.driver_connection, "in_transaction", None) is True
+
+
 def in_autocommit(connection: Connection) -> bool:
-    pooled = connection.connection
     # On SQLite, applications switch the driver to autocommit in order to send BEGIN themselves.
-    if getattr(pooled.driver_connection, "in_transaction", None) is True:
+    if in_sqlite_transaction(connection):
         return False
-    driver = pooled.dbapi_connection
+    driver = connection.connection.dbapi_connection
     return bool(driver and connection.dialect.detect_autocommit_setting(driver))

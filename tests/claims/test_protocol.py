@@ -1,5 +1,6 @@
 """What both frameworks promise, on each database. The application's table is the judge."""
 
+import asyncio
 import multiprocessing
 import os
 import signal
@@ -11,7 +12,7 @@ from unittest.mock import patch
 import pytest
 
 import sequencer
-from sequencer.claims import issuer, settler
+from sequencer.claims import issuer, log, settler
 from sequencer.claims.table import ClaimsTable
 from sequencer.documents.claimed import ReserveClaimed, SettleClaims
 from tests.claims.shops import SETTINGS, inside
@@ -254,6 +255,24 @@ def test_a_busy_series_is_settled_in_the_background_even_by_a_child_that_ends(sh
         child.join()
         assert shop.statuses()[8:] == ["committed"] * 2
     shop.audit(10)
+
+
+@inside("sqlalchemy")
+def test_a_child_waits_at_its_exit_for_what_it_has_posted(shop):
+    async def slow_log(*_):
+        await asyncio.sleep(0.2)
+        done.value = 1
+
+    def post():
+        log.send_operation = slow_log  # In the child alone.
+        shop.issuer.log.post(shop.tenant, None)
+
+    context = multiprocessing.get_context("fork")
+    done, child = context.RawValue("i"), context.Process(target=post)
+    shop.disconnect()
+    child.start()
+    child.join()
+    assert (child.exitcode, done.value) == (0, 1)
 
 
 @inside(*BOTH)

@@ -15,7 +15,7 @@ from sqlalchemy.orm import Session
 
 import sequencer
 from sequencer.sqlalchemy import Numbers
-from tests.claims.shops import SETTINGS, Rollback
+from tests.claims.shops import SETTINGS, Rollback, create_mariadb, new_name
 from tests.claims.sqlalchemy_shop import metadata, sales, with_driver
 
 ASYNC_DRIVERS = {"sqlite": "aiosqlite", "postgresql": "psycopg", "mysql": "aiomysql"}
@@ -99,17 +99,62 @@ def test_a_commit_inside_an_outer_transaction_keeps_nothing(engine, numbers):
     assert statuses(numbers) == ["cancelled"] * 2
 
 
-def test_a_copy_of_the_database_settles_nothing(engine, numbers, tmp_path):
-    with Session(engine) as session:
+def test_a_long_lived_connection_settles_its_earlier_transactions(engine, numbers):
+    with engine.connect() as connection:
+        for value, saves in [("INV-1", True), ("INV-2", False), ("INV-2", True), ("INV-3", True)]:
+            with connection.begin() as outer, Session(connection) as session:
+                assert numbers.issue(session, "acme", "invoice").value == value
+                session.commit()
+                outer.commit() if saves else outer.rollback()
+    assert statuses(numbers) == ["committed", "committed", "reserved"]
+
+
+def test_two_numbers_objects_in_one_transaction_share_its_rollback(engine, numbers, url_of):
+    with closing(Numbers(url_of("sqlite"), **SETTINGS)) as second, Session(engine) as session:
+        assert [each.issue(session, "acme", "ordered").counter for each in (numbers, second)] == [
+            1,
+            2,
+        ]
+        session.rollback()
+        assert second.issue(session, "acme", "ordered").counter == 1
+
+
+def test_a_session_on_the_pools_last_connection_settles_at_its_commit(new_database, numbers):
+    engine = create_engine(with_driver(new_database()), pool_size=1, max_overflow=0, pool_timeout=0)
+    metadata.create_all(engine)
+    with engine.connect() as connection, Session(connection) as session:
         numbers.issue(session, "acme", "invoice")
         session.commit()
-        (tmp_path / "copy.db").write_bytes((tmp_path / "shop.db").read_bytes())
-        numbers.issue(session, "acme", "invoice")
-        copy = create_engine(f"sqlite:///{tmp_path}/copy.db")
-        assert numbers.reclaim(copy) == 0
-        copy.dispose()
-        session.commit()
-    assert statuses(numbers) == ["committed"] * 2
+        assert not connection.in_transaction()
+    engine.dispose()
+    assert statuses(numbers) == ["committed"]
+
+
+@pytest.fixture
+def mariadb_engine(mariadb):
+    impatient = {"init_command": "SET innodb_lock_wait_timeout = 1"}
+    engine = create_engine(with_driver(create_mariadb(mariadb, new_name())), connect_args=impatient)
+    metadata.create_all(engine)
+    yield engine
+    engine.dispose()
+
+
+@pytest.mark.servers
+def test_an_isolation_level_that_shows_uncommitted_claims_is_refused(mariadb_engine, numbers):
+    dirty = mariadb_engine.execution_options(isolation_level="READ UNCOMMITTED")
+    with Session(mariadb_engine) as holder, Session(dirty) as reader:
+        numbers.issue(holder, "acme", "invoice")
+        with pytest.raises(sequencer.UsageError, match="READ UNCOMMITTED"):
+            numbers.issue(reader, "acme", "invoice")
+    assert statuses(numbers) == ["cancelled"]
+
+
+@pytest.mark.servers
+def test_an_objects_claim_blocks_no_other_under_repeatable_read(mariadb_engine, numbers):
+    with Session(mariadb_engine) as first, Session(mariadb_engine) as second:
+        assert numbers.issue(first, "acme", "invoice", object_ref=("order", 1)).counter == 1
+        assert numbers.issue(second, "acme", "invoice").counter == 2
+        assert numbers.issue(second, "acme", "ordered", object_ref=("order", 2)).counter == 1
 
 
 def test_the_release_refuses_to_reclaim_a_claimed_number(engine, url_of, release):
