@@ -184,6 +184,13 @@ async def test_the_trails_pages_and_file_hold_the_whole_audit(
         assert [row["value"] for row in rows(await http.get(f"/audit.csv?{fields}"))] == wanted
 
 
+async def test_the_trail_and_its_file_are_cut_down_to_dates(seq, http):
+    page = await http.get("/audit?tenant=acme&since=2024-07-01&until=2025-01-02")
+    assert re.findall(r"INV-\d+-\d+", page.text) == ["INV-2025-0001"]
+    file = await http.get(unescape(re.search(r'href="(audit.csv.*?)"', page.text)[1]))
+    assert [row["value"] for row in rows(file)] == ["INV-2025-0001"]
+
+
 async def test_csv_cells_are_no_formulas(seq, http):
     await seq.documents.define("=Ä", "+s", format="-{0}")
     held = await seq.documents.reserve("=Ä", "+s")
@@ -205,6 +212,7 @@ async def test_csv_cells_are_no_formulas(seq, http):
         ("/audit?tenant=acme&at=-1", 400, "`at` must be a whole number"),
         ("/?skip=" + "9" * 5000, 400, "`skip` must be a whole number"),
         ("/numbers.csv?tenant=acme&series=invoice&period=soon", 400, "period"),
+        ("/audit?tenant=acme&since=31.12.", 400, "`since` must be a date"),
         ("/search?tenant=acme&q=+", 400, "type a number"),
     ],
     ids=lambda value: str(value)[:30],

@@ -3,6 +3,7 @@
 from time import monotonic
 
 from sequencer.documents.audit import AuditEntry, audit_entries
+from sequencer.documents.selection import Selection
 from sequencer.server.pages.downloads import csv_file
 from sequencer.server.pages.html import link, render, still_reading
 from sequencer.server.pages.ledger import last_wlog_offset, read_some
@@ -19,6 +20,9 @@ class _Trail:
         self._processor = visit.context.processor
         self._tenant = visit.text("tenant")
         self._query = visit.query
+        self._selection = Selection(
+            visit.query.get("period"), visit.day("since"), visit.day("until")
+        )
         self.first, self.last = 1, 0
 
     async def locate(self, visit: Visit) -> Response | None:
@@ -34,7 +38,7 @@ class _Trail:
         spans = [
             span
             for key, span in ledger.spans.items()
-            if series in (None, key[0]) and period in (None, key[1])
+            if series in (None, key[0]) and self._selection.has_period(key[1])
         ]
         if spans:
             self.first, self.last = min(spans)[0], max(last for _, last in spans)
@@ -47,9 +51,11 @@ class _Trail:
         return list(filter(self._is_chosen, entries)), reached
 
     def _is_chosen(self, entry: AuditEntry) -> bool:
-        return all(
-            self._query.get(field) in (None, getattr(entry, field))
-            for field in ("series", "period", "value")
+        return (
+            self._query.get("series") in (None, entry.series)
+            and self._query.get("value") in (None, entry.value)
+            and self._selection.has_period(entry.period)
+            and self._selection.has_day(entry.date or entry.time.date())
         )
 
 

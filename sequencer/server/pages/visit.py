@@ -1,6 +1,7 @@
 """What a page is given: its request's fields, and what all requests share."""
 
 from collections.abc import Awaitable, Callable
+from datetime import date
 from time import monotonic
 
 from cachetools import LRUCache
@@ -53,6 +54,12 @@ class Visit(Struct, frozen=True):
         if not (text.isascii() and text.isdigit() and len(text) < 20 and int(text) <= MAX_NUMBER):
             raise InvalidInput(f"`{name}` must be a whole number, not {text[:40]!r}")
         return int(text)
+
+    def day(self, name: str) -> date | None:
+        try:
+            return date.fromisoformat(self.query[name]) if name in self.query else None
+        except ValueError:
+            raise InvalidInput(f"`{name}` must be a date such as 2026-03-31") from None
 
     async def ledger(self) -> Ledger:
         """The tenant's, read as far as one request may. It may not be `complete` yet."""
