@@ -30,7 +30,7 @@ from storage_adapters.ports import ORDERED_PREFIX, STORE_FORMAT
 
 _NUMBERS_PER_EVENT = 100
 _VALUE_BYTES_PER_EVENT = 128 * 1024
-_SERIES, _PERIODS = "s", "p"
+_SERIES, _PERIODS, _DOCUMENTS = "s", "p", "d"
 #: Numbers have events of their own, and the WLog index would point at events that are gone.
 _NOT_RESTORED = (NUMBERS.letter, WLOG.letter, LAST_ORIGIN, RESUMED_AT, HIGHEST_FORMAT)
 
@@ -56,6 +56,7 @@ class Restorer:
 
     def values(self, *, log_wins: bool) -> Iterator[Event]:
         """With `log_wins`, a record or a binding that both sides have stays as the log has it."""
+        yield from self._voids()
         for workspace, changes in groupby(self._changes(log_wins), lambda c: _workspace_of(c[0])):
             note, size_bytes = Restore(STORE_FORMAT), 0
             for key, data in changes:
@@ -81,6 +82,20 @@ class Restorer:
                 name, _, series = rest.partition("/")
                 state: Series | None = self._logged.get(series_key(workspace, series))
                 change = Import(series, name, last, state.latest_day if state else date.min, reason)
+                yield self._event(workspace, Restore(STORE_FORMAT), documents=[change])
+
+    def _voids(self) -> Iterator[Event]:
+        """A lost void is logged again, since the report and the audit read no restored values."""
+        for key in self._known.keys(_DOCUMENTS):
+            if not isinstance(void := self._known.get(key), Void):
+                continue
+            logged, workspace = self._logged.get(key), _workspace_of(key)
+            if logged and not isinstance(logged, Void) and logged.value == void.value:
+                period = self._logged.get(period_key(workspace, void.series, void.period))
+                if (day := period.latest_committed_day) == logged.day:
+                    day = void.latest_committed_day
+                # Without its object, which may have another number by now.
+                change = replace(void, object_ref=None, latest_committed_day=day)
                 yield self._event(workspace, Restore(STORE_FORMAT), documents=[change])
 
     def _begin_current_periods(self, settings: Settings) -> None:
