@@ -35,6 +35,11 @@ class VoidNumber(SeriesOperation, frozen=True):
             )
         if isinstance(number, Void):
             return number_fields(draft.workspace, number)
+        if isinstance(number, Reserve) and number.claims_table:
+            raise DocumentRefused(
+                f"{number.value} belongs to a transaction in the application's database that is "
+                "not settled yet; try again once it is"
+            )
         if isinstance(number, Reserve):
             raise DocumentRefused(
                 f"{number.value} is held by reservation {number.reservation}; cancel that first"
