@@ -212,7 +212,7 @@ class Counter(Struct):
 
     def _keep_to_limits(self, counter: int, peeking: bool) -> None:
         gapless = self.definition.gaps == "strict_gapless"
-        left = numbers_left(self.definition, self.last, len(self.period.free) * gapless)
+        left = numbers_left(self.definition, self.last, self.period.free if gapless else ())
         show_limits(self.draft, self.key, self.definition, left)
         require_within_limits(self.draft, self.key, self.definition, self.day, counter)
         if left and not peeking:
@@ -273,9 +273,24 @@ class Counter(Struct):
             place: Place | None = (
                 self.draft.expect_absent(key) if likely_absent else await self.draft.read(key)
             )
-            if place and place != own and (rivals is None or place.period in rivals):
+            if place is None or place == own:
+                continue
+            if rivals is None or place.period in rivals or await self._is_dated_within(place):
                 return place
         return None
+
+    async def _is_dated_within(self, place: Place) -> bool:
+        start, end = days_of(self.definition, self.name)
+        key = number_key(self.draft.workspace, self.key, place.period, place.counter)
+        number: NumberChange | None = await self.draft.read(key)
+        return number is not None and start <= number.day <= end
+
+    def _fiscal_years_around(self) -> list[str]:
+        """Those that held some of this period's days, if they started on another day back then."""
+        start, end = days_of(self.definition, self.name)
+        if self.series.carry is None or start > self.series.carry[1]:
+            return []
+        return [f"FY{year}" for year in range(start.year - 1, end.year + 1)]
 
     async def load_holders(self, values: Iterable[str]) -> None:
         rivals = await self._rival_periods()
@@ -293,7 +308,7 @@ class Counter(Struct):
         """A series may have had both rules of uniqueness, and each has keys of its own."""
         yield value_key(self.draft.workspace, self.key, value)
         if self.series.repeats:
-            for period in rivals or [ANY_PERIOD]:
+            for period in [*rivals, *self._fiscal_years_around()] if rivals else [ANY_PERIOD]:
                 yield period_value_key(self.draft.workspace, self.key, period, value)
 
     def _is_taken(self, counter: int, value: str, holder: Place | None) -> bool:

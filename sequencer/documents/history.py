@@ -16,6 +16,7 @@ from sequencer.documents.issuing import (
     has_a_number,
     number_of_object,
 )
+from sequencer.documents.limits import require_in_range
 from sequencer.documents.managing import BELOW_FIRST, IF_MEANT
 from sequencer.errors import DocumentRefused
 from sequencer.inputs import check_integer, check_text
@@ -26,8 +27,10 @@ from sequencer.series.reading import read_number
 from storage_adapters.errors import InvalidInput
 from storage_adapters.events.document_changes import (
     Cancel,
+    Commit,
     Import,
     ImportNumber,
+    Issue,
     NumberChange,
     ObjectRef,
     Reclaim,
@@ -55,6 +58,8 @@ class Placed(Struct, array_like=True, gc=False):
     before: int
     #: False if the series has the document already.
     new: bool
+    #: Whether the counter waits to be issued again.
+    reusable: bool
 
 
 def unique_keys(series: str, document: PastDocument, placed: Placed) -> list[Hashable]:
@@ -121,7 +126,7 @@ class ImportNumbers(SeriesOperation, frozen=True):
         changes: list[ImportNumber | Import] = []
         for name, numbers in periods.items():
             counter = await Counter.open(draft, self.series, series, period=name)
-            changes += await _place(counter, numbers, outcomes)
+            changes += await _place(counter, numbers, outcomes, force=self.force)
         return [outcomes[n] for n in range(len(self.documents))], changes
 
 
@@ -136,7 +141,11 @@ class PreviewNumbers(ImportNumbers, frozen=True):
 
 
 async def _place(
-    counter: Counter, numbers: dict[int, ImportNumber], outcomes: dict[int, Placed | str]
+    counter: Counter,
+    numbers: dict[int, ImportNumber],
+    outcomes: dict[int, Placed | str],
+    *,
+    force: bool,
 ) -> list[ImportNumber | Import]:
     """Note the outcome for each of one period's numbers, and return the changes."""
     draft, last = counter.draft, counter.period.last
@@ -148,11 +157,12 @@ async def _place(
     for n, number in numbers.items():
         try:
             known = await counter.number(number.counter) if number.counter <= last else None
-            if new := _is_new(number, known):
+            if new := _is_new(number, known, force=force):
                 await _require_free(counter, number, closed)
                 changes.append(number)
             place = (number.period, number.counter, number.value, number.per_period)
-            outcomes[n] = Placed(*place, before=counter.last, new=new)
+            reusable = number.counter in counter.period.free
+            outcomes[n] = Placed(*place, before=counter.last, new=new, reusable=reusable)
         except DocumentRefused as error:
             outcomes[n] = str(error)
     if changes and counter.last > max(last, *(number.counter for number in changes)):
@@ -171,7 +181,7 @@ async def _closed_days(counter: Counter, days: set[date]) -> set[date]:
     return {day for day in days if not closed.isdisjoint(around[day])}
 
 
-def _is_new(number: ImportNumber, known: NumberChange | None) -> bool:
+def _is_new(number: ImportNumber, known: NumberChange | None, *, force: bool) -> bool:
     """A released counter is free for the document that really has it."""
     if known is None or isinstance(known, Cancel | Reclaim):
         return True
@@ -179,6 +189,12 @@ def _is_new(number: ImportNumber, known: NumberChange | None) -> bool:
         raise DocumentRefused(f"{known.value} is held by reservation {known.reservation}")
     same = (known.value, known.day) == (number.value, number.day)
     if same and number.object_ref in (None, known.object_ref):
+        if isinstance(known, Issue | Commit) and not (number.object_ref or force):
+            # On the day of the move, both systems may have given it out.
+            raise DocumentRefused(
+                f"{known.value} was issued here on {known.day}, and no object shows that this is "
+                f"the same document; {IF_MEANT}"
+            )
         return False
     owner = ":".join(known.object_ref) if known.object_ref else "no object"
     raise DocumentRefused(
@@ -190,6 +206,7 @@ async def _require_free(counter: Counter, number: ImportNumber, closed: set[date
     if number.day in closed:
         raise DocumentRefused(f"the period of {number.day} is closed")
     counter.require_fits(number.value)
+    require_in_range(counter.key, counter.definition, number.counter)
     holder: Place | None = await counter.holder(number.counter, number.value)
     if holder:
         raise DocumentRefused(f"{number.value} was printed before, in period {holder.period}")

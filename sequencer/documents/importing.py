@@ -132,20 +132,21 @@ class FileImport:
         return kept
 
     async def _write(self, periods: Iterable[list[tuple[DocumentRow, Placed]]]) -> None:
-        """Each period's highest number goes first.
+        """Each period's highest number goes first, with those that wait to be issued again.
 
         From then on no caller draws a counter of the list, even if the import is cut off.
         """
-        highest, others = [], []
+        urgent, others = [], []
         for found in periods:
             new = sorted((each for each in found if each[1].new), key=lambda each: each[1].counter)
-            rows = [row for row, _ in new]
-            if len(rows) <= MAX_DOCUMENTS_PER_COMMAND:
-                highest += rows[-1:] + rows[:-1]
+            urgent += [row for row, _ in new[-1:]]
+            urgent += [row for row, place in new[:-1] if place.reusable]
+            rest = [row for row, place in new[:-1] if not place.reusable]
+            if len(new) <= MAX_DOCUMENTS_PER_COMMAND:
+                urgent += rest
             else:
-                highest.append(rows.pop())
-                others += rows
-        for rows in (highest, others):
+                others += rest
+        for rows in (urgent, others):
             await self._place(rows, ImportNumbers)
             self._require_no_errors("only some lines were imported; mend it and import it again")
 

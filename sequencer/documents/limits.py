@@ -1,5 +1,6 @@
 """Where a series stops: its last counter, its last day, and how far ahead a date may be."""
 
+from collections.abc import Iterable
 from datetime import date
 
 from sequencer.errors import DocumentRefused
@@ -12,6 +13,13 @@ from storage_adapters.events.document_changes import Definition
 def require_within_limits(
     draft: Draft, key: str, definition: Definition, day: date, counter: int
 ) -> None:
+    if isinstance(definition.max_days_ahead, int):  # First, as a slip may pass other limits too.
+        ahead = (day - day_of(definition, None, draft.time_ms)).days
+        if ahead > definition.max_days_ahead:
+            raise DocumentRefused(
+                f"{day} is {ahead:,} days ahead, and series {key!r} allows "
+                f"{definition.max_days_ahead:,} (`max_days_ahead`); check the date"
+            )
     if definition.maximum and counter > definition.maximum:
         raise DocumentRefused(
             f"series {key!r} has used its range, which ends at {definition.maximum}; define it "
@@ -22,20 +30,21 @@ def require_within_limits(
             f"series {key!r} is valid until {definition.valid_until}, so no number can be dated "
             f"{day}; define it with a later `valid_until`"
         )
-    if isinstance(definition.max_days_ahead, int):
-        ahead = (day - day_of(definition, None, draft.time_ms)).days
-        if ahead > definition.max_days_ahead:
-            raise DocumentRefused(
-                f"{day} is {ahead:,} days ahead, and series {key!r} allows "
-                f"{definition.max_days_ahead:,} (`max_days_ahead`); check the date"
-            )
 
 
-def numbers_left(definition: Definition, last: int, reusable: int) -> int | None:
-    """How many more a period can give, if the series has a maximum."""
-    if not definition.maximum:
+def require_in_range(key: str, definition: Definition, imported: int) -> None:
+    if definition.maximum and imported > definition.maximum:
+        raise DocumentRefused(
+            f"the range of series {key!r} ends at {definition.maximum}, below {imported}"
+        )
+
+
+def numbers_left(definition: Definition, last: int, reusable: Iterable[int]) -> int | None:
+    """How many more a period can give, if the series has a maximum. `last` is 0 until it begins."""
+    if not (maximum := definition.maximum):
         return None
-    return max(0, definition.maximum - max(last, definition.first - 1)) + reusable
+    unused = max(0, maximum - (last or definition.first - 1))
+    return unused + sum(counter <= maximum for counter in reusable)
 
 
 def show_limits(draft: Draft, key: str, definition: Definition, left: int | None) -> None:

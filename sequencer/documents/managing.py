@@ -10,6 +10,7 @@ from projections.documents import series_key
 from projections.numbers import MAX_NUMBER
 from sequencer.documents.counters import Counter, define, read_series, share_import
 from sequencer.documents.issuing import SeriesOperation, check_reason
+from sequencer.documents.limits import require_in_range
 from sequencer.documents.results import ImportedCounter
 from sequencer.errors import DocumentRefused, UnknownSeries
 from sequencer.inputs import check_integer, close_match
@@ -114,10 +115,7 @@ class ImportCounter(SeriesOperation, frozen=True):
             _require_begun(counter)
         if defined and self.last > counter.last:
             counter.require_fits(render_example(counter.definition, counter.day, self.last + 1))
-            if (maximum := counter.definition.maximum) and self.last > maximum:
-                raise DocumentRefused(
-                    f"the range of series {self.series!r} ends at {maximum}, below {self.last}"
-                )
+            require_in_range(self.series, counter.definition, self.last)
         await self._record(draft, counter)
         return ImportedCounter(
             tenant=draft.workspace,

@@ -10,6 +10,7 @@ from functools import partial
 from msgspec import Struct
 
 from sequencer.documents.limits import numbers_left
+from sequencer.documents.managing import BELOW_FIRST
 from sequencer.documents.ranges import Ranges, Run
 from sequencer.documents.selection import EVERYTHING, Selection
 from sequencer.series.overlaps import warn_of_overlaps_among
@@ -21,6 +22,7 @@ from storage_adapters.events.document_changes import (
     Definition,
     DocumentChange,
     Import,
+    ImportNumber,
     NumberChange,
     Reserve,
 )
@@ -68,6 +70,9 @@ class _Tally:
     imported: list[ExplainedRun] = field(default_factory=list)
     last_imported: int = 0
     closed: bool = False
+    #: The counter at which the period began here, and the highest past document below that.
+    began: int = 0
+    last_past: int = 0
     #: The counters of documents that are dated before the selection, and after it.
     earlier: Ranges = field(default_factory=Ranges)
     later: Ranges = field(default_factory=Ranges)
@@ -87,6 +92,11 @@ class _Tally:
 
     def _add_number(self, number: NumberChange) -> None:
         counter = number.counter
+        if isinstance(number, ImportNumber):
+            if self.last_past < counter < self.began:
+                self.last_past = counter
+        elif not self.seen.runs:
+            self.began = counter
         self.seen.add(counter, counter)
         self.open.pop(counter, None)
         self.released.pop(counter, None)
@@ -102,10 +112,16 @@ class _Tally:
             self.committed.remove(counter, counter)
             self.released[counter] = number
 
+    def _room(self) -> list[Run]:
+        """What lies between past documents and a period that began before their import."""
+        first, last = self.last_past + 1, self.began - 1
+        return [(first, last)] if 1 < first <= last else []
+
     def _imported_alone(self, known: list[Run]) -> list[ExplainedRun]:
         """An imported counter whose document is known counts as that."""
         alone = []
-        for first, last, reason in self.imported:
+        room = [(*run, BELOW_FIRST) for run in self._room() if self.selection.has_all_days()]
+        for first, last, reason in room + self.imported:
             rest = Ranges([(first, last)])
             for run in known[: bisect_left(known, (last + 1, 0))]:
                 rest.remove(*run)
@@ -117,7 +133,8 @@ class _Tally:
         return [
             (first, last)
             for first, last in self.seen.gaps()
-            if not any(
+            if (first, last) not in self._room()
+            and not any(
                 first - 1 in side and last + 1 in side for side in (self.earlier, self.later)
             )
         ]
@@ -145,7 +162,7 @@ class _Tally:
         imported = self._imported_alone(known)
         remaining = None
         if definition and has_period(definition, period):
-            waiting = sum(high - low + 1 for low, high, _ in reusable)
+            waiting = (n for low, high, _ in reusable for n in range(low, high + 1))
             remaining = numbers_left(definition, last or 0, waiting)
         if not self.selection.has_all_days():
             last = max((high for _, high in (*known, *(run[:2] for run in imported))), default=None)

@@ -60,7 +60,7 @@ class WrittenDates:
                 orders, shown_by = left, f"line {line} ({text})"
         for text, (line, readings) in self._found.items():
             # No spreadsheet puts the month first between dots.
-            dotted = orders[0] == "dmy" and text.count(".") >= 2
+            dotted = orders[0] == "dmy" and _TIME.sub("", text).count(".") >= 2
             if len({readings[order] for order in orders}) > 1 and not dotted:
                 choices = " or ".join(f"{order} for {readings[order]}" for order in orders)
                 raise InvalidInput(

@@ -18,8 +18,8 @@ _MAX_FIELDS = 3
 def read_number(definition: Definition, day: date, text: str) -> tuple[int, str]:
     """The counter, and the number as the series prints it on that day."""
     text = composed(text)
-    if text.isdigit():  # A spreadsheet drops the zeros in front.
-        text = text.zfill(len(render_example(definition, day, 1)))
+    if text.isdigit() and (example := render_example(definition, day, 1)).isdigit():
+        text = text.zfill(len(example))  # A spreadsheet drops the zeros in front.
     longest, shortest = _patterns(definition, day)
     if not (match := longest.fullmatch(text)):
         raise InvalidInput(

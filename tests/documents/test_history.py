@@ -113,6 +113,7 @@ async def test_dates_are_read_as_spreadsheets_save_them(docs, move_in, written, 
     ("written", "message"),
     [
         (["03/03/2025", "01/02/2025"], "line 3: .* dmy for 2025-02-01 or mdy for 2025-01-02"),
+        (["01/02/2025 9:30 a.m."], "dmy for 2025-02-01 or mdy for 2025-01-02"),
         (["25-12-31"], "dmy for 2031-12-25 or ymd for 2025-12-31"),
         (["31/12/2025", "12/30/2025"], r"in line 3 \(12/30/2025\) than in line 2"),
     ],
@@ -139,7 +140,12 @@ async def test_the_counter_is_read_through_the_format(docs, move_in, form, numbe
 
 @pytest.mark.parametrize(
     ("form", "number", "message"),
-    [("{000000}{LUHN}", "1000018", "as '1000017'"), ("{branch}{0}", "N12", "12 or 2")],
+    [
+        ("{000000}{LUHN}", "1000018", "as '1000017'"),
+        ("{branch}{0}", "N12", "12 or 2"),
+        ("{branch}{000}", "12", "'12'"),
+        ("INV-{0000}", "12", "'12' does not fit"),
+    ],
 )
 async def test_a_doubtful_counter_is_refused(docs, move_in, form, number, message):
     await docs.define("acme", "s", format=form)
@@ -152,6 +158,33 @@ async def test_a_value_that_another_reset_has_printed_is_refused(docs, move_in):
     await docs.define("acme", "invoice", format="{YYYY}-{0000}")
     with pytest.raises(sequencer.DocumentRefused, match="printed before, in period 2026"):
         await move_in("acme,invoice,2026-0001,2026-03-15,")
+
+
+async def test_a_number_that_both_systems_gave_out_on_one_day_is_not_overlooked(docs, move_in):
+    await docs.issue("acme", "invoice", object_ref=("order", 1))
+    row = "acme,invoice,2026-0001,2026-03-15,"
+    with pytest.raises(sequencer.DocumentRefused, match="2026-0001 was issued here"):
+        await move_in(row)
+    same = [*await move_in(row + "order:1"), *await move_in(row, force=True)]
+    assert [each.documents for each in same] == [0, 0]
+
+
+async def test_a_document_above_the_maximum_does_not_end_the_series(docs, move_in):
+    await docs.define("acme", "s", format="A{0}", maximum=100)
+    with pytest.raises(sequencer.DocumentRefused, match=r"line 3: .* ends at 100"):
+        await move_in("acme,s,A100,2026-01-01,", "acme,s,A101,2026-01-01,")
+    assert await docs.peek("acme", "s") == "A1"
+
+
+@pytest.mark.parametrize("live_first", [False, True])
+async def test_the_room_left_below_the_first_counter_is_no_hole(docs, move_in, live_first):
+    await docs.define("acme", "s", format="A{0}", first=5000)
+    if live_first:
+        await docs.issue("acme", "s")
+    await move_in(*(f"acme,s,A{n},2026-01-01," for n in (1, 3)))
+    [report] = await docs.report("acme", "s")
+    assert report.missing == [(2, 2)]
+    assert report.imported == [(4, 4999, "below the period's first counter")]
 
 
 async def test_a_misspelt_object_column_is_not_overlooked(move_in):
@@ -185,7 +218,10 @@ async def test_a_long_list_in_any_order_and_with_any_holes_is_listed_whole(docs,
         await docs.issue("acme", "s", at=date(2026, 1, 4))
 
 
-async def test_an_import_that_is_cut_off_repeats_no_number_and_can_go_on(docs, move_in):
+@pytest.mark.parametrize("released", [False, True])
+async def test_an_import_that_is_cut_off_repeats_no_number_and_can_go_on(docs, move_in, released):
+    if released:
+        await docs.cancel("acme", (await docs.reserve("acme", "invoice")).id, reason="a test")
     rows = [f"acme,invoice,2026-{n:04},2026-01-05," for n in range(1, 251)]
     run, calls = ImportNumbers.run, []
 

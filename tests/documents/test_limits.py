@@ -26,6 +26,23 @@ async def test_a_series_stops_at_its_maximum_and_goes_on_under_a_new_one(docs):
     assert (await docs.issue("acme", "s")).value == "A104"
 
 
+async def test_what_is_left_is_what_the_series_still_gives(docs):
+    await docs.define("acme", "s", **RANGE)
+    held = [await docs.reserve("acme", "s") for _ in range(3)]
+    for each in held[1:]:
+        await docs.cancel("acme", each.id, reason="typo")
+    for change, left in [({"maximum": 102}, 1), ({"first": 105, "maximum": 106}, 5)]:
+        await docs.define("acme", "s", **RANGE | change)
+        assert [period.remaining for period in await docs.report("acme", "s")] == [left]
+    assert [(await docs.issue("acme", "s")).counter for _ in range(5)] == [102, 103, 104, 105, 106]
+
+
+async def test_a_mistyped_year_is_not_blamed_on_the_last_day(docs):
+    await docs.define("acme", "s", format="A{0}", valid_until=date(2027, 1, 1), max_days_ahead=30)
+    with pytest.raises(sequencer.DocumentRefused, match="check the date"):
+        await docs.issue("acme", "s", at=date(2062, 3, 15))
+
+
 async def test_an_import_past_the_maximum_is_refused(docs):
     await docs.define("acme", "s", **RANGE)
     with pytest.raises(sequencer.DocumentRefused, match="ends at 103"):

@@ -194,6 +194,20 @@ async def test_a_series_changes_its_rule_of_uniqueness_both_ways(docs):
     assert (await docs.find("acme", "s", "3/POS1/1")).period == "2026"
 
 
+@pytest.mark.parametrize("reset", ["fiscal_yearly", "weekly"])
+@pytest.mark.parametrize("rule", ["period", "series"])
+async def test_a_period_repeats_no_number_of_its_days_when_the_fiscal_start_moves(
+    docs, reset, rule
+):
+    form, day = "{FY_END}-{0}", date(2026, 1, 2)
+    old = {"reset": "fiscal_yearly", "fiscal_year_start_month": 1, "unique_within": rule}
+    await docs.define("acme", "s", format=form, **old)
+    assert (await docs.reserve("acme", "s", at=day)).value == "2026-1"
+    new = {"reset": reset, "fiscal_year_start_month": 4, "unique_within": "period"}
+    await docs.define("acme", "s", format=form, **new)
+    assert (await docs.issue("acme", "s", at=day)).value == "2026-2"
+
+
 async def test_a_year_passes_over_what_its_months_have_printed(docs):
     await docs.define("acme", "s", **TILL)
     await issue(docs, "2026-01-01")
