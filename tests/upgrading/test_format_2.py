@@ -2,6 +2,7 @@
 
 The database was imported from the export. Tenant acme used every feature of format 2 on 2026-01-15.
 Its partition then lost a deletion and a ticket, and was resumed. Müller's is still at format 1.
+reports.sqlite has the row of a projector that has passed all of these events.
 """
 
 import dataclasses
@@ -11,8 +12,10 @@ from pathlib import Path
 from uuid import UUID
 
 import pytest
+from sqlalchemy import NullPool, create_engine
 
 import sequencer
+from sequencer.sqlalchemy import projector
 from tests.recovery import harm
 from tests.test_formats import THAT_EVENING, connected
 
@@ -102,6 +105,20 @@ async def test_the_export_goes_on(deployment):
     async with harm.admin_of(deployment) as admin:
         assert (await admin.import_log(FILES / "export.jsonl")).events == 43
     await goes_on(deployment)
+
+
+def test_the_projector_goes_on(database, tmp_path):
+    shutil.copyfile(FILES / "reports.sqlite", tmp_path / "reports.db")
+    engine, seen = create_engine(f"sqlite:///{tmp_path}/reports.db", poolclass=NullPool), []
+
+    @projector("tickets", engine, commands=["next"])
+    def list_tickets(batch, session):
+        seen.extend(event.result for event in batch.events)
+
+    with sequencer.connect_blocking(database.log) as seq:
+        seq.next("acme", "ticket")
+        list_tickets.catch_up(seq)
+    assert seen == [3]
 
 
 async def test_the_release_refuses_all_but_the_partition_at_format_1(database, release, tmp_path):
