@@ -7,7 +7,7 @@ SITE := -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
 # Slow, and about our own tools or other people's servers rather than our dependencies.
 NOT_ON_LOWEST := deployment simulation test_benchmarks.py test_chaos.py test_packaging.py
 
-.PHONY: demo test test-fast test-lowest lint services services-down simulate chaos bench
+.PHONY: demo test test-fast test-lowest lint docs services services-down simulate chaos bench
 
 demo: .venv/installed
 	$(BIN)/sequencer demo
@@ -28,11 +28,14 @@ test-lowest: $(LOWEST)/installed
 	$(BIN)/python -m testbed run --only redis -- $(LOWEST)/bin/python -m pytest -n 2 -k redis \
 		tests/adapters/test_redis*.py tests/adapters/test_store_contract.py
 
-lint: .venv/installed-dev
+lint: docs .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict
 	$(BIN)/lint-imports
+
+docs: .venv/installed-dev
+	$(BIN)/mkdocs build
 
 services: .venv/installed-dev
 	$(BIN)/python -m testbed up

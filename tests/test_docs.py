@@ -1,5 +1,6 @@
 """The manual is true: its programs run, its links lead somewhere, and it lists every setting."""
 
+import ast
 import re
 import subprocess
 import sys
@@ -7,7 +8,10 @@ from pathlib import Path
 
 import pytest
 
+import sequencer
+from sequencer import errors
 from sequencer.processor.settings import Settings
+from storage_adapters import errors as storage_errors
 from tests.release import RUN_WITH_AWAIT
 
 ROOT = Path(__file__).parent.parent
@@ -52,3 +56,26 @@ def test_links_and_named_tests_exist(page):
 def test_every_setting_is_documented():
     listed = re.findall(r"^\| `(\w+)`", (ROOT / "docs/settings.md").read_text(), re.M)
     assert set(Settings.__struct_fields__) <= set(listed)
+
+
+def test_the_readme_leads_to_every_page():
+    linked = re.findall(r"\]\(docs/([\w-]+\.md)", (ROOT / "README.md").read_text())
+    assert set(linked) == {page.name for page in (ROOT / "docs").glob("*.md")}
+
+
+def test_the_reference_has_every_public_name():
+    public = {
+        ".".join([*package.relative_to(ROOT).parent.parts, name])
+        for package in (ROOT / "sequencer").rglob("__init__.py")
+        for names in re.findall(r"__all__ = (\[.*?\])", package.read_text(), re.S)
+        for name in ast.literal_eval(names)
+    }
+    assert set(re.findall(r"^::: (.*)", (ROOT / "docs/api.md").read_text(), re.M)) == public
+
+
+def test_every_error_is_documented_with_its_code():
+    page = (ROOT / "docs/errors.md").read_text()
+    for name, error in (vars(errors) | vars(storage_errors)).items():
+        if isinstance(error, type) and error is not errors.SequencerError:
+            row = f"| `{name}` " if name in sequencer.__all__ else ""
+            assert f"\n{row}| `{error.code}` |" in page, name
