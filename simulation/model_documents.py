@@ -8,6 +8,7 @@ from simulation.history import History, Json, Subject, require
 _STATUS = {
     "issue": "committed",
     "commit": "committed",
+    "import_number": "committed",
     "reserve": "reserved",
     "cancel": "cancelled",
     "reclaim": "expired",
@@ -66,6 +67,8 @@ class DocumentModel:
             period.owed = {counter for counter in period.owed if counter > period.imported}
         elif change["action"] == "void":
             self._void(event, change, period)
+        elif change["action"] == "import_number":
+            self._import_number(event, change, period)
         elif event["command"] in _MOVE_EXPIRY and len(event["documents"]) == 2:
             self._move_expiry(event, change)
         else:
@@ -78,6 +81,8 @@ class DocumentModel:
         if period.owed and definition["gaps"] == "strict_gapless":
             due = min(period.owed)
         require(change["counter"] == due, "a document number is out of turn", due, event)
+        maximum = definition.get("maximum")
+        require(not maximum or due <= maximum, "a series passes its maximum", event)
         require(not period.closed, "a closed period gave a number", event)
         holder = self._history.now(("value", event["workspace"], change["series"], change["value"]))
         is_free = holder is None or (holder[1:3] == (change["period"], due) and due in period.owed)
@@ -86,6 +91,17 @@ class DocumentModel:
         period.last = max(period.last, due)
         if change["action"] == "reserve":
             self.open_reservations[change["reservation"]] = change
+
+    def _import_number(self, event: Json, change: Json, period: _Period) -> None:
+        workspace, number = event["workspace"], summary(change)
+        now = self._history.now(("counter", workspace, *number[:3]))
+        untaken = now is None or now[4] in ("cancelled", "expired")
+        require(untaken and not period.closed, "a past document takes a used counter", now, event)
+        holder = self._history.now(("value", workspace, change["series"], change["value"]))
+        require(not holder or holder[:3] == number[:3], "a number is printed twice", holder, event)
+        period.owed.discard(change["counter"])
+        period.last = max(period.last, change["counter"])
+        self._index(event, change)
 
     def _void(self, event: Json, change: Json, period: _Period) -> None:
         workspace, number = event["workspace"], summary(change)

@@ -136,6 +136,9 @@ def _reports(event: Json, result: Any) -> bool:
             return list(taken.values()) == [[result, result]]
         case "order":
             return bool(result == {"numbers": taken, "invoices": [d["value"] for d in documents]})
+        case "documents.import_numbers":
+            places = [[each["period"], each["counter"], each["value"]] for each in documents]
+            return not documents or [place[:3] for place in result] == places
         case "documents.next_sequence":
             return bool(result == documents[0]["value"])
         case "documents.abandon":

@@ -250,18 +250,30 @@ class Workload:
     def _manage(self, key: str | None) -> Action:
         random, series, last = self._random, self._series(), self._random.randrange(8)
         gapless, yearly, first = random.random() < 0.6, random.random() < 0.5, random.choice((1, 5))
+        form = random.choice(("I-{YYYY}-{000}",) * 4 + ("Ω {YYYY}/{0}{LUHN}",))
+        maximum = random.choice((None, None, None, 6))
+        past = {
+            "series": series,
+            "documents": [[f"I-2026-{last + 1:03}", "2026-01-01", self._object()]],
+            "reason": "moved here",
+            "force": True,
+        }
         changes: list[Action] = [
             lambda seq, tenant: seq.documents.define(
                 tenant,
                 series,
-                format="I-{YYYY}-{000}",
+                format=form,
                 reset="yearly" if yearly else "never",
                 gaps="strict_gapless" if gapless else "monotonic_gaps_allowed",
                 first=first,
+                maximum=maximum,
                 idempotency_key=key,
             ),
             lambda seq, tenant: seq.documents.import_counter(
                 tenant, series, last, reason="moved here", idempotency_key=key
+            ),
+            lambda seq, tenant: seq.execute(
+                tenant, "documents.import_numbers", past, idempotency_key=key
             ),
             self._close_period,
             lambda seq, tenant: seq.documents.void(
