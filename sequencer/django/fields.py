@@ -82,7 +82,9 @@ class DocumentNumberField(models.CharField):  # type: ignore[misc]
     def pre_save(self, instance: Any, add: bool) -> Any:
         value = super().pre_save(instance, add)
         if self._saving not in vars(instance) and (
-            self._is_copy(instance, value) or (not value and self._is_due(instance))
+            self._is_copy(instance, value)
+            or self._is_uncommitted(instance, value)
+            or (not value and self._is_due(instance))
         ):
             raise UsageError(
                 f"bulk_create cannot number {self}: save each row, or inside `atomic` give each "
@@ -99,6 +101,14 @@ class DocumentNumberField(models.CharField):  # type: ignore[misc]
         """The attribute with the database, primary key and number as last loaded or saved."""
         return f"_{self.attname}_origin"
 
+    @property
+    def _uncommitted(self) -> str:
+        """The attribute with a number taken in a transaction that is open or was rolled back."""
+        return f"_{self.attname}_uncommitted"
+
+    def _is_uncommitted(self, instance: Any, value: object) -> bool:
+        return bool(value) and value == vars(instance).get(self._uncommitted)
+
     def _key(self, instance: Any) -> Any:
         return getattr(instance, self.model._meta.pk.attname)
 
@@ -112,7 +122,9 @@ class DocumentNumberField(models.CharField):  # type: ignore[misc]
     def _is_given(self, instance: Any, value: object, using: str) -> bool:
         """Whether the application chose this value, or moves the row to another database."""
         source, _, known = vars(instance).get(self._origin, (None, None, None))
-        moved = source != using and not self._is_copy(instance, value)
+        moved = source != using and not (
+            self._is_copy(instance, value) or self._is_uncommitted(instance, value)
+        )
         return bool(value) and (value != known or moved)
 
     def _is_due(self, instance: Any) -> bool:
@@ -177,6 +189,8 @@ class DocumentNumberField(models.CharField):  # type: ignore[misc]
         if claim:
             table = ClaimsTable(DjangoDatabase(connections[using]))
             table.name_object(claim, self._ref(instance))
+            vars(instance)[self._uncommitted] = value
+            transaction.on_commit(lambda: vars(instance).pop(self._uncommitted, None), using)
         return updated
 
     def _stored(self, instance: Any, using: str) -> list[str | None]:

@@ -175,6 +175,23 @@ def test_fixtures_and_given_numbers_stay_and_bulk_create_is_refused_by_name(shop
 
 
 @in_django
+def test_an_instance_cannot_carry_a_released_number_past_its_save(shop):
+    invoices = shop.models.Invoice.objects
+    with shop.rolled_back():
+        lost = invoices.create(tenant=shop.tenant)
+    kept = invoices.create(tenant=shop.tenant)
+    assert lost.number == kept.number == "INV-1"
+    with pytest.raises(sequencer.UsageError, match="bulk_create"):
+        invoices.using("other").bulk_create([lost])
+    invoices.using("other").filter(pk=lost.pk).delete()
+    lost.save(using="other")
+    assert lost.number == "INV-2"
+    invoices.using("other").filter(pk=kept.pk).delete()
+    kept.save(using="other")
+    assert kept.number == "INV-1"
+
+
+@in_django
 def test_the_claim_goes_to_the_database_that_the_router_chooses(shop):
     class Router:
         def db_for_write(self, model, **hints):
