@@ -10,7 +10,7 @@ import pytest
 
 import sequencer
 from storage_adapters.errors import LogMismatch, Unavailable
-from storage_adapters.ports import START, Access, Options
+from storage_adapters.ports import START, Access, Checkpoint, Flush, Options
 from storage_adapters.sqlite import files, open_log, open_store
 from tests.adapters.sqlite_helpers import output_of, writer_at_51
 
@@ -204,3 +204,36 @@ async def test_a_reader_finds_a_store_without_tables_empty(path):
     assert (await store.read(0, ["key"])).checkpoint == START
     assert [page async for page in store.scan(0)] == []
     await store.close()
+
+
+async def test_a_deleted_store_starts_anew_beside_a_killed_writers_wal(path):
+    program = """
+from storage_adapters.ports import START, Checkpoint, Flush
+store = run(open_store(URL, OPTIONS))
+say(run(store.flush(0, Flush(base=START, to=Checkpoint(5), changes={}))).checkpoint.offset)
+os._exit(0)
+"""
+    assert output_of(program, path) == ["5"]
+    path.unlink()
+    store = await open_store(f"sqlite:///{path}", Options())
+    assert (await store.read(0, [])).checkpoint == START
+    await store.close()
+
+
+async def test_a_log_that_is_deleted_with_its_wal_starts_from_1(path):
+    with writer_at_51(path) as writer:
+        writer.crash()
+    remove(path, ["", "-wal"])
+    assert await next_in(path) == 1
+
+
+async def test_a_new_store_inherits_nothing_from_a_deleted_one(path):
+    old = await open_store(f"sqlite:///{path}", Options(name="old"))
+    await old.flush(0, Flush(base=START, to=Checkpoint(5), changes={"key": b"1"}))
+    await old.close()
+    with closing(sqlite3.connect(path, isolation_level=None)) as file:
+        file.execute("DELETE FROM stores")
+    new = await open_store(f"sqlite:///{path}", Options(name="new"))
+    found = await new.read(0, ["key"])
+    await new.close()
+    assert (found.checkpoint, found.values) == (START, {})

@@ -2,8 +2,17 @@
 
 from datetime import date
 
+import pytest
+
 from projections import documents
-from storage_adapters.events.document_changes import Commit, Import, Issue, Reserve
+from storage_adapters.events.document_changes import (
+    Commit,
+    Define,
+    Definition,
+    Import,
+    Issue,
+    Reserve,
+)
 
 EARLY, LATE = date(2026, 1, 1), date(2026, 6, 1)
 
@@ -46,3 +55,26 @@ def test_a_series_lists_exactly_its_open_claims():
     reserved = [number(Reserve, counter, **claim) for counter, claim in enumerate(claims, 1)]
     series, _ = folded(*reserved, number(Commit, 2, **claims[1]))
     assert series.claimed == (("a", "t", 7), ("c", "t", 7))
+
+
+def test_a_lower_import_lowers_no_counter():
+    higher, lower = (Import("inv", "2026", last, EARLY, "moved") for last in (5, 3))
+    _, period = folded(higher, number(Issue, 6), lower)
+    assert (period.last, period.imported) == (6, 5)
+
+
+@pytest.mark.parametrize(
+    ("changed", "carried"),
+    [
+        ({}, False),
+        ({"format": "N{FY}-{0}"}, False),
+        ({"fiscal_year_start_month": 7}, True),
+        ({"fiscal_year_start_day": 6}, True),
+        ({"reset": "never"}, True),
+    ],
+)
+def test_only_another_calendar_carries_the_highest_counter_over(changed, carried):
+    old = {"format": "{FY}-{0}", "reset": "fiscal_yearly", "fiscal_year_start_month": 4}
+    before, after = (Define("inv", Definition(**each), "tenant") for each in (old, old | changed))
+    series, _ = folded(before, number(Issue, 9), after)
+    assert series.carry == ((9, EARLY) if carried else None)

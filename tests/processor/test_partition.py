@@ -8,6 +8,7 @@ import sequencer
 from sequencer.engine.flusher import stop
 from sequencer.processor import partition
 from storage_adapters.events.event import decode_event
+from storage_adapters.events.notes import Seal
 from tests.chains import chain
 from tests.faults import NEVER_FLUSH, Gate, HookedStore, connect_to, failing, nothing, until
 
@@ -146,3 +147,54 @@ async def test_a_read_goes_on_after_a_failover_drops_what_it_had_seen(log, store
         log.entries[0].clear()
         gate.opened.set()
         assert await reading is None
+
+
+async def test_level_2_does_not_overwrite_a_seal(log, store):
+    async with connect_to(log, store, trust_level=2) as seq:
+        assert await seq.next("acme", "ticket") == 1
+        log.entries[0] += chain(1, await log.head(0), numbers={}, note=Seal("memory://"))
+        with pytest.raises(sequencer.LogSealed):
+            await seq.next("acme", "ticket")
+
+
+async def test_a_writer_that_has_seen_a_rivals_flush_catches_up_before_it_appends(log, store):
+    """At level 2, no lost append would make up for that."""
+    async with connect_to(log, store, trust_level=2, **NEVER_FLUSH) as seq:
+        assert await seq.next("acme", "ticket") == 1
+        async with connect_to(log, store) as rival:
+            assert await rival.next("acme", "ticket") == 2
+        await seq._transport.processor.partition(0).flush()
+        assert await seq.next("acme", "ticket") == 3
+
+
+@pytest.mark.parametrize("key", [None, "k"])
+async def test_a_command_whose_append_was_lost_is_not_in_doubt(log, store, key):
+    def no_turn(*arguments):
+        raise sequencer.StorageFull("full")
+
+    async with connect_to(log, store, **NEVER_FLUSH) as seq:
+        assert await seq.next("acme", "ticket") == 1
+        log.entries[0] += chain(1, await log.head(0))
+        log.turn = no_turn
+        with pytest.raises(sequencer.StorageFull):
+            await seq.next("acme", "ticket", idempotency_key=key)
+        assert len(log.appends) == 2
+
+
+async def test_a_sealed_log_tells_no_number_to_a_repeat_in_the_same_group(log, store):
+    log.entries[0] = chain(1, numbers={}, note=Seal("memory://"))
+    async with connect_to(log, store) as seq:
+        calls = [seq.next("acme", "ticket", idempotency_key="k") for _ in range(2)]
+        outcomes = await asyncio.gather(*calls, return_exceptions=True)
+    assert list(map(type, outcomes)) == [sequencer.LogSealed] * 2
+
+
+@pytest.mark.parametrize("proof", ["the log vouches", "a later append is won"])
+async def test_a_key_is_no_longer_in_doubt_once_its_event_is_durable(
+    log, store, only_visible, proof
+):
+    log.before_vouching = nothing
+    keys = ["k"] if proof == "the log vouches" else ["k", "new"]
+    async with connect_to(log, store, **NEVER_FLUSH) as seq:
+        await asyncio.gather(*(seq.next("acme", "ticket", idempotency_key=key) for key in keys))
+        assert not seq._transport.processor.partition(0)._queue._keys_in_doubt

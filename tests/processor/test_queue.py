@@ -75,3 +75,16 @@ async def test_answered_commands_take_no_room():
     with pytest.raises(Busy):
         add(queue)
     assert refusals(queue, waiting) == [Busy]
+
+
+async def test_an_append_has_its_own_deadline_after_its_callers():
+    queue = Queue(Settings(timeout_seconds=600), lambda: Busy("busy"), lambda: "is held up")
+    sent, unsent = add(queue), add(queue)
+    queue.mark_sent(queue.front(1), sent=True)
+    for queued in queue.front(2):
+        queued.deadline -= 601
+    queue._expire()
+    assert (sent.done(), type(unsent.exception())) == (False, Busy)
+    queue._sent_at -= 601
+    queue._expire()
+    assert type(sent.exception()) is OutcomeUnknown

@@ -190,3 +190,12 @@ async def test_a_store_ahead_of_a_users_own_log_is_not_trusted(store):
     await rival_flushes(store, Checkpoint(2))
     with pytest.raises(Stale):
         await state.read([RECORD])
+
+
+async def test_digests_do_not_pile_up_while_the_store_stays_just_behind(state, store):
+    last = commit(state)
+    for _ in range(20):
+        await rival_flushes(store, last)
+        last = commit(state)
+        await state.read([], ask_store=True)
+    assert list(state._digests) == [state.head.offset]
