@@ -19,7 +19,6 @@ of that goes into the log as events, so that the log alone is enough again. Thre
   Otherwise a lost event may have issued it again, so every open period gets a floor.
 """
 
-import logging
 from collections.abc import Iterable, Iterator
 from contextlib import aclosing, suppress
 
@@ -45,13 +44,12 @@ from storage_adapters.copy_marks import UNFINISHED, UNFINISHED_REMEDY, read_copy
 from storage_adapters.errors import InvalidInput, LogDamaged, LogMismatch, LogSealed
 from storage_adapters.events.event import UNDECODABLE, Entry, Event, decode_event
 from storage_adapters.events.notes import Filler, Restore, Resume, Seal
+from storage_adapters.loggers import logger
 from storage_adapters.ports import Checkpoint
 
 MAX_MARGIN = 1_000_000
 _MAX_RUNS = 1000
 _STORE_CHANGED = "the store has changed meanwhile; stop any writer, and run the command again"
-
-logger = logging.getLogger("sequencer")
 
 
 class Resumed(Struct, kw_only=True):
