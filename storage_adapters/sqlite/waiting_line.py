@@ -58,9 +58,10 @@ class Place:
     async def wait(self, get_ready: Callable[[], Awaitable[object]] | None) -> None:
         """Return once it is this writer's turn."""
         self._ticket = max(self._tickets(), default=0) + 1
-        self._write(self._index, self._ticket)
-        first, first_since = (0, 0), 0.0
-        while ahead := [each for each in self._line() if each < (self._ticket, self._index)]:
+        # Where tickets cannot be written, as on a full disk, nobody may wait for one to go.
+        writable = self._write(self._index, self._ticket)
+        mine, first, first_since = (self._ticket, self._index), (0, 0), 0.0
+        while writable and (ahead := [each for each in self._line() if each < mine]):
             if ahead[0] != first:
                 first, first_since = ahead[0], monotonic()
             if len(ahead) == 1 and get_ready:
@@ -69,7 +70,7 @@ class Place:
             elif await self._sleep() or first not in self._line():
                 continue
             elif monotonic() - first_since > MAX_TURN_SECONDS or not self._wake(first[1], b""):
-                self._write(first[1], 0)
+                writable = self._write(first[1], 0)
                 self._wake_next()
         self.has_turn = True
 
@@ -101,9 +102,12 @@ class Place:
         """The ticket and the index of each writer who waits or has the turn, in order."""
         return sorted([(ticket, index) for index, ticket in enumerate(self._tickets()) if ticket])
 
-    def _write(self, index: int, ticket: int) -> None:
-        with suppress(OSError, OverflowError):  # A full disk is the append's to report.
+    def _write(self, index: int, ticket: int) -> bool:
+        try:
             os.pwrite(self._queue, array("Q", [ticket]), index * _TICKET_BYTES)
+        except (OSError, OverflowError):
+            return False  # A full disk is the append's to report.
+        return True
 
     def _wake_next(self) -> None:
         woken = 0

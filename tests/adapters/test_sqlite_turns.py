@@ -1,6 +1,7 @@
 """The queue in which the writers of one SQLite file wait."""
 
 import asyncio
+import errno
 import os
 import shutil
 import subprocess
@@ -131,3 +132,23 @@ async def test_writers_go_on_where_there_can_be_no_queue(logs, tmp_path):
     (tmp_path / "numbers.db-turns").touch()
     async with logs[0].turn(0):
         assert await logs[0].append(0, START, chain(1))
+
+
+@pytest.mark.parametrize("full_from", ["before the wait", "the middle of the wait"])
+async def test_a_ticket_that_a_full_disk_leaves_behind_holds_nobody_up(
+    logs, monkeypatch, full_from
+):
+    def no_room(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    async def write():
+        async with logs[1].turn(0):
+            return await logs[1].append(0, START, chain(1))
+
+    monkeypatch.setattr(waiting_line, "MAX_TURN_SECONDS", 0.1)
+    async with logs[0].turn(0):
+        writing = asyncio.create_task(write())
+        if full_from == "the middle of the wait":
+            await asyncio.sleep(0)
+        monkeypatch.setattr(waiting_line.os, "pwrite", no_room)
+    assert await asyncio.wait_for(writing, 10)

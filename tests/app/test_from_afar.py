@@ -121,6 +121,7 @@ async def test_through_a_worker(fleet):
 @pytest.mark.servers
 async def test_a_worker_of_the_release_refuses_an_expected_offset(fleet, release, monkeypatch):
     monkeypatch.setattr("testbed.worker._CHECKOUT", release.installed)
+    monkeypatch.delenv("PYTHONPATH", raising=False)  # It may lead to this version's wheel.
     monkeypatch.chdir(release.installed)
     await fleet.start(app=None)
     async with fleet.client() as seq:

@@ -38,7 +38,8 @@ async def test_metrics_count_what_happened(log, store, name, metric):
 def test_the_manual_lists_every_metric():
     page = (Path(__file__).parents[2] / "docs/observability.md").read_text("utf-8")
     listed = re.findall(r"^\| `(sequencer_\w+?)(?:_total)?` \| (\w+)", page, re.M)
-    defined = [each for each in vars(metrics).values() if isinstance(each, MetricWrapperBase)]
+    values = (getattr(each, "_gauge", each) for each in vars(metrics).values())
+    defined = [each for each in values if isinstance(each, MetricWrapperBase)]
     assert set(listed) == {(one.name, one.type) for each in defined for one in each.describe()}
 
 
