@@ -5,7 +5,7 @@ WHEEL := .venv/wheel
 LOWEST := .venv/lowest
 SITE := -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
 # Slow, and about our own tools or other people's servers rather than our dependencies.
-NOT_ON_LOWEST := deployment simulation test_benchmarks.py test_chaos.py test_packaging.py
+NOT_ON_LOWEST := deployment simulation upgrading/test_surface.py test_benchmarks.py test_chaos.py test_packaging.py
 
 .PHONY: demo test test-fast test-lowest lint docs services services-down simulate chaos bench
 

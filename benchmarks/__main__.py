@@ -38,6 +38,7 @@ from benchmarks.tables import (
 _DOCS = Path(__file__).parents[1] / "docs"
 # Each takes a minute or more, and they vary little.
 _MAX_LONG_ROUNDS = 3
+_ONCE = ("import",)
 
 Step = Coroutine[None, None, list[Sample]]
 _ROWS: dict[str, Callable[[Bench], Step]] = {
@@ -61,9 +62,10 @@ def _choose(patterns: list[str]) -> list[str]:
 
 def _steps(bench: Bench, chosen: list[str]) -> Iterator[Step]:
     scale = bench.scale
-    for _ in range(scale.rounds):
+    for number in range(scale.rounds):
         for name in chosen or _ROWS:
-            yield _ROWS[name](bench)
+            if chosen or number == 0 or name not in _ONCE:
+                yield _ROWS[name](bench)
     if chosen:
         return
     yield sizes.measure(bench)

@@ -15,7 +15,7 @@ from testbed.redis import RedisServer
 
 
 class Scale(NamedTuple):
-    rounds: int = 5
+    rounds: int = 3
     #: How long each workload runs in each round.
     seconds: float = 2.0
     #: The events of the large log, and the workspaces of the larger run for memory.

@@ -63,7 +63,7 @@ async def test_a_resume_after_the_log_has_lost_its_tail(filled, release, kept):
 
 
 async def test_verify_finds_a_past_document_on_a_used_counter(filled, tmp_path, monkeypatch):
-    monkeypatch.setattr(history, "_is_new", lambda number, known: True)
+    monkeypatch.setattr(history, "_is_new", lambda number, known, force: True)
     (tmp_path / "past.csv").write_text(PAST.replace("o:", "other:"))
     async with filled.connect() as seq:
         await seq.documents.import_file(tmp_path / "past.csv")
