@@ -7,7 +7,7 @@ from functools import partial
 
 from storage_adapters.errors import LogMismatch
 from storage_adapters.events.event import Entry
-from storage_adapters.ports import PAGE_ITEMS, START, Access, Checkpoint, Options, PLog
+from storage_adapters.ports import PAGE_BYTES, PAGE_ITEMS, START, Access, Checkpoint, Options, PLog
 from storage_adapters.rules import Verdict, judge_append, settle_partitions
 from storage_adapters.sqlite.database import Database, Work, fetch_page, insert_rows
 from storage_adapters.sqlite.turns import Turns
@@ -21,7 +21,7 @@ _MAX_OFFSET = 2**63 - 1
 # Catching up with other writers takes no more, and is not worth a hand-over to a thread.
 _BRIEF_ITEMS = 128
 
-#: Entries, and the offset at which the log ends.
+#: Entries, and an offset past which there is nothing more to read.
 _Page = tuple[list[Entry], int]
 
 
@@ -127,7 +127,9 @@ class SqliteLog(PLog):
         self, partition: int, first: int, last: int, items: int, connection: sqlite3.Connection
     ) -> _Page:
         rows = fetch_page(connection.execute(_PAGE, (self._log, partition, first, last, items)))
-        end = connection.execute(_LAST, (self._log, partition)).fetchone()[0] if rows else 0
+        end = rows[-1][0] if rows else 0
+        if len(rows) == items or sum([len(row[-1]) for row in rows]) >= PAGE_BYTES:
+            end = connection.execute(_LAST, (self._log, partition)).fetchone()[0]
         return [Entry(offset, data, digest) for offset, digest, data in rows], end
 
 
