@@ -23,6 +23,7 @@ from simulation.store import FaultyStore
 from simulation.witness import Witness
 from simulation.workload import Workload
 from simulation.world import Fault, World
+from storage_adapters.errors import LogMismatch
 from storage_adapters.memory import MemoryStore
 from storage_adapters.ports import PLog, Store
 
@@ -194,7 +195,7 @@ async def _insist(writer: Witness, workspace: str) -> None:
     while True:
         try:
             await writer.next(workspace, "order")
-        except Busy:
+        except (Busy, LogMismatch):  # A read from before the store's repair may only now arrive.
             await asyncio.sleep(0.02)
         else:
             return

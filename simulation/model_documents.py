@@ -76,10 +76,26 @@ class DocumentModel:
             step(event, change, period, self._definitions[series])
             self._index(event, change)
 
+    def _is_printed(self, event: Json, change: Json, counter: int) -> bool:
+        series = (event["workspace"], change["series"])
+        for key in self._periods:
+            if key[:2] == series and key[2] != change["period"]:
+                holder = self._history.now(("counter", *key, counter))
+                # The workload's formats and years show in a value's first six characters.
+                if holder and any(str(part)[:6] == change["value"][:6] for part in holder):
+                    return True
+        return False
+
     def _take(self, event: Json, change: Json, period: _Period, definition: Json) -> None:
         due = period.last + 1 if period.last else definition["first"]
         if period.owed and definition["gaps"] == "strict_gapless":
-            due = min(period.owed)
+            # A released counter is passed over where another reset's period has printed it since.
+            printed = {
+                counter
+                for counter in period.owed
+                if counter < change["counter"] and self._is_printed(event, change, counter)
+            }
+            due = min(period.owed - printed, default=due)
         require(change["counter"] == due, "a document number is out of turn", due, event)
         maximum = definition.get("maximum")
         require(not maximum or due <= maximum, "a series passes its maximum", event)

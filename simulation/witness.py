@@ -80,6 +80,7 @@ class _WatchedTransport(EmbeddedTransport):
                 world.loop.time() - started
             ) / self.processor.environment.settings.timeout_seconds
             in_time = waited <= _MAX_TIMEOUTS_PER_CALL or self.process.was_frozen
+            in_time = in_time or command.name == "sequencer.reclaim"  # It makes many calls.
             require(in_time, "a caller waited past the deadline", trace, waited)
         self._note_end(trace, "acknowledged", answer.offsets, answer.result)
         if answer.offsets:

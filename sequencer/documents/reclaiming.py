@@ -12,7 +12,7 @@ from sequencer.documents.issuing import check_object_ref
 from sequencer.documents.reservations import ReclaimNumber
 from sequencer.documents.results import Reclaimed, Reservation, number_fields
 from sequencer.engine.flusher import stop
-from sequencer.errors import ReservationRefused
+from sequencer.errors import Busy, ReservationRefused
 from sequencer.processor.command import Answer, Command
 from sequencer.processor.operations import Operation
 from sequencer.processor.processor import Processor
@@ -21,6 +21,7 @@ from storage_adapters.events.document_changes import ObjectRef, Reserve
 from storage_adapters.loggers import logger
 from storage_adapters.ports import ORDERED_PREFIX
 
+_FILL_ATTEMPTS = 5
 _BATCH = 200
 # The longest that a slow resolver or store may hold up the first number of a partition.
 _FIRST_RECLAIM_SECONDS = 2.0
@@ -31,8 +32,7 @@ async def reclaim(processor: Processor, partitions: Iterable[int]) -> Reclaimed:
     before = _overdue_keys(processor)
     batch = min(_BATCH, processor.environment.settings.max_queued_commands)
     for partition in partitions:
-        await processor.read(partition, [])  # Catches up, so that the flush holds everything.
-        await processor.partition(partition).flush()
+        await _fill_store(processor, partition)
         after = ORDERED_PREFIX
         while keys := await processor.store.ordered_keys(partition, after, before, batch):
             after = keys[-1]
@@ -40,6 +40,15 @@ async def reclaim(processor: Processor, partitions: Iterable[int]) -> Reclaimed:
             held = await processor.read(partition, (reservation_key(*each) for each in due))
             await _end(processor, [tenant for tenant, _ in due], held, tally)
     return tally
+
+
+async def _fill_store(processor: Processor, partition: int) -> None:
+    """Reservations are listed from the store, so it must hold them all, also if it was emptied."""
+    for _ in range(_FILL_ATTEMPTS):
+        await processor.read(partition, [])  # Catches up, or replays.
+        if await processor.partition(partition).flush():
+            return
+    raise Busy(f"the store of partition {partition} keeps losing data; retry in 1 s")
 
 
 async def reclaim_periodically(

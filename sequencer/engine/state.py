@@ -185,7 +185,11 @@ class State:
 
     async def another_flushes(self) -> bool:
         """Whether the store has moved on since this writer last looked."""
-        if not self.shared or self.stale:
+        return self.shared and await self.look_at_store()
+
+    async def look_at_store(self) -> bool:
+        """Follow the store's checkpoint, and say whether it has moved. Raises `Stale`."""
+        if self.stale:
             return False
         async with self._flush_lock:
             base = self.base

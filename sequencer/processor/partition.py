@@ -70,10 +70,12 @@ class Partition:
         self._wake()
         return future
 
-    async def flush(self) -> None:
-        """Bring the store up to everything that this process has acknowledged."""
+    async def flush(self) -> bool:
+        """Bring the store up to the head. False if it has lost data, which must be replayed."""
         with suppress(Stale):
             await self._state.flush()
+            await self._state.look_at_store()
+        return not self._state.stale
 
     async def close(self) -> None:
         """Give the commands that wait a moment to finish, refuse the rest, and flush."""
