@@ -97,3 +97,10 @@ async def test_an_unknown_keyword_names_the_users_call(name):
         with pytest.raises(TypeError, match=rf"^Documents\.{name}\(\) .* 'actr'"):
             started = call(**required, actr="ann")
             await (started if inspect.isawaitable(started) else started.__aenter__())
+
+
+async def test_a_closed_admin_skips_nothing(tmp_path):
+    async with sequencer.connect_admin(f"sqlite:///{tmp_path}/numbers.db") as admin:
+        pass
+    with pytest.raises(sequencer.Closed):
+        await admin.skip(0, 5, "not ours")

@@ -138,6 +138,7 @@ class Admin:
 
     async def skip(self, partition: int, position: int, reason: str) -> None:
         """Pass over the foreign record at a Kafka offset. Any other raises `InvalidInput`."""
+        self._require_open()
         position = check_integer("position", position, 0, MAX_NUMBER)
         log = await open_log(self._log_url, self._settings.options(Access.WRITE))
         try:
