@@ -12,6 +12,7 @@ import httpx
 import pytest
 
 import sequencer
+from sequencer.api.remote import transport
 from sequencer.api.remote.wire import Lost, Response
 from sequencer.app import log_reads
 from sequencer.routing import partition_of
@@ -114,8 +115,25 @@ async def test_a_repeat_after_an_unknown_outcome_is_not_told_that_no_number_was_
         assert await repeat() == 1
 
 
-def issue(seq):
-    return seq.documents.issue("acme", "invoice")
+async def test_a_repeat_after_a_cancelled_call_is_not_told_that_no_number_was_used(url, log):
+    async with (
+        proxy(url, lambda _: TOO_MANY) as overloaded,
+        sequencer.connect(overloaded, timeout_seconds=0.5) as seq,
+    ):
+        repeat = partial(seq.next, "acme", "ticket", idempotency_key="mine")
+        log.before_append = gate = Gate()
+        call = asyncio.create_task(repeat())
+        await gate.reached.wait()
+        call.cancel()
+        await asyncio.wait([call])
+        gate.opened.set()
+        with pytest.raises(sequencer.OutcomeUnknown):
+            await repeat()
+    assert len(log.entries[0]) == 1
+
+
+def issue(seq, key=None):
+    return seq.documents.issue("acme", "invoice", idempotency_key=key)
 
 
 def key_in(error):
@@ -134,6 +152,38 @@ async def test_a_refusal_is_no_answer_while_an_earlier_copy_may_still_run(url, h
         assert told.type is sequencer.OutcomeUnknown
         late = await seq.documents.issue("acme", "invoice", idempotency_key=key_in(told.value))
         assert late.value == "1"
+
+
+@pytest.mark.parametrize("key", [None, "mine"])
+async def test_a_repeat_is_refused_only_once_the_held_copy_is_overdue(url, monkeypatch, key):
+    ahead_seconds = 0
+    monkeypatch.setattr(transport, "monotonic", lambda: time.monotonic() + ahead_seconds)
+    async with (
+        proxy(url, lambda response: response, held=[]) as slow,
+        sequencer.connect(slow, timeout_seconds=100, storage_timeout_seconds=0.5) as seq,
+    ):
+        with pytest.raises(sequencer.OutcomeUnknown) as told:
+            await issue(seq, key)
+        ahead_seconds = 110
+        with pytest.raises(sequencer.OutcomeUnknown, match="invoice"):
+            await issue(seq, key_in(told.value))
+        ahead_seconds = 130
+        with pytest.raises(sequencer.UnknownSeries):
+            await issue(seq, key_in(told.value))
+
+
+async def test_a_key_in_doubt_that_was_used_for_other_content_is_a_conflict(url):
+    fates = [BAD_GATEWAY]
+    async with (
+        proxy(url, lambda response: fates.pop() if fates else then or response) as flaky,
+        sequencer.connect(flaky, timeout_seconds=0.5) as seq,
+    ):
+        then = TOO_MANY
+        with pytest.raises(sequencer.OutcomeUnknown):
+            await seq.next("acme", "ticket", idempotency_key="mine")
+        then = None
+        with pytest.raises(sequencer.IdempotencyConflict):
+            await seq.next("acme", "order", idempotency_key="mine")
 
 
 async def test_a_refusal_is_the_answer_after_a_server_has_hung_up(url, take):

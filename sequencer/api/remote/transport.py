@@ -11,11 +11,12 @@ from collections import OrderedDict
 from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping
 from contextlib import AsyncExitStack, aclosing
 from functools import partial
+from math import inf
 from time import monotonic, time
 from typing import Any, TypeVar
 
 import msgspec
-from msgspec import UNSET
+from msgspec import UNSET, Struct
 from msgspec.structs import replace
 
 from sequencer.api.remote.addresses import Address, parse_addresses
@@ -35,7 +36,14 @@ from sequencer.app.messages import (
 )
 from sequencer.documents.results import Reclaimed
 from sequencer.engine.following import BatchQuery, BatchReply
-from sequencer.errors import AccessDenied, Busy, Closed, DeadlinePassed, UnknownCommand
+from sequencer.errors import (
+    AccessDenied,
+    Busy,
+    Closed,
+    DeadlinePassed,
+    IdempotencyConflict,
+    UnknownCommand,
+)
 from sequencer.processor.command import Answer, Command
 from sequencer.processor.operations import Operation
 from sequencer.processor.settings import Settings
@@ -64,6 +72,20 @@ class _GaveUp(Exception):
     """No server has answered in time."""
 
 
+class _Doubt(Struct, gc=False):
+    """What the unanswered copies of a command may have done, and may still do."""
+
+    may_have_run: bool = False
+    #: Until this monotonic time, a stalled server or a proxy is taken to hold one.
+    held_until: float = -inf
+
+    def outweighs(self, refusal: SequencerError, sent_at: float) -> bool:
+        """A refusal leaves no receipt, so a copy that is still held may succeed after it."""
+        if isinstance(refusal, IdempotencyConflict):  # The key has a receipt, which stops any copy.
+            return False
+        return sent_at < self.held_until or (self.may_have_run and isinstance(refusal, _NO_VERDICT))
+
+
 class HttpTransport(ConnectionTransport):
     def __init__(self, url: str, given: Mapping[str, Any], wire: Wire) -> None:
         self._settings = settings = Settings.parse(given)
@@ -75,8 +97,8 @@ class HttpTransport(ConnectionTransport):
             settings.storage_timeout_seconds, settings.timeout_seconds / len(self._addresses)
         )
         self._lead_seconds = settings.timeout_seconds + _CLOCK_SLACK_SECONDS
-        # `Busy` says that no number was used, which a repeat of these cannot say until answered.
-        self._keys_in_doubt: OrderedDict[tuple[str, object], None] = OrderedDict()
+        # By workspace and key. A repeat of one of these must not be told that no number was used.
+        self._doubts: OrderedDict[tuple[str, object], _Doubt] = OrderedDict()
         self._closed = False
         self.resources = AsyncExitStack()
         self.resources.push_async_callback(self._close)
@@ -99,27 +121,34 @@ class HttpTransport(ConnectionTransport):
             message.correlation_id = 1  # Makes the reply say whether it is `fresh`.
         workspace = None if beside_queue else command.workspace
         post = partial(self._post, message, workspace)
-        in_doubt = not repeatable and (command.workspace, command.key) in self._keys_in_doubt
+        doubt = None
+        if not repeatable:
+            doubt = self._doubts.get((command.workspace, command.key)) or _Doubt()
         try:
             try:
-                reply = await self._persist(post, repeatable, in_doubt)
+                reply = await self._persist(post, doubt)
             except DeadlinePassed:  # No copy has run, and a clock was set since we asked.
                 await self._describe()
                 self._give_id(message)
-                reply = await self._persist(post, repeatable)
+                reply = await self._persist(post, doubt)
         except _GaveUp as cause:
             raise Busy(f"{cause}; retry in 1 s") from None
         except OutcomeUnknown as cause:
-            self._keys_in_doubt[command.workspace, message.id] = None
-            if len(self._keys_in_doubt) > _MAX_KEYS_IN_DOUBT:
-                self._keys_in_doubt.popitem(last=False)
+            if doubt:
+                self._remember(command.workspace, message.id, doubt)
             soon = "" if command.key else " within 5 minutes"
             raise OutcomeUnknown(
                 f"the command may have run, or may still run ({cause}); repeat it{soon} with "
                 f"idempotency_key={message.id!r} to get the true answer"
             ) from None
-        if in_doubt:
-            self._keys_in_doubt.pop((command.workspace, command.key), None)
+        except BaseException as error:
+            interrupted = not isinstance(error, SequencerError)
+            if interrupted and doubt and command.key is not None:
+                seconds = self._settings.timeout_seconds + _CLOCK_SLACK_SECONDS
+                self._remember(command.workspace, command.key, _Doubt(True, monotonic() + seconds))
+            raise
+        if doubt and doubt.may_have_run:
+            self._doubts.pop((command.workspace, command.key), None)
         if reply.plog_offset is UNSET or reply.wlog_offset is UNSET:
             return Answer(bytes(reply.result))
         return Answer(bytes(reply.result), (reply.plog_offset, reply.wlog_offset), reply.fresh)
@@ -163,6 +192,11 @@ class HttpTransport(ConnectionTransport):
             yield page
             payload = page.next
 
+    def _remember(self, workspace: str, key: object, doubt: _Doubt) -> None:
+        self._doubts[workspace, key] = doubt
+        if len(self._doubts) > _MAX_KEYS_IN_DOUBT:
+            self._doubts.popitem(last=False)
+
     def _give_id(self, message: CommandMessage) -> None:
         message.deadline_ms = deadline_ms = int((time() + self._lead_seconds) * 1000)
         # The time first, so that a store adds receipts at one end of its index. The rest comes
@@ -178,7 +212,7 @@ class HttpTransport(ConnectionTransport):
                 raise _failure(address, status, body) from None
 
         try:
-            found = await self._persist(ask, repeatable=True)
+            found = await self._persist(ask, None)
         except _GaveUp as cause:
             raise Unavailable(f"{cause}; is `sequencer serve` running there?") from None
         self._wire.partitions = found.partitions
@@ -199,33 +233,30 @@ class HttpTransport(ConnectionTransport):
         raise _failure(address, status, body)
 
     async def _persist(
-        self,
-        attempt: Callable[[Address, float], Awaitable[T]],
-        repeatable: bool,
-        in_doubt: bool = False,
+        self, attempt: Callable[[Address, float], Awaitable[T]], doubt: _Doubt | None
     ) -> T:
-        """Try the servers in turn. Unless `repeatable`, a lost answer ends in `OutcomeUnknown`.
+        """Try the servers in turn. A lost answer is noted in `doubt`, and ends in `OutcomeUnknown`.
 
-        A refusal leaves no receipt. So it does not stop an earlier copy that a stalled server or a
-        proxy still holds, and that copy may succeed later.
+        `doubt` is None for a request that may run any number of times.
         """
         if self._closed:
             raise Closed("the connection is closed")
         seconds, deadline = self._try_seconds, monotonic() + self._settings.timeout_seconds
-        may_still_run, tries, pause_seconds = False, 0, _FIRST_PAUSE_SECONDS
+        tries, pause_seconds = 0, _FIRST_PAUSE_SECONDS
         while True:
-            index = self._current
+            index, sent_at = self._current, monotonic()
             address = self._addresses[index]
             try:
                 return await attempt(address, seconds)
             except (*_NOT_NOW, *_IN_DOUBT) as error:
-                if isinstance(error, _IN_DOUBT) and not repeatable:
-                    in_doubt = True
-                    may_still_run = may_still_run or not isinstance(error, HungUp)
+                if doubt and isinstance(error, _IN_DOUBT):
+                    doubt.may_have_run = True
+                    if not isinstance(error, HungUp):
+                        doubt.held_until = max(doubt.held_until, deadline + _CLOCK_SLACK_SECONDS)
                 said = "says: " if isinstance(error, SequencerError) else ""
                 cause = f"{address.url} {said}{str(error).removesuffix('; retry in 1 s')}"
             except SequencerError as error:
-                if may_still_run or (in_doubt and isinstance(error, _NO_VERDICT)):
+                if doubt and doubt.outweighs(error, sent_at):
                     raise OutcomeUnknown(f"a later copy was refused: {error}") from None
                 raise
             self._current = (index + 1) % len(self._addresses)
@@ -237,7 +268,7 @@ class HttpTransport(ConnectionTransport):
             seconds = min(self._try_seconds, deadline - monotonic())
             # A copy with no time for its answer would only turn a clear refusal into doubt.
             if seconds < self._try_seconds / 10 or self._closed:
-                if in_doubt:
+                if doubt and doubt.may_have_run:
                     raise OutcomeUnknown(cause)
                 raise Closed("the connection was closed first") if self._closed else _GaveUp(cause)
 
