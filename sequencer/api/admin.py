@@ -212,7 +212,7 @@ class Admin:
         usual = self._settings.partitions or source.partitions
         name = self._settings.name
         target = self._target(self._log_url, self._store_url, name, partitions, usual)
-        async for _ in source.batches():
+        async for _ in source.batches():  # Checks the whole file before anything is created.
             pass
         async with target._open(Access.CREATE) as deployment:
             copier = copying.Copier(source, deployment, restoring=True)

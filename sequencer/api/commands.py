@@ -9,7 +9,7 @@ import msgspec
 from msgspec import Struct
 
 from sequencer.api.documents import Documents
-from sequencer.api.transport import Transport
+from sequencer.api.transport import Transport, command_of
 from sequencer.app.reads import LastValue, ReadRecord
 from sequencer.app.transaction import check_record_id
 from sequencer.engine.following import Batch, BatchQuery, BatchReply, follow, make_query
@@ -146,5 +146,4 @@ async def send_operation(
     connection: Commands, workspace: Identifier, operation: Operation
 ) -> bytes:
     """Run a built-in command that has no public call, and return its result as JSON."""
-    command = make_command(workspace, operation.name, msgspec.json.encode(operation))
-    return (await connection._transport.send(command, operation)).result
+    return (await connection._transport.send(command_of(workspace, operation), operation)).result

@@ -1,10 +1,9 @@
 """`seq.documents`."""
 
-import asyncio
 import os
 import time
 from collections.abc import AsyncGenerator, AsyncIterator
-from contextlib import aclosing, asynccontextmanager, nullcontext, suppress
+from contextlib import aclosing, asynccontextmanager
 from datetime import date, timedelta
 from functools import partial
 from pathlib import Path
@@ -13,8 +12,9 @@ from uuid import UUID
 
 import msgspec
 
+from sequencer.api.overlap_search import warn_of_overlaps_in_log
 from sequencer.api.reservation_block import ReservationBlocks
-from sequencer.api.transport import Transport
+from sequencer.api.transport import Transport, command_of
 from sequencer.documents import issuing, managing, queries, reservations, voiding
 from sequencer.documents.arguments import (
     FieldValues,
@@ -36,18 +36,14 @@ from sequencer.documents.selection import Selection
 from sequencer.documents.written_dates import DateOrder
 from sequencer.errors import ReservationRefused
 from sequencer.inputs import Identifier, check_identifier
-from sequencer.processor.command import make_command
 from sequencer.processor.operations import Operation
 from sequencer.series.definitions import check_series_key, logging_refusal
 from sequencer.series.formats import check_fields
-from sequencer.series.overlaps import warn_of_overlaps
-from storage_adapters.errors import InvalidInput, SequencerError
-from storage_adapters.events.document_changes import Define, Definition, Gaps, Reset, UniqueWithin
+from storage_adapters.errors import InvalidInput
+from storage_adapters.events.document_changes import Definition, Gaps, Reset, UniqueWithin
 
 #: The tenant of `next_sequence` without `org`.
 GLOBAL_TENANT = "(global)"
-# No store lists a tenant's series, so `define` looks for the others in the log, for this long.
-_SEARCH_SECONDS = 1.0
 
 T = TypeVar("T")
 
@@ -117,20 +113,9 @@ class Documents:
             )
             operation = managing.DefineSeries(check_series_key(series), definition)
         if changed := await self._ask(tenant, operation, bool, **caller):
-            await self._warn_of_overlaps(check_identifier("tenant", tenant), operation)
+            tenant = check_identifier("tenant", tenant)
+            await warn_of_overlaps_in_log(self._transport, tenant, operation)
         return changed
-
-    async def _warn_of_overlaps(self, tenant: str, new: managing.DefineSeries) -> None:
-        found: dict[str, Definition] = {}
-        deadline = time.monotonic() + _SEARCH_SECONDS
-        limit = asyncio.timeout(_SEARCH_SECONDS) if self._transport.has_loop else nullcontext()
-        with suppress(TimeoutError, SequencerError):  # The series is defined all the same.
-            async with limit, aclosing(self._transport.events(tenant, strict=False)) as events:
-                async for event in events:
-                    found |= {c.series: c.definition for c in event.documents if type(c) is Define}
-                    if time.monotonic() > deadline:
-                        break
-        warn_of_overlaps(f"tenant {tenant!r}", new.series, new.definition, found)
 
     async def issue(
         self,
@@ -272,8 +257,7 @@ class Documents:
         """
         _check_keywords("reservation", caller)
         operation = reserve_operation(series, ttl, at, fields)
-        command = make_command(tenant, operation.name, msgspec.json.encode(operation), **caller)
-        async with self._blocks.hold(command, operation) as held:
+        async with self._blocks.hold(command_of(tenant, operation, **caller), operation) as held:
             yield held
 
     async def reclaim(self) -> Reclaimed:
@@ -412,16 +396,14 @@ class Documents:
         It is cut down as `report` is. A change that concerns no number counts for its day in UTC.
         """
         selection = Selection(period, since, until)
-        async with aclosing(
-            self._transport.events(_optional("tenant", tenant), strict=True)
-        ) as events:
+        events = self._transport.events(_optional("tenant", tenant), strict=True)
+        async with aclosing(events):
             async for event in events:
                 for entry in audit_entries(event):
-                    dated = selection.has_day(entry.date or entry.time.date())
                     if (
-                        dated
-                        and series in (None, entry.series)
+                        series in (None, entry.series)
                         and selection.has_period(entry.period)
+                        and selection.has_day(entry.date or entry.time.date())
                     ):
                         yield entry
 
@@ -505,8 +487,8 @@ class Documents:
         return await job.run(encoding, date_order)
 
     async def _send(self, tenant: str, operation: Operation, **caller: Unpack[Caller]) -> bytes:
-        command = make_command(tenant, operation.name, msgspec.json.encode(operation), **caller)
-        return (await self._transport.send(command, operation)).result
+        answer = await self._transport.send(command_of(tenant, operation, **caller), operation)
+        return answer.result
 
     async def _ask(
         self,
@@ -515,8 +497,7 @@ class Documents:
         result_type: type[T],
         **caller: Unpack[Caller],
     ) -> T:
-        command = make_command(tenant, operation.name, msgspec.json.encode(operation), **caller)
-        answer = await self._transport.send(command, operation)
+        answer = await self._transport.send(command_of(tenant, operation, **caller), operation)
         return msgspec.json.decode(answer.result, type=result_type)
 
     async def _look(

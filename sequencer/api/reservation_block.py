@@ -13,14 +13,10 @@ from uuid import UUID
 import msgspec
 from msgspec.structs import replace
 
-from sequencer.api.transport import Transport
+from sequencer.api.transport import Transport, command_of
 from sequencer.app.messages import RECLAIM
 from sequencer.documents.queries import Find
-from sequencer.documents.reservations import (
-    AbandonNumber,
-    RenewNumber,
-    ReserveNumber,
-)
+from sequencer.documents.reservations import AbandonNumber, RenewNumber, ReserveNumber
 from sequencer.documents.results import Reservation
 from sequencer.errors import Closed, ReservationRefused, UnknownCommand
 from sequencer.processor.command import Command
@@ -148,8 +144,5 @@ class ReservationBlocks:
 
     async def _send(self, first: Command, operation: Operation) -> bytes:
         """Send for the tenant and caller of the block's first command, without its key."""
-        payload = msgspec.json.encode(operation)
-        command = Command(
-            first.workspace, operation.name, payload, actor=first.actor, trace_id=first.trace_id
-        )
+        command = command_of(first.workspace, operation, actor=first.actor, trace_id=first.trace_id)
         return (await self._transport.send(command, operation)).result

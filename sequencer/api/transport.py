@@ -12,7 +12,7 @@ from sequencer.app.messages import RECLAIM
 from sequencer.documents.results import Reclaimed
 from sequencer.engine.flusher import stop
 from sequencer.engine.following import BatchQuery, BatchReply
-from sequencer.processor.command import Answer, Command
+from sequencer.processor.command import Answer, Command, make_command
 from sequencer.processor.operations import Operation
 from sequencer.routing import partition_of
 from storage_adapters.events.event import Entry, Event
@@ -67,6 +67,11 @@ class ConnectionTransport(Transport):
         self, workspace: str, first: int, last: int | None
     ) -> AsyncGenerator[tuple[int, Entry], None]:
         """A workspace's events, each with its partition."""
+
+
+def command_of(workspace: object, operation: Operation, **caller: object) -> Command:
+    """The built-in command whose payload is `operation`. Raises `InvalidInput`."""
+    return make_command(workspace, operation.name, msgspec.json.encode(operation), **caller)
 
 
 async def reclaim_by_commands(transport: Transport, partitions: int) -> Reclaimed:

@@ -73,6 +73,7 @@ class Reply(Struct, omit_defaults=True, gc=False):
 
 encode = msgspec.json.Encoder().encode
 decode_reply = msgspec.json.Decoder(Reply).decode
+decode_batch = msgspec.json.Decoder(list[Raw]).decode
 _decode_command = msgspec.json.Decoder(CommandMessage).decode
 _decode_digits = msgspec.json.Decoder(CommandMessage, float_hook=Raw).decode
 _decode_fields = msgspec.json.Decoder(dict[str, Raw]).decode

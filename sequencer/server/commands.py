@@ -9,7 +9,7 @@ from math import inf
 from time import monotonic
 
 import msgspec
-from msgspec import Raw
+from msgspec import Struct
 from prometheus_client import Counter
 
 from sequencer.api.connection import EmbeddedTransport
@@ -20,6 +20,7 @@ from sequencer.app.messages import (
     RECLAIM,
     CommandMessage,
     Sender,
+    decode_batch,
     encode_reply,
     read_command,
     read_sender,
@@ -36,7 +37,12 @@ from storage_adapters.loggers import logger
 Respond = Callable[[Response], None]
 
 _COMMANDS = Counter("sequencer_server_commands_total", "Commands answered", ("name", "outcome"))
-_decode_batch = msgspec.json.Decoder(list[Raw]).decode
+
+
+class _Started(Struct):
+    message: CommandMessage
+    #: A future if the command has gone straight to its partition's queue.
+    answering: Awaitable[Answer]
 
 
 class CommandEndpoint:
@@ -53,8 +59,7 @@ class CommandEndpoint:
         body = body.removeprefix(BOM_UTF8).lstrip()
         if body.startswith(b"["):
             return await self._answer_batch(body, right)
-        started = self._start(body, right, alone=True)
-        return started if isinstance(started, Response) else await self._finish(*started)
+        return await self._finish(self._start(body, right, alone=True))
 
     def answer_soon(self, right: Right, body: bytes, respond: Respond) -> None:
         if not self._arrived:
@@ -75,10 +80,10 @@ class CommandEndpoint:
         started = self._start(body, right, alone=True) if body.startswith(b"{") else None
         if isinstance(started, Response):
             respond(started)
-        elif started and isinstance(answering := started[1], asyncio.Future):
-            answering.add_done_callback(lambda done: respond(self._reply(started[0], done)))
+        elif started and isinstance(queued := started.answering, asyncio.Future):
+            queued.add_done_callback(lambda done: respond(self._reply(started.message, done)))
         else:
-            work = self._finish(*started) if started else self.answer(body, right)
+            work = self._finish(started) if started else self.answer(body, right)
             self._tasks.add(task := asyncio.create_task(work))
             task.add_done_callback(self._tasks.discard)
             task.add_done_callback(
@@ -87,7 +92,7 @@ class CommandEndpoint:
 
     async def _answer_batch(self, body: bytes, right: Right) -> Response:
         try:
-            messages = _decode_batch(body)
+            messages = decode_batch(body)
         except UNDECODABLE as error:
             cause = "nested too deeply" if isinstance(error, RecursionError) else str(error)[:300]
             return refusal(InvalidInput(f"the batch is no JSON array of commands ({cause})"))
@@ -96,25 +101,20 @@ class CommandEndpoint:
         waiting = []
         for message in messages:
             started = self._start(bytes(message), right, alone=False)
-            if not isinstance(started, Response) and not asyncio.isfuture(started[1]):
+            if isinstance(started, _Started) and not asyncio.isfuture(started.answering):
                 # It is not in its partition's queue yet, so a later command could overtake it.
-                started = await self._finish(*started)
+                started = await self._finish(started)
             waiting.append(started)
-        replies = [
-            (each if isinstance(each, Response) else await self._finish(*each)).body
-            for each in waiting
-        ]
+        replies = [(await self._finish(each)).body for each in waiting]
         return Response(b"[%b]" % b",".join(replies))  # type: ignore[arg-type]
 
-    def _start(
-        self, text: bytes, right: Right, *, alone: bool
-    ) -> Response | tuple[CommandMessage, Awaitable[Answer]]:
+    def _start(self, text: bytes, right: Right, *, alone: bool) -> _Started | Response:
         try:
             message, command = read_command(text)
         except Exception as error:
             return self._refuse(read_sender(text), error, 400)
         try:
-            return message, self._submit(command, right, alone)
+            return _Started(message, self._submit(command, right, alone))
         except Exception as error:
             return self._refuse(message, error)
 
@@ -136,11 +136,13 @@ class CommandEndpoint:
         page = await read.page(self._transport.processor, command.workspace)
         return Answer(msgspec.json.encode(page))
 
-    async def _finish(self, message: CommandMessage, answering: Awaitable[Answer]) -> Response:
-        future = asyncio.ensure_future(answering)
+    async def _finish(self, started: _Started | Response) -> Response:
+        if isinstance(started, Response):
+            return started
+        future = asyncio.ensure_future(started.answering)
         with suppress(Exception):
             await future
-        return self._reply(message, future)
+        return self._reply(started.message, future)
 
     def _reply(self, message: CommandMessage, done: asyncio.Future[Answer]) -> Response:
         try:

@@ -6,8 +6,7 @@ from contextvars import Context
 from time import monotonic
 from typing import cast
 
-import msgspec
-from msgspec import Raw, Struct
+from msgspec import Struct
 
 from sequencer.api.remote.addresses import Address
 from sequencer.api.remote.wire import (
@@ -18,13 +17,11 @@ from sequencer.api.remote.wire import (
     Wire,
     connect_failure,
 )
-from sequencer.app.messages import MAX_BATCH_COMMANDS, MAX_BODY_BYTES
+from sequencer.app.messages import MAX_BATCH_COMMANDS, MAX_BODY_BYTES, decode_batch
 from sequencer.engine.flusher import CLOSE_SECONDS
 from sequencer.errors import Busy, UsageError
 from sequencer.routing import partition_of
 from storage_adapters.events.event import UNDECODABLE
-
-_decode_batch = msgspec.json.Decoder(list[Raw]).decode
 
 
 class _Link(asyncio.Protocol):
@@ -159,7 +156,7 @@ class AsyncWire(Wire):
         request = address.post(b"[%b]" % b",".join(waiting.message for waiting in batch))
         status, body = await self._ask(address, link, request, due)
         try:
-            replies = [bytes(reply) for reply in _decode_batch(body)]
+            replies = [bytes(reply) for reply in decode_batch(body)]
         except UNDECODABLE:
             replies = [body] * len(batch)  # The request was refused as a whole.
         if len(replies) != len(batch):

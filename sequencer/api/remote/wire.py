@@ -86,7 +86,8 @@ class Response:
         data = self._data
         if self._chunks is not None:
             return self._read_chunks(self._chunks)
-        if not ended if self._length is None else len(data) < self._length:
+        whole = ended if self._length is None else len(data) >= self._length
+        if not whole:
             return False
         self.body = bytes(data[: self._length])
         self.reusable = self.reusable and len(data) == self._length
@@ -110,6 +111,9 @@ class Response:
 class Wire(ABC):
     """Keeps connections open between requests. Its calls raise `NotSent` and `Lost`."""
 
+    #: The server's, once it has said so.
+    partitions = 1
+
     @abstractmethod
     async def exchange(self, address: Address, request: bytes, seconds: float) -> tuple[int, bytes]:
         """The status and the body of the response."""
@@ -125,6 +129,3 @@ class Wire(ABC):
 
     @abstractmethod
     async def close(self) -> None: ...
-
-    #: The server's, once it has said so.
-    partitions = 1

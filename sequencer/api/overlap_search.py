@@ -1,0 +1,27 @@
+"""Looks in the log for a tenant's other series, since no store lists them."""
+
+import asyncio
+import time
+from contextlib import aclosing, nullcontext, suppress
+
+from sequencer.api.transport import Transport
+from sequencer.documents.managing import DefineSeries
+from sequencer.series.overlaps import warn_of_overlaps
+from storage_adapters.errors import SequencerError
+from storage_adapters.events.document_changes import Define, Definition
+
+_SEARCH_SECONDS = 1.0
+
+
+async def warn_of_overlaps_in_log(transport: Transport, tenant: str, new: DefineSeries) -> None:
+    """Compare a new series with those that a short search finds."""
+    found: dict[str, Definition] = {}
+    deadline = time.monotonic() + _SEARCH_SECONDS
+    limit = asyncio.timeout(_SEARCH_SECONDS) if transport.has_loop else nullcontext()
+    with suppress(TimeoutError, SequencerError):  # The series is defined all the same.
+        async with limit, aclosing(transport.events(tenant, strict=False)) as events:
+            async for event in events:
+                found |= {c.series: c.definition for c in event.documents if type(c) is Define}
+                if time.monotonic() > deadline:
+                    break
+    warn_of_overlaps(f"tenant {tenant!r}", new.series, new.definition, found)
