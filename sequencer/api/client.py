@@ -30,8 +30,8 @@ class Client(Commands):
     It takes the URLs and settings of `connect`, so that one configuration serves both, but never
     opens the store. A call that has no reply after `timeout_seconds` raises `OutcomeUnknown`.
 
-    A wrong setting raises `InvalidInput`, and a call outside the `async with` block raises
-    `Closed`.
+    A wrong setting raises `InvalidInput`. Entering the block raises `LogNotFound` if no worker has
+    ever started, and `Unavailable` if Kafka is down. A call outside the block raises `Closed`.
     """
 
     def __init__(

@@ -59,7 +59,7 @@ class Commands:
         trace_id: Identifier | None = None,
         expected_wlog_offset: int | None = None,
     ) -> Receipt:
-        """Run a command, and return once its event is durable.
+        """Run a command, and return its `Receipt` once its event is durable.
 
         A repeat with the same `idempotency_key` returns the first receipt and uses no number.
         With `expected_wlog_offset`, the command runs only if that is the workspace's last WLog
@@ -91,7 +91,7 @@ class Commands:
         actor: Identifier | None = None,
         trace_id: Identifier | None = None,
     ) -> int:
-        """The next number of a sequence, durably. One that the App does not declare starts at 1.
+        """Return a sequence's next number, durably. One that the App does not declare starts at 1.
 
         A repeat with the same `idempotency_key` returns the same number. Raises `UnknownKind`,
         `UnknownSequence`, `SequenceExhausted`, `IdempotencyConflict`, `InvalidInput` or `Busy`;
@@ -103,13 +103,16 @@ class Commands:
         return int((await self._transport.send(command, operation)).result)
 
     async def last_value(self, workspace: Identifier, sequence: str) -> int | None:
-        """The last number that a sequence gave, or None. Uses no number."""
+        """Return the last number that a sequence gave, or None. Uses no number.
+
+        Raises `InvalidInput` or `Busy`.
+        """
         query = LastValue(check_text("sequence name", sequence))
         result = await send_operation(self, workspace, query)
         return None if result == b"null" else int(result)
 
     async def read_record(self, workspace: Identifier, record_id: int) -> Any:
-        """A record's data, or None."""
+        """Return a record's data, or None. Raises `InvalidInput` or `Busy`."""
         query = ReadRecord(check_record_id(record_id))
         return msgspec.json.decode(await send_operation(self, workspace, query))
 

@@ -18,10 +18,12 @@ _MAX_FILE_BYTES = 1024 * 1024
 
 
 def load_settings(path: str | os.PathLike[str] | None = None, **given: Any) -> dict[str, Any]:
-    """The settings that the CLI would use, for `connect(**load_settings())`.
+    """Return the settings that the CLI would use, for `connect(**load_settings())`.
 
     `given` wins over `SEQUENCER_*` variables, and they win over the file: `path`, or else
     `SEQUENCER_CONFIG`, or else `sequencer.toml` in the working folder if it exists.
+
+    Raises `InvalidInput` if no log is set, or for a setting or a file that is wrong.
     """
     path = path or os.environ.get(f"{_PREFIX}CONFIG")
     file = Path(path or "sequencer.toml")

@@ -111,7 +111,10 @@ class Connection(Commands):
     async def read_wlog(
         self, workspace: Identifier, first: int = 1, last: int | None = None
     ) -> AsyncGenerator[LoggedEvent, None]:
-        """A workspace's events in order, from WLog offset `first` up to and including `last`."""
+        """Yield a workspace's events in order, from WLog offset `first` up to and including `last`.
+
+        Raises `LogDamaged` if one of them is lost or altered.
+        """
         workspace = check_identifier("workspace", workspace)
         first = check_integer("first offset", first, 1, MAX_NUMBER)
         last = None if last is None else check_integer("last offset", last, 0, MAX_NUMBER)
@@ -121,7 +124,10 @@ class Connection(Commands):
 
 
 class Connecting:
-    """What `connect` returns: await it, or enter it with `async with`."""
+    """What `connect` returns: await it, or enter it with `async with`, to get the `Connection`.
+
+    That is where the errors of `connect` are raised. Entering it twice raises `UsageError`.
+    """
 
     def __init__(self, start: Callable[[], Awaitable[Connection]]) -> None:
         self._start = start

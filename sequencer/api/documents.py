@@ -59,9 +59,9 @@ class Caller(TypedDict, total=False):
 class Documents:
     """Invoice, order and ticket numbers. The tenant is the workspace.
 
-    Every call may raise `InvalidInput` or `Busy`, which use no number. A call that writes may also
-    raise `IdempotencyConflict`, or `OutcomeUnknown`, after which it should be repeated with its
-    `idempotency_key`.
+    Every call may raise `InvalidInput`, `Busy` or `Closed`, which use no number. A call that writes
+    may also raise `IdempotencyConflict`, or `OutcomeUnknown`, after which it should be repeated
+    with its `idempotency_key`.
     """
 
     def __init__(self, transport: Transport) -> None:
@@ -88,7 +88,7 @@ class Documents:
         max_days_ahead: int | None = None,
         **caller: Unpack[Caller],
     ) -> bool:
-        """Define or change a tenant's series, and say whether that changed anything.
+        """Define or change a tenant's series, and return whether that changed anything.
 
         Raises `InvalidSeries` if the definition is malformed or could print a number twice.
         Logs a warning if another series of the tenant could print the same number.
@@ -128,7 +128,7 @@ class Documents:
         fields: FieldValues | None = None,
         **caller: Unpack[Caller],
     ) -> DocumentNumber:
-        """Take the next number. An object that has a number gets that one again.
+        """Take the next number, and return it. An object that has a number gets that one again.
 
         `fields` has a value for each token such as {branch} in the format.
 
@@ -249,11 +249,13 @@ class Documents:
         fields: FieldValues | None = None,
         **caller: Unpack[Caller],
     ) -> AsyncIterator[Reservation]:
-        """`reserve` a number, and renew the reservation for as long as the block runs.
+        """`reserve` a number, yield the reservation, and renew it for as long as the block runs.
 
         If the block raises, the number is released at once only where no document can hold it,
-        and after asking the resolver if there is one. In doubt, `reclaim` decides later. Raises
-        `ReservationRefused` before the body if a key's reservation is overdue or was released.
+        and after asking the resolver if there is one. In doubt, `reclaim` decides later.
+
+        Raises as `reserve` does, and `ReservationRefused` before the body if a key's reservation is
+        overdue or was released.
         """
         _check_keywords("reservation", caller)
         operation = reserve_operation(series, ttl, at, fields)
@@ -278,7 +280,8 @@ class Documents:
     ) -> None:
         """Refuse further numbers on a period's days, for good. Open reservations can still end.
 
-        Raises `DocumentRefused` for a period that has not begun, unless `force` is set.
+        Raises `UnknownSeries`, and unless `force` is set, `DocumentRefused` for a period that has
+        not begun.
         """
         _check_keywords("close_period", caller)
         operation = build(
@@ -299,10 +302,13 @@ class Documents:
         include_year: bool | None = None,
         **caller: Unpack[Caller],
     ) -> str:
-        """A number such as `invoice-2026-000001`, from a series that needs no definition.
+        """Return a number such as `invoice-2026-000001`, from a series that needs no definition.
 
         By default the prefix is the series' name, the width is 6, and the year is included. A call
         that gives none of the three keeps the series' last style.
+
+        Raises `InvalidSeries` for a style that is malformed, and `DocumentRefused` for a style on a
+        series that has a definition, or as `issue` does.
         """
         _check_keywords("next_sequence", caller)
         operation = build(
@@ -315,7 +321,7 @@ class Documents:
         return await self._ask(GLOBAL_TENANT if org is None else org, operation, str, **caller)
 
     async def get_current_sequence(self, series: str, org: Identifier | None = None) -> str | None:
-        """The last number of a series that is not released, or None. Uses no number."""
+        """Return the last number of a series that is not released, or None. Uses no number."""
         operation = queries.CurrentSequence(check_series_key(series))
         return await self._look(GLOBAL_TENANT if org is None else org, operation, str)
 
@@ -327,7 +333,7 @@ class Documents:
         at: date | None = None,
         fields: FieldValues | None = None,
     ) -> str:
-        """The number that `issue` would give now. Somebody else may take it.
+        """Return the number that `issue` would give now. Somebody else may take it.
 
         Raises as `issue` does.
         """
@@ -337,9 +343,9 @@ class Documents:
     async def find(
         self, tenant: Identifier, series: str, value: str, period: str | int | None = None
     ) -> DocumentNumber | None:
-        """The number that is printed as `value`, or None.
+        """Return the number that is printed as `value`, or None.
 
-        A series with `unique_within="period"` needs the `period`.
+        A series with `unique_within="period"` needs the `period`, or `InvalidInput` is raised.
         """
         operation = build(
             queries.Find,
@@ -350,7 +356,7 @@ class Documents:
         return await self._look(tenant, operation, DocumentNumber)
 
     async def find_by_object(self, tenant: Identifier, object_ref: Ref) -> DocumentNumber | None:
-        """The number that is bound to an object, or None."""
+        """Return the number that is bound to an object, or None."""
         operation = queries.FindByObject(check_object_ref(object_ref))
         return await self._look(tenant, operation, DocumentNumber)
 
@@ -363,10 +369,11 @@ class Documents:
         since: date | None = None,
         until: date | None = None,
     ) -> AsyncGenerator[DocumentNumber, None]:
-        """The numbers of a period, by default the current one, in the order of their counters.
+        """Yield the numbers of a period, by default the current one, in counter order.
 
         With `since` or `until` it gives the documents of those dates from every period that
-        `report` would list, and reads the log to find them.
+        `report` would list, and reads the log to find them. Otherwise a series that is not defined
+        raises `UnknownSeries`.
         """
         key = check_series_key(series)
         if since is None and until is None:
@@ -391,9 +398,10 @@ class Documents:
         since: date | None = None,
         until: date | None = None,
     ) -> AsyncGenerator[AuditEntry, None]:
-        """Every change, from the log: in order for each tenant.
+        """Yield every change, from the log: in order for each tenant.
 
         It is cut down as `report` is. A change that concerns no number counts for its day in UTC.
+        Raises `LogDamaged` at an event that is lost or altered.
         """
         selection = Selection(period, since, until)
         events = self._transport.events(_optional("tenant", tenant), strict=True)
@@ -416,10 +424,10 @@ class Documents:
         since: date | None = None,
         until: date | None = None,
     ) -> list[PeriodReport]:
-        """What became of every counter, per series and period, from the log.
+        """Return what became of every counter, per series and period, from the log.
 
         `period` keeps that period and those within it. `since` and `until` keep the documents of
-        those dates, both included.
+        those dates, both included. A lost event does not raise: its numbers show as `missing`.
         """
         report = Report(Selection(period, since, until))
         async for event in self._transport.events(_optional("tenant", tenant), strict=False):
@@ -471,14 +479,14 @@ class Documents:
         actor: Identifier | None = None,
         trace_id: Identifier | None = None,
     ) -> list[ImportedCounter]:
-        """Import a CSV file of counters, or of past documents. It may be repeated.
+        """Import a CSV file of counters or of past documents, and return the results.
 
         Counters have the columns tenant, series, last and maybe period, and each row gets a result,
         as from `import_counter`. Documents have tenant, series, number, date and maybe object, and
         each period gets a result. `date_order` is needed only where the dates leave it open.
 
         A faulty file raises `InvalidInput`, and faulty rows `DocumentRefused`, before anything is
-        written.
+        written. The call may be repeated.
         """
         send = partial(
             self._send, actor=_optional("actor", actor), trace_id=_optional("trace ID", trace_id)

@@ -99,7 +99,7 @@ class Transaction:
         await self._replace(record_id, None)
 
     async def read(self, record_id: int) -> Any:
-        """A record's data, this command's writes included, or None."""
+        """Return a record's data, this command's writes included, or None."""
         data = await self._read(record_id)
         return None if data is None else msgspec.json.decode(data)
 

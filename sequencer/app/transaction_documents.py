@@ -27,7 +27,10 @@ class TransactionDocuments:
         payload: Any = None,
         fields: FieldValues | None = None,
     ) -> DocumentNumber:
-        """As `Documents.issue`, for the command's workspace. If the handler fails, it is undone."""
+        """Take the next number for the command's workspace. If the handler fails, it is undone.
+
+        Returns and raises as `Documents.issue` does.
+        """
         async with self._one_at_a_time:
             number = await issue_operation(series, object_ref, at, payload, fields).run(self._draft)
         return msgspec.json.decode(msgspec.json.encode(number), type=DocumentNumber)
