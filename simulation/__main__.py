@@ -1,6 +1,7 @@
 """`python -m simulation`. Exits with 1 if a promise was broken."""
 
 import argparse
+import gc
 import sys
 from concurrent.futures import ProcessPoolExecutor
 
@@ -26,7 +27,8 @@ def _replay(seed: int) -> bool:
 def _explore(seeds: range, jobs: int) -> bool:
     batches = [seeds[at : at + _SEEDS_PER_BATCH] for at in range(0, len(seeds), _SEEDS_PER_BATCH)]
     total = Summary()
-    with ProcessPoolExecutor(jobs) as pool:
+    # Collecting less often saves a tenth of the time.
+    with ProcessPoolExecutor(jobs, initializer=gc.set_threshold, initargs=(100_000,)) as pool:
         for summary in pool.map(run_seeds, batches):
             total.add(summary)
             if sys.stderr.isatty():

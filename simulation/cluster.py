@@ -5,7 +5,6 @@ import json
 from contextlib import suppress
 from functools import partial
 from random import Random
-from uuid import UUID
 
 from sequencer.app.app import registry_of
 from sequencer.documents.reclaiming import reclaim_periodically
@@ -13,6 +12,7 @@ from sequencer.errors import Busy, Closed
 from sequencer.processor.environment import Environment
 from sequencer.processor.processor import Processor
 from sequencer.processor.settings import Settings
+from simulation.application import Application
 from simulation.follower import Follower
 from simulation.history import require
 from simulation.logs import FaultyLog, FaultyPartition, kafka_log
@@ -38,13 +38,14 @@ class Cluster:
     def __init__(self, world: World, *, on_kafka: bool) -> None:
         self._world = world
         random = world.random
-        self._models = [Model(number) for number in range(random.choice((1, 1, 1, 2, 3)))]
+        application = Application(has_resolver=random.random() < 0.5)
+        partitions = range(random.choice((1, 1, 1, 2, 3)))
+        self._models = [Model(number, application) for number in partitions]
         self._log = FaultyLog(world, self._models)
         self._topic = [FaultyPartition(world, model) for model in self._models] if on_kafka else []
         self._store = FaultyStore(world, lambda at, *rest: self._models[at].audit_counters(*rest))
-        saved: set[UUID] = set()
-        self._app = make_app(world, saved)
-        self._workload = Workload(world, saved)
+        self._app = make_app(world, application)
+        self._workload = Workload(world, application)
         writers = random.randint(2, 3) if world.has(Fault.RIVAL_WRITER) else 1
         self._trust_level = random.randrange(2 if writers > 1 else 3)
         if self._trust_level == 2:
@@ -63,12 +64,16 @@ class Cluster:
         await world.stop_faults()
         for writer in writers:
             await self._require_resumed(writer)
+        await self._workload.transactions.settle_all(writers[0], self._workload.workspaces)
         await self._require_all_reclaimed(writers[0])
         for writer in writers:
             await writer.processor.close()
         if follower:
             await follower.finish()
         await self._require_store_is_a_replay()
+        for model in self._models:
+            changes = (change for event in model.events for change in event.get("documents", ()))
+            world.tally.update(f"document changes: {change['action']}" for change in changes)
 
     async def _keep_running(self, slot: int) -> Witness:
         """Start a writer anew until the workload is done, and return the last one."""

@@ -7,6 +7,7 @@ import json
 from collections import defaultdict
 from hashlib import sha256
 
+from simulation.application import Application
 from simulation.history import History, Json, require
 from simulation.model_documents import DocumentModel
 
@@ -20,12 +21,12 @@ _decode_prefix = json.JSONDecoder().raw_decode
 
 
 class Model:
-    def __init__(self, partition: int) -> None:
+    def __init__(self, partition: int, application: Application) -> None:
         self.partition = partition
         self.raw: list[bytes] = []
         self.events: list[Json] = []
         self.history = History()
-        self.documents = DocumentModel(self.history)
+        self.documents = DocumentModel(self.history, application)
         #: Each traced attempt at a call has an ID of its own.
         self.by_trace: dict[str, Json] = {}
         self.refused: set[str] = set()

@@ -2,7 +2,9 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, field
+from string import digits
 
+from simulation.application import Application
 from simulation.history import History, Json, Subject, require
 
 _STATUS = {
@@ -24,6 +26,11 @@ def summary(number: Json) -> Subject:
     return number["series"], number["period"], number["counter"], number["value"], status, ref
 
 
+def _before_counter(value: str) -> str:
+    """In each of the workload's formats, only the counter and its check digit follow this."""
+    return value.rstrip(digits)
+
+
 @dataclass
 class _Period:
     last: int = 0
@@ -34,26 +41,20 @@ class _Period:
 
 
 class DocumentModel:
-    def __init__(self, history: History) -> None:
+    def __init__(self, history: History, application: Application) -> None:
         self.open_reservations: dict[str, Json] = {}
         #: Those that reclaim has released, which a late commit may still bind.
         self._expired: dict[str, Json] = {}
-        self._saved: set[str] = set()
+        self._application = application
         self._history = history
         self._definitions: dict[Subject, Json] = {}
         self._periods: defaultdict[Subject, _Period] = defaultdict(_Period)
-
-    def note_saved(self, reservation: str) -> None:
-        """A block is saving a document under this reservation, so no block may release it."""
-        self._saved.add(reservation)
 
     def add(self, event: Json, change: Json) -> None:
         series = (event["workspace"], change["series"])
         if change["action"] == "define":
             self._definitions[series] = change["definition"]
             return
-        if event["command"] == "documents.abandon":
-            require(change["reservation"] not in self._saved, "a saved number is released", event)
         period = self._periods[*series, change["period"]]
         if change["action"] == "close":
             period.closed = True
@@ -81,8 +82,7 @@ class DocumentModel:
         for key in self._periods:
             if key[:2] == series and key[2] != change["period"]:
                 holder = self._history.now(("counter", *key, counter))
-                # The workload's formats and years show in a value's first six characters.
-                if holder and any(str(part)[:6] == change["value"][:6] for part in holder):
+                if holder and _before_counter(holder[3]) == _before_counter(change["value"]):
                     return True
         return False
 
@@ -106,6 +106,8 @@ class DocumentModel:
         period.owed.discard(due)
         period.last = max(period.last, due)
         if change["action"] == "reserve":
+            again = self._history.now(("reservation", event["workspace"], change["reservation"]))
+            require(not again, "one reservation has two numbers", again, event)
             self.open_reservations[change["reservation"]] = change
 
     def _import_number(self, event: Json, change: Json, period: _Period) -> None:
@@ -155,7 +157,8 @@ class DocumentModel:
         if change["action"] == "reclaim":
             self._expired[change["reservation"]] = change
         require(held and summary(held)[:4] == summary(change)[:4], "nothing was reserved", event)
-        if change["action"] != "cancel" and not late:
+        self._application.check_ending(event, change)
+        if change["action"] != "cancel" and not late and not change.get("claims_table"):
             overdue = event["time_ms"] >= change["expires_ms"]
             by_reclaim = event["command"] == "documents.reclaim"
             require(overdue == by_reclaim, "a reservation ends at the wrong time", event)

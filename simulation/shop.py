@@ -4,11 +4,12 @@ import asyncio
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
-from uuid import UUID
 
 from sequencer import App, SequencerError
 from sequencer.app.transaction import Transaction
 from sequencer.documents.results import Reservation
+from sequencer.times import to_ms
+from simulation.application import Application
 from simulation.model import FIRST_VALUES, TALLY_RECORD
 from simulation.world import Fault, World
 
@@ -31,8 +32,7 @@ class Note:
     text: str
 
 
-def make_app(world: World, saved: set[UUID]) -> App:
-    """`saved` holds the reservations whose documents the application has saved."""
+def make_app(world: World, application: Application) -> App:
     app = App({"shop": {"order": FIRST_VALUES["order"], "ticket": 1}})
 
     @app.command("order", kind="shop")
@@ -70,9 +70,12 @@ def make_app(world: World, saved: set[UUID]) -> App:
         await asyncio.sleep(world.random.uniform(0, 0.01))
         if world.fires(Fault.RESOLVER_RAISES):
             raise HandlerFailed
-        return ("saved", str(held.id)) if held.id in saved else None
+        if str(held.id) in application.saved:
+            return "saved", str(held.id)
+        application.not_found.add((str(held.id), to_ms(held.expires_at)))
+        return None
 
-    if world.random.random() < 0.5:
+    if application.has_resolver:
         app.resolver(resolve)
     return app
 

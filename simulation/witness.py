@@ -142,6 +142,10 @@ def _reports(event: Json, result: Any) -> bool:
             return not documents or [place[:3] for place in result] == places
         case "documents.next_sequence":
             return bool(result == documents[0]["value"])
+        case "documents.reserve_claimed":
+            return summary(result["number"]) == summary(documents[0])
+        case "documents.settle_claims":
+            return all(each["reservation"] in result for each in documents)
         case "documents.abandon":
             return bool(result == (len(documents) == 2))
     return not documents or summary(result) == summary(documents[-1])
@@ -180,6 +184,8 @@ def _check_look(model: Model, command: Command, result: Any, floor: int) -> None
             subject = ("object", workspace, *payload["object_ref"])
         case "commit" | "cancel" | "renew":
             subject = ("reservation", workspace, payload["reservation_id"])
+        case "reserve_claimed" if "number" in result:
+            subject, result = ("reservation", workspace, payload["claim"]), result["number"]
         case "find" | "void":
             subject = ("found", workspace, payload["series"], payload["value"])
         case "numbers":

@@ -18,10 +18,12 @@ from sequencer.errors import (
     WLogConflict,
 )
 from sequencer.processor.command import Command
+from simulation.application import Application
 from simulation.history import require
 from simulation.loop import Violation
 from simulation.model import FIRST_VALUES, NOTE_RECORDS, TALLY_RECORD
 from simulation.shop import STEPS, HandlerFailed, Note
+from simulation.transactions import Transactions
 from simulation.witness import Witness
 from simulation.world import Fault, World
 from storage_adapters.errors import LogMismatch, OutcomeUnknown, StorageFull, Unavailable
@@ -44,18 +46,22 @@ _NEXT_TICKET = b'{"sequence":"ticket"}'
 
 
 class Workload:
-    def __init__(self, world: World, saved: set[UUID]) -> None:
+    def __init__(self, world: World, application: Application) -> None:
         self._world = world
         self._random = random = world.random
-        self._saved = saved
+        self._application = application
         self.workspaces = ["a", "a/1", "1:a", "é", "b"][: random.randint(1, 5)]
         self._reservations: list[tuple[str, UUID]] = []
+        self.transactions = Transactions(world, application, self._reservations)
+        self._values: list[tuple[str, str, str]] = []
         self._keyed: list[tuple[Action, str]] = []
         self._topic: list[str] = []
         self._keys = 0
         numbers = [self._next, self._order, self._order, self._repeat, self._read, self._note]
         documents = [self._issue, self._reserve, self._reserve, self._end, self._end]
         documents += [self._look, self._manage, self._reclaim, self._block]
+        if random.random() < 0.5:  # The other runs may stay at format 1.
+            documents += [self._transaction, self._transaction, self._void]
         self._plans = random.choice((numbers, numbers + documents, [*documents, self._repeat]))
         if {Fault.RIVAL_WRITER, Fault.COARSE_CLOCK} <= set(world.rates) and random.random() < 0.4:
             self._plans = [self._next_alike]
@@ -180,9 +186,13 @@ class Workload:
             return lambda seq, tenant: seq.documents.next_sequence("a", tenant, idempotency_key=key)
         series, ref = self._series(), self._random.choice((None, self._object()))
         at = self._random.choice((None, None, date(2025, 6, 1)))
-        return lambda seq, tenant: seq.documents.issue(
-            tenant, series, object_ref=ref, at=at, idempotency_key=key
-        )
+
+        async def issue(seq: Witness, tenant: str) -> None:
+            docs = seq.documents
+            number = await docs.issue(tenant, series, object_ref=ref, at=at, idempotency_key=key)
+            self._values.append((tenant, number.series, number.value))
+
+        return issue
 
     def _reserve(self, key: str | None) -> Action:
         series, ttl = self._series(), self._random.choice((0.005, 0.1, 300))
@@ -190,30 +200,43 @@ class Workload:
         async def reserve(seq: Witness, tenant: str) -> None:
             held = await seq.documents.reserve(tenant, series, ttl=ttl, idempotency_key=key)
             self._reservations.append((tenant, held.id))
+            self._values.append((tenant, series, held.value))
             if self._random.random() < 0.3:
-                self._saved.add(held.id)
+                self._application.saved.add(str(held.id))
 
         return reserve
 
     def _block(self, key: str | None) -> Action:
         """A `reservation` block with a slow save, which may fail, or lose its answer."""
-        random = self._random
+        random, application = self._random, self._application
         series, ttl = self._series(), random.choice((0.06, 300))
 
         async def block(seq: Witness, tenant: str) -> None:
             docs = seq.documents
             async with docs.reservation(tenant, series, ttl=ttl, idempotency_key=key) as held:
                 self._reservations.append((tenant, held.id))
-                if held.id in self._saved or random.random() < 0.3:
+                if str(held.id) in application.saved or random.random() < 0.3:
                     raise HandlerFailed  # For a retry, the unique index on the number.
-                seq.model_of(tenant).documents.note_saved(str(held.id))
-                self._saved.add(held.id)
+                application.saved.add(str(held.id))
+                application.saved_by_a_block.add(str(held.id))
                 await asyncio.sleep(random.choice((0, 0.03, 0.1)))
                 if random.random() < 0.3:
                     raise TimeoutError
                 await docs.commit(tenant, held.id, object_ref=("saved", str(held.id)))
 
         return block
+
+    def _transaction(self, key: str | None) -> Action:
+        series = self._series()
+        return lambda seq, tenant: self.transactions.run(seq, tenant, series)
+
+    def _void(self, key: str | None) -> Action:
+        if not self._values:
+            return self._issue(key)
+        tenant, series, value = self._random.choice(self._values)
+        return lambda seq, _: seq.documents.void(
+            tenant, series, value, reason="a mistake", idempotency_key=key
+        )
 
     def _end(self, key: str | None) -> Action:
         if not self._reservations:
@@ -276,9 +299,6 @@ class Workload:
                 tenant, "documents.import_numbers", past, idempotency_key=key
             ),
             self._close_period,
-            lambda seq, tenant: seq.documents.void(
-                tenant, series, f"I-2026-{last % 3 + 1:03}", reason="a mistake", idempotency_key=key
-            ),
         ]
         return random.choice(changes)
 

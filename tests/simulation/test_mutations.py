@@ -2,16 +2,26 @@
 
 import asyncio
 import re
+from contextlib import suppress
 from copy import copy
+from itertools import count, islice
 
 import pytest
+from msgspec.structs import replace
 
 from projections import numbers
+from projections.documents import reservation_key
+from sequencer.api import reservation_block
+from sequencer.documents import reclaiming
+from sequencer.documents.claimed import SettleClaims
+from sequencer.documents.reservations import ReservationOperation
 from sequencer.engine.feed import Feed
 from sequencer.engine.state import State
 from sequencer.processor.command import Answer
 from sequencer.processor.group import Group
 from simulation.run import run_seed
+from simulation.shop import HandlerFailed
+from simulation.world import Fault, World
 from storage_adapters.errors import OutcomeUnknown
 from storage_adapters.kafka.log import KafkaLog
 from storage_adapters.ports import Flush
@@ -121,6 +131,49 @@ def follow_what_is_only_visible(patch):
     patch(Feed, "_stretch", stretch_unvouched)
 
 
+def take_a_failed_resolver_for_no_document(patch):
+    ask = reclaiming._ask
+
+    async def ask_or_release(*arguments):
+        with suppress(HandlerFailed):
+            return await ask(*arguments)
+
+    patch(reclaiming, "_ask", ask_or_release)
+
+
+def take_a_lost_answer_for_a_failed_save(patch):
+    patch(reservation_block, "may_hide_a_save", lambda error: False)
+
+
+def let_anybody_cancel_a_claimed_number(patch):
+    async def held(operation, draft):
+        return await draft.read(reservation_key(draft.workspace, str(operation.reservation_id)))
+
+    patch(ReservationOperation, "held", held)
+
+
+def let_another_database_settle_a_claim(patch):
+    run = SettleClaims.run
+
+    async def run_for_each_table(operation, draft):
+        await run(replace(operation, claims_table="shop"), draft)
+        return await run(replace(operation, claims_table="its copy"), draft)
+
+    patch(SettleClaims, "run", run_for_each_table)
+
+
+#: These show only under one fault, so seeds that seldom fire it are passed over.
+NEEDS = {flush_onto_another_history: Fault.STORE_OF_A_COPY}
+
+
+def seeds_with(fault):
+    for seed in count():
+        world = World(seed)
+        world.loop.close()
+        if fault is None or world.rates.get(fault, 0) >= 0.25:
+            yield seed
+
+
 @pytest.mark.parametrize(
     ("mutate", "finding"),
     [
@@ -133,6 +186,10 @@ def follow_what_is_only_visible(patch):
         (flush_onto_another_history, "the store differs from the log"),
         (take_visible_for_durable, "told before it was durable|the store is ahead of the log"),
         (follow_what_is_only_visible, "a follower sees what is not durable"),
+        (take_a_failed_resolver_for_no_document, "a number is released in doubt"),
+        (take_a_lost_answer_for_a_failed_save, "a saved number is released"),
+        (let_anybody_cancel_a_claimed_number, "a claimed number is released"),
+        (let_another_database_settle_a_claim, "a claimed number is released"),
         (trust_the_store(is_behind), "a number is repeated"),
         (
             trust_the_store(is_ahead),
@@ -143,7 +200,7 @@ def follow_what_is_only_visible(patch):
 )
 def test_a_broken_invariant_is_reported(mutate, finding, monkeypatch):
     mutate(monkeypatch.setattr)
-    outcomes = map(run_seed, range(MAX_SEEDS))
+    outcomes = map(run_seed, islice(seeds_with(NEEDS.get(mutate)), MAX_SEEDS))
     caught = next((each for each in outcomes if re.match(finding, each.violation or "")), None)
     assert caught, f"{MAX_SEEDS} seeds did not notice"
     monkeypatch.undo()

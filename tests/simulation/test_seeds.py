@@ -29,6 +29,7 @@ def test_no_promise_breaks_while_every_kind_of_fault_fires():
         *("calls Busy", "calls OutcomeUnknown", "calls HandlerTimeout", "calls AlreadyHandled"),
         *("calls WLogConflict", "calls RecordDeleted"),
         *("calls answered from a receipt", "numbers acknowledged", "events followed"),
+        *(f"document changes: {action}" for action in ("reclaim", "void", "import_number")),
     )
     assert [what for what in reached if not summary.tally[what]] == []
 
