@@ -10,7 +10,7 @@ import sys
 from functools import partial
 
 from chaos.failure import Failure
-from chaos.on_application import OnApplication
+from chaos.on_application import OnDjango, OnSqlalchemy
 from chaos.on_kafka import OnKafka
 from chaos.on_postgres import OnPostgres
 from chaos.on_redis import OnRedis
@@ -21,10 +21,8 @@ from chaos.report import render
 from chaos.stage import Result, Stage, play
 from testbed.errors import SetupError
 
-_STAGES: dict[str, type[Stage]] = {
-    kind.name: kind
-    for kind in (OnKafka, OnPostgres, OnStandby, OnRedis, OnSqlite, OnServer, OnApplication)
-}
+_KINDS = (OnKafka, OnPostgres, OnStandby, OnRedis, OnSqlite, OnServer, OnSqlalchemy, OnDjango)
+_STAGES: dict[str, type[Stage]] = {kind.name: kind for kind in _KINDS}
 _ENDINGS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGALRM)
 
 _tell = partial(print, file=sys.stderr, flush=True)
@@ -65,7 +63,7 @@ def _parse() -> argparse.Namespace:
         help=f"in each stage, but every kind at least once (default: {defaults('default_faults')})",
     )
     add("--resume-seconds", type=_count, default=60, help="fail after such a stall (default: 60)")
-    add("--max-seconds", type=_count, default=1800, help="fail after this long (default: 1800)")
+    add("--max-seconds", type=_count, default=3600, help="fail after this long (default: 3600)")
     return parser.parse_args()
 
 

@@ -7,12 +7,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from random import Random
 
-from chaos import application
+from chaos import sqlalchemy_client
 from chaos.audit import Audit, Stored, audit
 from chaos.journal import Line
 from chaos.load import Load
 from chaos.on_postgres import MAX_OUTAGE_SECONDS, OnPostgres
+from chaos.selling import sequencer_settings
 from chaos.stage import Fault, Strike
+from sequencer.sqlalchemy import Numbers
 
 _CLIENTS = "FROM pg_stat_activity WHERE backend_type = 'client backend' AND pid <> pg_backend_pid()"
 # The second, if a hook after a savepoint was the first to notice.
@@ -20,29 +22,30 @@ _LOST_CONNECTION = ("OperationalError", "PendingRollbackError")
 _RECLAIM_SECONDS = 30.0
 
 
-class OnApplication(OnPostgres):
-    name = "application"
+class OnSqlalchemy(OnPostgres):
+    name = "sqlalchemy"
     default_numbers = 10_000
-    default_faults = 40
-    client_module = application.__name__
+    default_faults = 50
+    client_module = sqlalchemy_client.__name__
+    framework = "SQLAlchemy"
     callers_per_client = 4
     expected_errors = (*OnPostgres.expected_errors, "Unavailable", *_LOST_CONNECTION)
 
     def __init__(self, stack: ExitStack, random: Random) -> None:
         super().__init__(stack, random)
-        self.description = "SQLAlchemy sessions, with their tables and the log on one PostgreSQL"
+        self.description = f"{self.framework}, with its tables and the log on one PostgreSQL"
         self.faults += [
             Fault("writer frozen", "SIGCONT", self._freeze),
             Fault("connections cut", "the first error after it", self._cut),
         ]
-        self._engine = application.open_database(self.log)
+        self._engine = sqlalchemy_client.open_database(self.log)
         stack.callback(self._engine.dispose)
-        application.metadata.create_all(self._engine)
+        sqlalchemy_client.metadata.create_all(self._engine)
         self._engine.dispose()
 
     def audit(self, lines: Sequence[Line]) -> Audit:
         self._server.wait_for(f"NOT EXISTS (SELECT {_CLIENTS})")  # The killed ones have ended.
-        numbers = application.open_numbers(self.log, self.partitions, _RECLAIM_SECONDS)
+        numbers = Numbers(**sequencer_settings(self.log, self.partitions, _RECLAIM_SECONDS))
         with closing(numbers):
             numbers.reclaim(self._engine)
         rows = self._server.sql("SELECT tenant, counter, call FROM invoice")
@@ -63,6 +66,14 @@ class OnApplication(OnPostgres):
         self._server.sql(f"SELECT pg_terminate_backend(pid) {_CLIENTS}")
         load.wait_for("an error", lambda: any(c.error and c.ended > at for c in load.lines))
         yield Strike(at, time.monotonic())
+
+
+class OnDjango(OnSqlalchemy):
+    """The two frameworks have the same claims table, so only the clients differ."""
+
+    name = "django"
+    client_module = "chaos.django_client"
+    framework = "Django"
 
 
 def audit_invoices(

@@ -34,7 +34,7 @@ _CANARY = "chaos-canary"
 class OnKafka(Stage):
     name = "kafka"
     default_numbers = 150_000
-    default_faults = 60
+    default_faults = 70
     partitions = 6
     clients = 1
     callers_per_client = 96

@@ -26,7 +26,7 @@ def read_events(url: str) -> Iterator[Stored]:
 class OnPostgres(Stage):
     name = "postgres"
     default_numbers = 300_000
-    default_faults = 40
+    default_faults = 70
 
     def __init__(self, stack: ExitStack, random: Random) -> None:
         super().__init__(stack, random)

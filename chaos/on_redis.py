@@ -20,7 +20,7 @@ _MAX_MOVE_SECONDS = 0.3
 class OnRedis(Stage):
     name = "redis"
     default_numbers = 50_000
-    default_faults = 15
+    default_faults = 50
     clients = 2
     callers_per_client = 50
 

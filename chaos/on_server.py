@@ -20,7 +20,7 @@ _ANSWERED = "sequencer_server_commands_total"
 class OnServer(Stage):
     name = "server"
     default_numbers = 200_000
-    default_faults = 30
+    default_faults = 60
     expected_errors = ()
     timeout_seconds = 30.0
 

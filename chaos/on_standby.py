@@ -22,7 +22,7 @@ _TEMPTATION_SECONDS = 1.5
 class OnStandby(Stage):
     name = "standby"
     default_numbers = 100_000
-    default_faults = 20
+    default_faults = 50
 
     def __init__(self, stack: ExitStack, random: Random) -> None:
         super().__init__(stack, random)

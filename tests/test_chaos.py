@@ -18,13 +18,12 @@ import pytest
 from msgspec.structs import replace
 
 from chaos import disks, on_sqlite
+from chaos.__main__ import _STAGES
 from chaos.audit import Stored, audit
 from chaos.failure import Failure
 from chaos.journal import Line
 from chaos.kafka_log import events_that_count
 from chaos.load import Load
-from chaos.on_kafka import OnKafka
-from chaos.on_postgres import OnPostgres
 from chaos.on_sqlite import OnSqlite
 from chaos.stage import Fault, Strike, play, schedule
 
@@ -139,10 +138,9 @@ def test_a_schedule_has_every_kind_and_follows_the_weights_and_the_seed():
     assert schedule(faults, 30, Random(1)) == schedule(faults, 30, Random(1))
 
 
-def test_the_default_run_has_a_million_numbers_and_200_faults():
-    stages = (OnKafka, OnPostgres, OnSqlite)
-    assert sum(stage.default_numbers for stage in stages) >= 1_000_000
-    assert sum(stage.default_faults for stage in stages) >= 200
+def test_the_default_run_has_a_million_numbers_and_500_faults():
+    assert sum(stage.default_numbers for stage in _STAGES.values()) >= 1_000_000
+    assert sum(stage.default_faults for stage in _STAGES.values()) >= 500
 
 
 def play_briefly(kind):
@@ -212,7 +210,8 @@ def working_folders():
     [
         ("sqlite", 2),
         ("server", 2),
-        pytest.param("application", 4, marks=pytest.mark.servers),
+        pytest.param("sqlalchemy", 4, marks=pytest.mark.servers),
+        pytest.param("django", 4, marks=pytest.mark.servers),
         pytest.param("postgres", 2, marks=pytest.mark.servers),
         pytest.param("standby", 4, marks=pytest.mark.servers),
         pytest.param("redis", 3, marks=pytest.mark.servers),
