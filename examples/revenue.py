@@ -55,6 +55,8 @@ def clear(session: Session) -> None:
 
 
 if __name__ == "__main__":
+    if len(sys.argv) != 3:
+        sys.exit("usage: python revenue.py TENANT CENTS")
     tenant, cents = sys.argv[1:]
     with sequencer.connect_blocking("sqlite:///shop.db", app=app) as seq:
         receipt = seq.execute(tenant, "sell", Sale(int(cents)))
