@@ -4,7 +4,9 @@ import time
 from typing import Any
 
 from msgspec import Struct
+from msgspec.structs import replace
 
+from projections.documents import Period, Series
 from projections.layout import decode_value
 from projections.receipts import KeptReceipt
 from sequencer.recovery.walk import Walk
@@ -43,3 +45,14 @@ def mismatches(walk: Walk, keys: list[str], stored: Snapshot) -> list[Mismatch]:
         if value is None or value != readable(key, has):
             found.append(Mismatch(key, has, wants))
     return found
+
+
+def at_least(value: Any, other: Any) -> Any:
+    """`value`, with each counter in it raised to that in `other`, a value of the same key."""
+    if isinstance(other, dict):
+        return value | {name: last for name, last in other.items() if last > value.get(name, 0)}
+    if isinstance(other, Period):
+        return replace(value, last=max(value.last, other.last))
+    if isinstance(other, Series):
+        return replace(value, highest=max(value.highest, other.highest))
+    return value

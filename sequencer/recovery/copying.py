@@ -53,7 +53,7 @@ class Copier:
         log, store = self._target.log, self._target.store
         for partition in range(log.partitions):
             chain, head = Chain(log, partition), await log.head(partition)
-            checkpoint = unmarked((await store.read(partition, [])).checkpoint)
+            checkpoint = unmarked(await self._target.checkpoint(partition))
             if not (self._restoring or await chain.holds(checkpoint)):
                 raise LogMismatch(
                     f"the store at {store.address} has seen events that the log at {log.address} "
@@ -83,7 +83,7 @@ class Copier:
             ):
                 raise InvalidInput(ONTO_ITSELF)
         await set_unfinished(store, 0, unfinished=True)
-        if source and is_unfinished((await source.store.read(0, [])).checkpoint):
+        if source and is_unfinished(await source.checkpoint(0)):
             await set_unfinished(store, 0, unfinished=False)
             raise InvalidInput(ONTO_ITSELF)
         await self._set_marks(unfinished=True)
@@ -144,7 +144,7 @@ class Copier:
         log, store = self._target.log, self._target.store
         ahead = False
         for partition in range(log.partitions):
-            checkpoint = unmarked((await store.read(partition, [])).checkpoint)
+            checkpoint = unmarked(await self._target.checkpoint(partition))
             if await Chain(log, partition).holds(checkpoint):
                 await store.clear(partition)
             else:

@@ -6,7 +6,7 @@ from msgspec import Struct
 
 from sequencer.inputs import check_integer
 from sequencer.processor.settings import Settings
-from storage_adapters.ports import PLog, Store
+from storage_adapters.ports import Checkpoint, PLog, Store
 
 #: Told what is being done, how many events of it are done, and how many there are.
 Progress = Callable[[str, int, int], None]
@@ -28,3 +28,7 @@ class Deployment(Struct, frozen=True):
     store: Store
     settings: Settings
     progress: Progress = no_progress
+
+    async def checkpoint(self, partition: int) -> Checkpoint:
+        """Where the store stands."""
+        return (await self.store.read(partition, [])).checkpoint

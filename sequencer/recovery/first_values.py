@@ -1,11 +1,7 @@
 """Lost events may have jumped to a declared first value, so a margin must count from there."""
 
-from itertools import chain
-
-from projections.numbers import BUILT_IN, NUMBERS
+from projections.numbers import BUILT_IN
 from sequencer.engine.sequences import Kinds
-from sequencer.recovery.replay import at_least
-from sequencer.recovery.scratch import Scratch
 from storage_adapters.errors import InvalidInput
 
 
@@ -21,10 +17,3 @@ def first_values(kinds: Kinds) -> dict[str, int]:
                 "it; resume with an App that leaves that sequence out"
             )
     return firsts
-
-
-def raise_to_first_values(logged: Scratch, known: Scratch, firsts: dict[str, int]) -> None:
-    unused = {name: first - 1 for name, first in firsts.items()}
-    for key in chain(logged.keys(NUMBERS.letter), known.keys(NUMBERS.letter)):
-        known.put(key, at_least(unused, known.get(key)))
-        known.spill_if_large(len(key))

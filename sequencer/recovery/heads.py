@@ -50,7 +50,7 @@ def parse_heads(log: PLog, heads: Iterable[str | None]) -> dict[int, list[Checkp
 
 async def status_of(deployment: Deployment, partition: int) -> PartitionStatus:
     # The store first: then a live writer cannot make it look ahead of the log.
-    checkpoint = unmarked((await deployment.store.read(partition, [])).checkpoint)
+    checkpoint = unmarked(await deployment.checkpoint(partition))
     head = head_digest = None
     state: State = "unreadable"
     with suppress(LogDamaged, LogMismatch):

@@ -31,7 +31,7 @@ class Rebuilt(Struct, frozen=True):
     seconds: float
 
 
-class ChainWithProgress(Chain):
+class _ChainWithProgress(Chain):
     """A chain that reports how far it has been read."""
 
     def __init__(self, deployment: Deployment, partition: int, task: str) -> None:
@@ -61,10 +61,10 @@ async def rebuild(deployment: Deployment, partitions: range) -> list[Rebuilt]:
 
 async def _require_dispensable(deployment: Deployment, partition: int) -> None:
     """Beside a damaged log, the store is the only witness of what was issued."""
-    chain = ChainWithProgress(deployment, partition, "checking")
+    chain = _ChainWithProgress(deployment, partition, "checking")
     checkpoint = START
     with suppress(StoreDamaged):
-        checkpoint = (await deployment.store.read(partition, [])).checkpoint
+        checkpoint = await deployment.checkpoint(partition)
         if checkpoint == START:
             return
     if not await chain.holds(checkpoint):
@@ -99,14 +99,14 @@ async def catch_up(deployment: Deployment, partition: int) -> int:
         deployment.settings, max_unflushed_events=100_000, max_unflushed_values=100_000
     )
     state = State(deployment.log, deployment.store, partition, settings, lambda: None)
-    chain = ChainWithProgress(deployment, partition, "replaying")
+    chain = _ChainWithProgress(deployment, partition, "replaying")
     actualizer = Actualizer(state, chain)
     end = (await deployment.log.head(partition)).offset
     for _ in range(_ATTEMPTS):
         with suppress(Stale):  # A live writer is doing the same work, and is ahead.
             await actualizer.actualize()
             await state.flush()
-        if (reached := (await deployment.store.read(partition, [])).checkpoint).offset >= end:
+        if (reached := await deployment.checkpoint(partition)).offset >= end:
             await chain.require(reached, f"the store at {deployment.store.address}")
             return reached.offset - 1
     raise Busy(f"another process keeps changing the store of partition {partition}; try again")

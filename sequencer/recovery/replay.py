@@ -7,10 +7,9 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from projections import fold
-from projections.documents import Period, Series
 from projections.layout import Values, decode_value, encode_value
 from sequencer.errors import Busy
-from sequencer.recovery.comparison import Mismatch, mismatches, readable
+from sequencer.recovery.comparison import Mismatch, at_least, mismatches, readable
 from sequencer.recovery.deployment import Deployment
 from sequencer.recovery.rebuild import catch_up
 from sequencer.recovery.scratch import Scratch
@@ -52,7 +51,7 @@ async def replay(
     await require_finished(deployment, partition)
     with Scratch() as state:
         walk = Walk(deployment, partition, state)
-        checkpoint = (await deployment.store.read(partition, [])).checkpoint
+        checkpoint = await deployment.checkpoint(partition)
         await walk.chain.require(checkpoint, f"the store at {deployment.store.address}")
         last = (await deployment.log.head(partition)).offset - 1
         report = Replayed(partition=partition, first=min(first, checkpoint.offset), last=last)
@@ -111,17 +110,6 @@ def _never_lower(mismatch: Mismatch) -> Any:
         return None
     stored = readable(mismatch.key, mismatch.stored)
     return at_least(decode_value(mismatch.key, mismatch.expected), stored)
-
-
-def at_least(value: Any, other: Any) -> Any:
-    """`value`, with each counter in it raised to that in `other`, a value of the same key."""
-    if isinstance(other, dict):
-        return value | {name: last for name, last in other.items() if last > value.get(name, 0)}
-    if isinstance(other, Period):
-        return replace(value, last=max(value.last, other.last))
-    if isinstance(other, Series):
-        return replace(value, highest=max(value.highest, other.highest))
-    return value
 
 
 def _describe(mismatch: Mismatch, value: Any) -> Difference:

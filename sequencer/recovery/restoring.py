@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator
 from datetime import date
-from itertools import groupby, islice
+from itertools import chain, groupby, islice
 from typing import Any
 
 from msgspec import Raw
@@ -19,7 +19,7 @@ from projections.wlog import WLOG
 from sequencer.documents.reset_changes import inherited, predecessors
 from sequencer.processor.settings import Settings
 from sequencer.recovery.appender import operator_event
-from sequencer.recovery.replay import at_least
+from sequencer.recovery.comparison import at_least
 from sequencer.recovery.scratch import Scratch
 from sequencer.series.definitions import checked
 from sequencer.series.periods import day_of, period_of
@@ -46,7 +46,12 @@ class Restorer:
         self._known = known
         self._margin = margin
 
-    def numbers(self) -> Iterator[Event]:
+    def numbers(self, firsts: dict[str, int]) -> Iterator[Event]:
+        """The margin counts from a sequence's value in `firsts`, if that is higher."""
+        if unused := {name: first - 1 for name, first in firsts.items()}:
+            for key in chain(self._logged.keys(NUMBERS.letter), self._known.keys(NUMBERS.letter)):
+                self._known.put(key, at_least(unused, self._known.get(key)))
+                self._known.spill_if_large(len(key))
         for key in self._logged.keys(NUMBERS.letter):
             self._known.put(key, at_least(self._logged.get(key), self._known.get(key)))
             self._known.spill_if_large(len(key))

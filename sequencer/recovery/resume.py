@@ -33,7 +33,6 @@ from sequencer.errors import Busy
 from sequencer.recovery.appender import Appender, operator_event
 from sequencer.recovery.comparison import readable
 from sequencer.recovery.deployment import Deployment
-from sequencer.recovery.first_values import raise_to_first_values
 from sequencer.recovery.heads import parse_heads
 from sequencer.recovery.rebuild import refill
 from sequencer.recovery.restoring import Restorer
@@ -103,7 +102,7 @@ class _PartitionResume:
 
     async def resume(self, kept: list[Checkpoint]) -> Resumed | None:
         deployment, partition, walk = self._deployment, self._partition, self._walk
-        checkpoint = (await deployment.store.read(partition, [])).checkpoint
+        checkpoint = await deployment.checkpoint(partition)
         if is_unfinished(checkpoint):
             raise LogMismatch(UNFINISHED_REMEDY)
         head = await deployment.log.head(partition)
@@ -187,7 +186,7 @@ class _PartitionResume:
                         known.put(key, value)
                 known.spill_if_large(sum(map(len, page.values.values())))
         # The scan of a store that was emptied meanwhile just ends, as if it had shown everything.
-        if (await deployment.store.read(self._partition, [])).checkpoint != checkpoint:
+        if await deployment.checkpoint(self._partition) != checkpoint:
             raise Busy(_STORE_CHANGED)
         if await _has_diverged(self._walk.chain, checkpoint):
             return True
@@ -213,22 +212,19 @@ class _PartitionResume:
         self, report: Resumed, fillers: int, *, log_wins: bool, exact: bool
     ) -> Iterator[Event]:
         reason = self._options.reason
-        if self._options.firsts:
-            raise_to_first_values(self._walk.state, self._known, self._options.firsts)
         restorer = Restorer(self._walk.state, self._known, self._margin)
         for _ in range(fillers):
             yield operator_event(Filler())
-        for event in restorer.numbers():
+        for event in restorer.numbers(self._options.firsts):
             report.counters += len(event.numbers)
             yield event
         for event in restorer.values(log_wins=log_wins):
             report.values += len(event.note.values) if isinstance(event.note, Restore) else 0
             yield event
-        for event in (
-            () if exact else restorer.floors(f"resumed: {reason}", self._deployment.settings)
-        ):
-            report.periods += 1
-            yield event
+        if not exact:
+            for event in restorer.floors(f"resumed: {reason}", self._deployment.settings):
+                report.periods += 1
+                yield event
         origin = None if log_wins else self._known.get(LAST_ORIGIN)
         note = Resume(reason, self._margin, report.lost, self._superseded)
         yield operator_event(note, origin=origin)

@@ -9,7 +9,7 @@ from projections.layout import Values, decode_value, encode_value
 from storage_adapters.errors import StorageError
 from storage_adapters.events.event import Event
 from storage_adapters.ports import PAGE_ITEMS
-from storage_adapters.sqlite.database import chunks, fetch_page, insert_rows
+from storage_adapters.sqlite.rows import chunks, fetch_page, insert_rows, placeholders
 
 _MAX_VALUES = 20_000
 _MAX_BYTES = 16 * 1024 * 1024
@@ -76,7 +76,7 @@ class Scratch:
         self._spill()
         found: dict[str, bytes] = {}
         for chunk in chunks(keys):
-            marks = ",".join("?" * len(chunk))
+            marks = placeholders(chunk)
             query = f"SELECT key, value FROM state WHERE key IN ({marks}) AND value NOTNULL"
             found.update(self._file.execute(query, chunk))
         return found

@@ -27,7 +27,7 @@ def is_unfinished(checkpoint: Checkpoint) -> bool:
 
 async def is_being_copied_to(deployment: Deployment, partition: int) -> bool:
     with suppress(StoreDamaged):  # `rebuild` is there to mend that.
-        if is_unfinished((await deployment.store.read(partition, [])).checkpoint):
+        if is_unfinished(await deployment.checkpoint(partition)):
             return True
     return await read_copy_mark(deployment.log, partition) == UNFINISHED
 

@@ -52,10 +52,9 @@ async def verify(
             await check.run(last, kept[partition])
         await findings.settle()
         if (first, last) == (1, None):
-            metrics.GAPS.labels(deployment.settings.name, partition).set(findings.gaps[partition])
-            metrics.CRITICAL.labels(deployment.settings.name, partition).set(
-                findings.critical[partition]
-            )
+            name = deployment.settings.name
+            metrics.GAPS.labels(name, partition).set(findings.gaps[partition])
+            metrics.CRITICAL.labels(name, partition).set(findings.critical[partition])
     return findings.report
 
 
@@ -96,7 +95,7 @@ class _Check:
         try:
             await self._check_store(compare=walk.offset == 1 and last is None)
             for point in kept:
-                await self._check_point(point, "the kept head", kept=True)
+                await self._check_point(point, kept=True)
             end = (await walk.deployment.log.head(self._partition)).offset
             to = end if last is None else min(end, last + 1)
             await self._advance(to)
@@ -119,7 +118,7 @@ class _Check:
         found = finding("critical", kind, self._partition, offset, offset, message)
         await self._findings.add(found)
 
-    async def _check_point(self, point: Checkpoint, whose: str, *, kept: bool = False) -> bool:
+    async def _check_point(self, point: Checkpoint, *, kept: bool) -> bool:
         """Whether the log holds an event that was seen in it before."""
         walk, seen = self._walk, point.offset - 1
         if await walk.chain.holds(point):
@@ -127,6 +126,7 @@ class _Check:
         end = (await walk.deployment.log.head(self._partition)).offset
         kind, first = ("cut_tail", end) if seen >= end else ("other_history", seen)
         severity: Severity = "critical"
+        whose = "the kept head" if kept else "the store"
         message = (
             f"{whose} has seen event {seen} with digest {point.digest[:12]}, which the log, "
             f"ending at {end - 1}, does not hold"
@@ -146,7 +146,7 @@ class _Check:
                 self._walk.deployment, self._partition
             ):
                 await self._report("unfinished_copy", 0, UNFINISHED_REMEDY)
-            elif await self._check_point(start.checkpoint, "the store") and compare:
+            elif await self._check_point(start.checkpoint, kept=False) and compare:
                 await self._advance(start.checkpoint.offset)
                 await self._compare(start)
         except StoreDamaged as error:

@@ -41,7 +41,7 @@ _REFUSED = re.compile(
     r"authentication failed|no password supplied|pg_hba\.conf|does not exist|permission denied"
     r"|not permitted to log in|certificate|does not support SSL|no such (database|user)"
 )
-# PostgresConnection, rollback, resources, lock wait, shutdown or time-out, I/O, and a standby.
+# Connection, rollback, resources, lock wait, shutdown or time-out, I/O, and a standby.
 _PASSING = ("08", "40", "53", "55P03", "57", "58", "25006", "25P03")
 _DISK_FULL = "53100"
 _NO_PRIVILEGE = "42501"

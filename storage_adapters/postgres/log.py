@@ -65,7 +65,7 @@ class PostgresLog(PLog):
         pool: Pool[PostgresConnection],
         log: int,
         partitions: int,
-        text: bool,
+        events_are_text: bool,
     ) -> None:
         self.address = driver.address
         self.partitions = partitions
@@ -75,10 +75,10 @@ class PostgresLog(PLog):
         self.turns = Turns(pool, log, driver.timeout_seconds)
         #: Partitions where an append that ended unknown might yet land.
         self._in_doubt: set[int] = set()
-        stored = "convert_from(event, 'UTF8')" if text else "event"
+        stored = "convert_from(event, 'UTF8')" if events_are_text else "event"
         self._append = _APPEND.format(event=stored)
         self._overwrite = _OVERWRITE.format(event=stored)
-        self._page = _PAGE.format(event="convert_to(event, 'UTF8')" if text else "event")
+        self._page = _PAGE.format(event="convert_to(event, 'UTF8')" if events_are_text else "event")
 
     async def append(
         self,
@@ -240,10 +240,10 @@ async def open_log(url: str, options: Options) -> PLog:
     pool = Pool(driver, CONNECTIONS)
     try:
         partitions = await _settle(pool, driver.address, options)
-        [(text, fsync)] = await query(pool, _TRAITS)
+        [(events_are_text, fsync)] = await query(pool, _TRAITS)
     except BaseException:
         await pool.close()
         raise
     if not fsync:
         logger.warning("%s has fsync off: a power cut can repeat numbers", driver.address)
-    return PostgresLog(driver, pool, id_of(options.name), partitions, text)
+    return PostgresLog(driver, pool, id_of(options.name), partitions, events_are_text)

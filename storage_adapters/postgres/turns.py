@@ -111,6 +111,7 @@ class Turns:
     async def _connection(self) -> PostgresConnection | None:
         """That of the open turn, unless the server has ended it."""
         if self._open and not self._open[1].is_alive():
+            # As a cancellation, so that the pool drops this connection and keeps its others.
             await self._let_go(asyncio.CancelledError())
         return self._open[1] if self._open else None
 

@@ -35,7 +35,7 @@ class RedisStore(Store):
         self._record_key = b"sequencer:{%b}:store" % self._name
         self._partitions: int | None = None
 
-    async def check(self) -> None:
+    async def open(self) -> None:
         """Refuse a server or a store that this release cannot use safely."""
         await self._cluster.open()
         await self._recorded_partitions()
@@ -161,7 +161,7 @@ def _flush_arguments(flush: Flush) -> list[bytes]:
 async def open_store(url: str, options: Options) -> Store:
     store = RedisStore(Cluster(RedisUrl(url), options.timeout_seconds), options)
     try:
-        await store.check()
+        await store.open()
     except BaseException:
         await store.close()
         raise

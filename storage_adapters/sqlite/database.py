@@ -6,12 +6,11 @@ import random
 import shutil
 import sqlite3
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from itertools import chain
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 from storage_adapters.errors import (
     InvalidInput,
@@ -23,7 +22,7 @@ from storage_adapters.errors import (
     StorageFull,
     Unavailable,
 )
-from storage_adapters.ports import PAGE_BYTES, Access, Options
+from storage_adapters.ports import Access, Options
 from storage_adapters.sqlite.connection import SqliteConnection, code_of, is_locked
 from storage_adapters.sqlite.files import Files
 from storage_adapters.sqlite.forks import Slot
@@ -34,11 +33,10 @@ Work = Callable[[sqlite3.Connection], T]
 
 _NO_ROOM = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR_WRITE, sqlite3.SQLITE_IOERR_SHMSIZE)
 _LOCK_POLL_SECONDS = 0.0005
-_ROWS_PER_STATEMENT = 128
 _BRIEF_SECONDS = 0.002
 
 
-def path_of(url: str) -> Path:
+def _path_of(url: str) -> Path:
     text = url.removeprefix("sqlite:///")
     if text == url or not text:
         raise InvalidInput(
@@ -57,39 +55,10 @@ def path_of(url: str) -> Path:
     return path
 
 
-def chunks(items: Sequence[T]) -> Iterator[Sequence[T]]:
-    for start in range(0, len(items), _ROWS_PER_STATEMENT):
-        yield items[start : start + _ROWS_PER_STATEMENT]
-
-
-def insert_rows(
-    connection: sqlite3.Connection, statement: str, row: str, rows: Sequence[Sequence[Any]]
-) -> None:
-    """Insert many rows per statement: `executemany` would fight for the GIL after each one.
-
-    The driver binds a `bytearray` far faster than `bytes` or None.
-    """
-    for chunk in chunks(rows):
-        values = ",".join([row] * len(chunk))
-        connection.execute(f"{statement} VALUES {values}", list(chain.from_iterable(chunk)))
-
-
-def fetch_page(cursor: sqlite3.Cursor) -> list[Any]:
-    """Rows until their last column adds up to a page's worth of bytes."""
-    rows, size = [], 0
-    for row in cursor:
-        rows.append(row)
-        size += len(row[-1])
-        if size >= PAGE_BYTES:
-            break
-    cursor.close()
-    return rows
-
-
 class Database:
     def __init__(self, url: str, options: Options, *, durable: bool) -> None:
         self.address = url
-        self.path = path_of(url)
+        self.path = _path_of(url)
         self._options = options
         self._durable = durable
         self._files = Files(self.path, url)

@@ -9,7 +9,8 @@ from storage_adapters.errors import LogMismatch
 from storage_adapters.events.event import Entry
 from storage_adapters.ports import PAGE_BYTES, PAGE_ITEMS, START, Access, Checkpoint, Options, PLog
 from storage_adapters.rules import Verdict, judge_append, settle_partitions
-from storage_adapters.sqlite.database import Database, Work, fetch_page, insert_rows
+from storage_adapters.sqlite.database import Database, Work
+from storage_adapters.sqlite.rows import fetch_page, insert_rows
 from storage_adapters.sqlite.turns import Turns
 
 _PAGE = """SELECT offset, digest, CAST(event AS BLOB) FROM plog

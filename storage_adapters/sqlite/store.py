@@ -18,7 +18,8 @@ from storage_adapters.ports import (
     Store,
 )
 from storage_adapters.sqlite.connection import code_of
-from storage_adapters.sqlite.database import Database, Work, chunks, fetch_page, insert_rows
+from storage_adapters.sqlite.database import Database, Work
+from storage_adapters.sqlite.rows import chunks, fetch_page, insert_rows, placeholders
 from storage_adapters.sqlite.schema import has_store_tables, restore_store_tables
 
 T = TypeVar("T")
@@ -65,7 +66,7 @@ class SqliteStore(Store):
         def work(connection: sqlite3.Connection) -> Snapshot:
             values: dict[str, bytes] = {}
             for chunk in chunks(keys):
-                query = f"{_VALUES} AND key IN ({','.join('?' * len(chunk))})"
+                query = f"{_VALUES} AND key IN ({placeholders(chunk)})"
                 values.update(connection.execute(query, (self._store, partition, *chunk)))
             return self._snapshot(connection, partition, values)
 
@@ -92,9 +93,7 @@ class SqliteStore(Store):
             insert_rows(connection, "REPLACE INTO state", f"({mine}, ?, ?, NULL)", lasting)
             insert_rows(connection, "REPLACE INTO state", f"({mine}, ?, ?, ?)", expiring)
             for chunk in chunks(deletes):
-                delete = (
-                    f"DELETE FROM state WHERE {_MINE} AND key IN ({','.join('?' * len(chunk))})"
-                )
+                delete = f"DELETE FROM state WHERE {_MINE} AND key IN ({placeholders(chunk)})"
                 connection.execute(delete, (self._store, partition, *chunk))
             where = {"store": self._store, "partition": partition}
             connection.execute(
