@@ -5,7 +5,6 @@ Its partition then lost a deletion and a ticket, and was resumed. Müller's is s
 reports.sqlite has the row of a projector that has passed all of these events.
 """
 
-import dataclasses
 import shutil
 from datetime import date
 from pathlib import Path
@@ -17,9 +16,11 @@ from sqlalchemy import NullPool, create_engine
 import sequencer
 from sequencer.sqlalchemy import projector
 from tests.recovery import harm
-from tests.test_formats import THAT_EVENING, connected
+from tests.upgrading.samples import THAT_EVENING, connected, database_from
 
 FILES = Path(__file__).parents[1] / "format_2"
+EVENTS = 43
+FINDINGS = [("explained", "resumed", 30, 31)]
 OPEN_CLAIM = str(UUID(int=5))
 END = (
     "v1/2/0:42:d9ba44da40b0958dfa0804bbb7ee05a4b391e9061dbe2e1b212a6617362b6686/"
@@ -28,9 +29,8 @@ END = (
 
 
 @pytest.fixture
-def database(embedded, tmp_path):
-    shutil.copyfile(FILES / "numbers.sqlite", tmp_path / "numbers.db")
-    return dataclasses.replace(embedded, name="sequencer")
+def database(embedded):
+    return database_from(FILES, embedded)
 
 
 async def goes_on(deployment):
@@ -89,22 +89,6 @@ async def _only_its_table_settles_the_claim(seq):
     settle = {"claims_table": "shop", "verdicts": [verdict]}
     assert (await seq.execute("acme", "documents.settle_claims", settle)).result == [OPEN_CLAIM]
     assert (await seq.documents.find_by_object("acme", ("order", 5))).value == "INV-5"
-
-
-async def test_the_database_goes_on_from_its_store(database):
-    assert await harm.findings(database) == [("explained", "resumed", 30, 31)]
-    await goes_on(database)
-
-
-async def test_the_database_goes_on_from_its_log_alone(database):
-    await harm.lose_store(database)
-    await goes_on(database)
-
-
-async def test_the_export_goes_on(deployment):
-    async with harm.admin_of(deployment) as admin:
-        assert (await admin.import_log(FILES / "export.jsonl")).events == 43
-    await goes_on(deployment)
 
 
 def test_the_projector_goes_on(database, tmp_path):
