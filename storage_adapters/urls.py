@@ -16,11 +16,15 @@ _LOGS = _BOTH | {"kafka": "kafka"}
 _REDIS = dict.fromkeys(["redis", "rediss", "redis+sentinel", "rediss+sentinel"], "redis")
 _STORES = _BOTH | _REDIS
 _POSTGRES_DRIVER = re.compile(r"postgresql\+(\w+)://")
+_PLACE_OPTION = re.compile(r"[?&]((?:host|hostaddr|port|dbname|service|db)=[^&]*)")
 _SECRET_OPTION = re.compile(r"(password|passwd|pwd|secret|token)\s*=.*", re.I | re.S)
 
 
 def redact(url: str) -> str:
-    """The URL without its user, password and options, however badly it is formed."""
+    """The URL without its user, password and options, however badly it is formed.
+
+    Options that name the server or the database stay, since a seal knows its successor by this.
+    """
     scheme, separator, rest = url.partition("://")
     if not separator or not scheme.replace("+", "").isalnum():
         scheme, separator, rest = "", "", url
@@ -28,7 +32,8 @@ def redact(url: str) -> str:
         cut = _SECRET_OPTION.sub("", rest)
         if cut.count("@") < rest.count("@"):
             cut = ""  # The option-like text may be part of a password.
-        rest = cut.rpartition("@")[2].partition("?")[0]
+        options = "&".join(sorted(_PLACE_OPTION.findall(rest.rpartition("@")[2])))
+        rest = cut.rpartition("@")[2].partition("?")[0] + (options and f"?{options}")
     return scheme + separator + rest[:300]
 
 

@@ -1,5 +1,6 @@
 """Ends a log that has moved, so that it and its copy never both issue."""
 
+import re
 from contextlib import suppress
 
 from sequencer.engine.chain import Chain, note_of
@@ -37,7 +38,8 @@ async def successor_of(log: PLog, partition: int) -> str | None:
 async def is_sealed_for(log: PLog, partition: int, successor: str) -> bool:
     """Raises if the partition has moved elsewhere."""
     found = await successor_of(log, partition)
-    if found not in (None, successor):
+    as_in_version_0_1 = re.sub(r"\?.*?(?=, named )", "", successor)  # Without the URL's options.
+    if found not in (None, successor, as_in_version_0_1):
         raise LogSealed(f"the log at {log.address} has moved to {found}; copy that instead")
     return found is not None
 

@@ -2,7 +2,9 @@ import asyncio
 import bz2
 import dataclasses
 import gzip
+import uuid
 
+import psycopg
 import pytest
 from msgspec import Raw
 
@@ -13,6 +15,7 @@ from sequencer.recovery import appender, copying, sealing
 from storage_adapters.events.event import Origin
 from storage_adapters.ports import START, Access
 from storage_adapters.sqlite.log import SqliteLog
+from storage_adapters.urls import same_place
 from tests import shop
 from tests.chains import chain
 from tests.recovery import harm
@@ -237,6 +240,33 @@ async def test_a_copy_knows_its_source_under_another_name(deployment, other, mon
     assert await is_clean(deployment)
 
 
+@pytest.mark.parametrize(
+    ("one", "other", "same"),
+    [
+        ("postgresql://u:p@/db?host=/run/old", "postgresql://u:p@/db?host=/run/new", False),
+        ("postgresql://h?dbname=old", "postgresql://h?dbname=new", False),
+        ("postgresql://h/db", "postgresql://h/db?sslmode=require&port=5433", False),
+        ("postgresql:///db?hostaddr=::1", "postgresql:///db", False),
+        ("postgresql://?service=old", "postgresql://?service=new", False),
+        ("redis://h?db=1", "redis://h?db=2", False),
+        ("postgresql://u:p@h/db?sslmode=require", "postgresql://h/db", True),
+        ("postgresql://?host=h&dbname=db", "postgresql://?dbname=db&password=p&host=h", True),
+    ],
+)
+def test_an_option_that_names_the_server_or_database_tells_two_places_apart(one, other, same):
+    assert same_place(one, other) == same
+
+
+@pytest.mark.servers
+async def test_a_copy_fills_another_database_of_the_same_redis(embedded, other, url_of):
+    server = "/".join(url_of("redis").split("/")[:3])
+    source = dataclasses.replace(embedded, store=f"{server}?db=0")
+    target = dataclasses.replace(other, store=f"{server}?db=1")
+    await fill(source)
+    await copy(source, target, seal=True)
+    assert await tickets(target) == 11
+
+
 async def test_a_target_issues_nothing_before_its_source_is_sealed(embedded, other):
     await fill(embedded)
 
@@ -292,6 +322,38 @@ async def test_of_two_copies_that_seal_at_once_one_issues(embedded, other):
     outcomes = await asyncio.gather(*copies, return_exceptions=True)
     assert {type(each) for each in outcomes} == {copying.Copied, sequencer.LogSealed}
     assert {(await status(each))[0].state for each in targets} == {"ok", "copying"}
+
+
+@pytest.fixture
+def two_databases(embedded, url_of):
+    """Two targets on one PostgreSQL, whose URLs differ only in an option."""
+    server, names = url_of("postgres"), [f"db_{uuid.uuid4().hex}" for _ in range(2)]
+    with psycopg.connect(server, autocommit=True) as connection:
+        for name in names:
+            connection.execute(f"CREATE DATABASE {name}")
+        urls = [f"{server}?dbname={name}" for name in names]
+        yield [dataclasses.replace(embedded, log=url, store=url) for url in urls]
+        for name in names:
+            connection.execute(f"DROP DATABASE {name} WITH (FORCE)")
+
+
+@pytest.mark.servers
+async def test_a_seal_tells_its_successor_by_the_options_too(embedded, two_databases, monkeypatch):
+    given_up, successor = two_databases
+    await interrupt_copy(embedded, given_up, monkeypatch)
+    await copy(embedded, successor, seal=True)
+    assert await tickets(successor) == 11
+    with pytest.raises(sequencer.LogSealed, match=successor.log.partition("?")[2]):
+        await copy(embedded, given_up, seal=True)
+    with pytest.raises(sequencer.LogMismatch, match="unfinished"):
+        await tickets(given_up)
+
+
+async def test_a_seal_of_version_0_1_names_its_successor_without_options(log):
+    await sealing.seal(log, "postgresql:///db, named shop")
+    assert await sealing.is_sealed_for(log, 0, "postgresql:///db?host=/run/new, named shop")
+    with pytest.raises(sequencer.LogSealed):
+        await sealing.is_sealed_for(log, 0, "postgresql:///db?host=/run/new, named other")
 
 
 async def test_nothing_is_sealed_for_memory(embedded):
