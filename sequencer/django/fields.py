@@ -14,6 +14,7 @@ from sequencer.api.documents import GLOBAL_TENANT
 from sequencer.claims.table import ClaimsTable
 from sequencer.django.database import DjangoDatabase
 from sequencer.django.numbers import ref_of, tenant_name
+from sequencer.django.origins import Origins
 from sequencer.django.transactions import issue_in_transaction
 from sequencer.errors import UsageError
 from sequencer.series.definitions import MAX_VALUE_LENGTH, check_series_key
@@ -30,8 +31,9 @@ class _RowAppeared(Exception):
 class DocumentNumberField(models.CharField):  # type: ignore[misc]
     """Holds the row's number in `series`, from its first save, or from the first one `when` holds.
 
-    `tenant`, `at` and `fields` give those arguments of `issue`. `save` raises what `issue` raises,
-    and `bulk_create` raises `UsageError` for a row that lacks its number.
+    `tenant`, `at` and `fields` give those arguments of `issue`. `save` raises what `issue` raises.
+    `bulk_create` raises `UsageError` for a row that lacks its number, and `bulk_update` of this
+    field for an instance whose number the application has not changed.
     """
 
     def __init__(
@@ -77,14 +79,13 @@ class DocumentNumberField(models.CharField):  # type: ignore[misc]
     def contribute_to_class(self, model: Any, name: str, **options: Any) -> None:
         super().contribute_to_class(model, name, **options)
         if not model._meta.abstract:
+            self._origins = Origins(model, self.attname)
             _wrap(model, self)
 
     def pre_save(self, instance: Any, add: bool) -> Any:
         value = super().pre_save(instance, add)
         if self._saving not in vars(instance) and (
-            self._is_copy(instance, value)
-            or self._is_uncommitted(instance, value)
-            or (not value and self._is_due(instance))
+            self._origins.is_unsafe(instance) if value else self._is_due(instance)
         ):
             raise UsageError(
                 f"bulk_create cannot number {self}: save each row, or inside `atomic` give each "
@@ -95,37 +96,6 @@ class DocumentNumberField(models.CharField):  # type: ignore[misc]
     @property
     def _saving(self) -> str:
         return f"_{self.attname}_saving"
-
-    @property
-    def _origin(self) -> str:
-        """The attribute with the database, primary key and number as last loaded or saved."""
-        return f"_{self.attname}_origin"
-
-    @property
-    def _uncommitted(self) -> str:
-        """The attribute with a number taken in a transaction that is open or was rolled back."""
-        return f"_{self.attname}_uncommitted"
-
-    def _is_uncommitted(self, instance: Any, value: object) -> bool:
-        return bool(value) and value == vars(instance).get(self._uncommitted)
-
-    def _key(self, instance: Any) -> Any:
-        return getattr(instance, self.model._meta.pk.attname)
-
-    def _note_origin(self, instance: Any, using: str) -> None:
-        vars(instance)[self._origin] = using, self._key(instance), vars(instance).get(self.attname)
-
-    def _is_copy(self, instance: Any, value: object) -> bool:
-        _, key, known = vars(instance).get(self._origin, (None, None, None))
-        return bool(value) and value == known and key != self._key(instance)
-
-    def _is_given(self, instance: Any, value: object, using: str) -> bool:
-        """Whether the application chose this value, or moves the row to another database."""
-        source, _, known = vars(instance).get(self._origin, (None, None, None))
-        moved = source != using and not (
-            self._is_copy(instance, value) or self._is_uncommitted(instance, value)
-        )
-        return bool(value) and (value != known or moved)
 
     def _is_due(self, instance: Any) -> bool:
         return self._sources["when"] is None or bool(self._read(instance, "when"))
@@ -147,7 +117,7 @@ class DocumentNumberField(models.CharField):  # type: ignore[misc]
         before = getattr(instance, self.attname)
         vars(instance)[self._saving] = True
         try:
-            if self._is_given(instance, before, using):
+            if self._origins.is_given(instance, using):
                 return save_table(update_fields)
             while True:
                 with suppress(_RowAppeared), transaction.atomic(using):
@@ -158,7 +128,7 @@ class DocumentNumberField(models.CharField):  # type: ignore[misc]
             raise
         finally:
             del vars(instance)[self._saving]
-        self._note_origin(instance, using)
+        self._origins.note(instance, using)
         return updated
 
     def _number_and_save(
@@ -189,13 +159,12 @@ class DocumentNumberField(models.CharField):  # type: ignore[misc]
         if claim:
             table = ClaimsTable(DjangoDatabase(connections[using]))
             table.name_object(claim, self._ref(instance))
-            vars(instance)[self._uncommitted] = value
-            transaction.on_commit(lambda: vars(instance).pop(self._uncommitted, None), using)
+            self._origins.note_new_number(instance, using)
         return updated
 
     def _stored(self, instance: Any, using: str) -> list[str | None]:
         """The number of the row, if any. It stays locked, so two saves cannot both find none."""
-        if (key := self._key(instance)) is None:
+        if (key := self._origins.key(instance)) is None:
             return []
         row = models.QuerySet(self.model, using=using).filter(pk=key).order_by()
         if connections[using].vendor == "sqlite":  # It has no FOR UPDATE.
@@ -215,6 +184,7 @@ def _wrap(model: Any, field: DocumentNumberField) -> None:
     `_save_table` has all three, and lies between the model's signals, which thus run as before.
     """
     original_save, original_load = model._save_table, model.from_db.__func__
+    original_prepare, origins = model._prepare_related_fields_for_save, field._origins
     own_refresh = vars(model).get("refresh_from_db")
 
     def _save_table(
@@ -229,13 +199,25 @@ def _wrap(model: Any, field: DocumentNumberField) -> None:
         def save_table(names: Any) -> bool:
             return bool(original_save(self, raw, cls, force_insert, force_update, using, names))
 
-        if raw or cls is not field.model:
+        if cls is not field.model or (raw and not origins.is_uncommitted(self)):
             return save_table(update_fields)
         return field._save(self, using, update_fields, save_table)
 
+    def _prepare_related_fields_for_save(
+        self: Any, operation_name: str, fields: Any = None
+    ) -> None:
+        """The only call in which `bulk_update` shows its instances."""
+        if operation_name == "bulk_update" and field in fields and not origins.is_changed(self):
+            raise UsageError(
+                f"bulk_update would write {field} as an instance remembers it, though a rollback "
+                "may have released that number, or the row may have got one since: leave the "
+                "field out, or set it on every instance"
+            )
+        original_prepare(self, operation_name, fields)
+
     def from_db(cls: Any, db: str, *arguments: Any, **options: Any) -> Any:
         instance = original_load(cls, db, *arguments, **options)
-        field._note_origin(instance, db)
+        origins.note(instance, db)
         return instance
 
     def refresh_from_db(self: Any, *arguments: Any, **options: Any) -> Any:
@@ -244,8 +226,9 @@ def _wrap(model: Any, field: DocumentNumberField) -> None:
         result = refresh(*arguments, **options)
         names = arguments[1] if len(arguments) > 1 else options.get("fields")
         if names is None or field.name in names:
-            field._note_origin(self, self._state.db)
+            origins.note(self, self._state.db)
         return result
 
     model._save_table, model.from_db = _save_table, classmethod(from_db)
     model.refresh_from_db = refresh_from_db
+    model._prepare_related_fields_for_save = _prepare_related_fields_for_save

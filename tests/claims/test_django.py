@@ -3,6 +3,7 @@
 import asyncio
 import io
 import json
+import pickle
 import signal
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import redirect_stdout
@@ -189,6 +190,49 @@ def test_an_instance_cannot_carry_a_released_number_past_its_save(shop):
     invoices.using("other").filter(pk=kept.pk).delete()
     kept.save(using="other")
     assert kept.number == "INV-1"
+
+
+@in_django
+def test_bulk_update_writes_only_a_number_that_the_application_has_set(shop):
+    drafts, lost = shop.models.Draft.objects, new_draft(shop)
+    stale = drafts.create(org=lost.org, date=DAY)
+    lost.final = True
+    with shop.rolled_back():
+        lost.save()
+        loaded = drafts.get(pk=lost.pk)
+    kept = drafts.get(pk=stale.pk)
+    kept.final = True
+    kept.save()
+    assert lost.number == loaded.number == kept.number == "2025-1"
+    for draft in (lost, loaded, stale):
+        with pytest.raises(sequencer.UsageError, match=r"bulk_update .* djangoshop\.Draft\.number"):
+            drafts.bulk_update([draft], ["date", "number"])
+        assert drafts.bulk_update([draft], ["date"]) == 1
+    numbers = drafts.filter(org=lost.org).order_by("pk").values_list("number", flat=True)
+    assert list(numbers.all()) == [None, "2025-1"]
+    lost.number, kept.number = "OLD-1", None
+    drafts.bulk_update([lost, kept], ["number"])
+    assert list(numbers.all()) == ["OLD-1", None]
+
+
+@inside("django", cases=[("bulk_create",), ("move",), ("raw",)])
+def test_an_instance_that_was_loaded_before_a_rollback_cannot_write_its_number(shop, how):
+    invoices, key = shop.models.Invoice.objects, 88_000 + 10 * len(how)
+    with shop.rolled_back():
+        invoices.create(tenant=shop.tenant, pk=str(key))
+        lost = pickle.loads(pickle.dumps(invoices.get(pk=key)))  # As from a cache.
+    with shop.atomic():
+        invoices.create(tenant=shop.tenant, pk=key + 1)
+        kept = invoices.get(pk=key + 1)
+    assert lost.number == kept.number == "INV-1"
+    if how == "bulk_create":
+        with pytest.raises(sequencer.UsageError, match="bulk_create"):
+            invoices.bulk_create([lost])
+        invoices.using("other").bulk_create([kept])
+    else:
+        for invoice in (lost, kept):
+            invoice.save_base(**{"raw": True} if how == "raw" else {"using": "other"})
+        assert (lost.number, kept.number) == ("INV-2", "INV-1")
 
 
 @in_django

@@ -1,0 +1,87 @@
+"""Remembers where an instance's number came from, since its text alone does not tell.
+
+An instance outlives a rollback and can be copied, and its number must do neither.
+"""
+
+from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
+
+from django.db import transaction
+
+
+class _Outcome:
+    """Of the transaction that took a number. All instances that hold the number share it."""
+
+    committed = False
+
+
+class _CommitHook:
+    def __init__(self) -> None:
+        self.outcome = _Outcome()
+
+    def __call__(self) -> None:
+        self.outcome.committed = True
+
+
+class _Origin(NamedTuple):
+    """An instance as it was last loaded or saved."""
+
+    database: str | None = None
+    key: Any = None
+    number: str | None = None
+    #: Only if the number's transaction was still open then.
+    outcome: _Outcome | None = None
+
+
+class Origins:
+    """For one field of one model."""
+
+    def __init__(self, model: Any, attname: str) -> None:
+        self._model = model
+        self._attname = attname
+        self._attribute = f"_{attname}_origin"
+        #: By database, key and number. Django drops a hook when its transaction ends either way.
+        self._hooks: WeakValueDictionary[object, _CommitHook] = WeakValueDictionary()
+
+    def key(self, instance: Any) -> Any:
+        return getattr(instance, self._model._meta.pk.attname)
+
+    def note_new_number(self, instance: Any, using: str) -> None:
+        """Inside the transaction that has taken it."""
+        hook = self._hooks[self._row(instance, using)] = _CommitHook()
+        transaction.on_commit(hook, using)
+
+    def note(self, instance: Any, using: str) -> None:
+        """The instance has just been loaded or saved."""
+        number = vars(instance).get(self._attname)
+        hook = self._hooks.get(self._row(instance, using)) if number and self._hooks else None
+        origin = _Origin(using, self.key(instance), number, hook.outcome if hook else None)
+        vars(instance)[self._attribute] = origin
+
+    def is_changed(self, instance: Any) -> bool:
+        """Whether the application has set or emptied the number."""
+        return (getattr(instance, self._attname) or None) != (self._of(instance).number or None)
+
+    def is_uncommitted(self, instance: Any) -> bool:
+        """Whether the number's transaction is open or was rolled back."""
+        outcome = self._of(instance).outcome
+        return outcome is not None and not outcome.committed and not self.is_changed(instance)
+
+    def is_unsafe(self, instance: Any) -> bool:
+        """Whether the instance's number is uncommitted, or was copied from another row."""
+        copied = not self.is_changed(instance) and self._of(instance).key != self.key(instance)
+        return copied or self.is_uncommitted(instance)
+
+    def is_given(self, instance: Any, using: str) -> bool:
+        """Whether the application chose the number, or moves the row to another database."""
+        if not getattr(instance, self._attname) or self.is_unsafe(instance):
+            return False
+        return self.is_changed(instance) or self._of(instance).database != using
+
+    def _of(self, instance: Any) -> _Origin:
+        origin: _Origin = vars(instance).get(self._attribute, _Origin())
+        return origin
+
+    def _row(self, instance: Any, using: str) -> object:
+        key = self._model._meta.pk.to_python(self.key(instance))  # It may be given as text.
+        return using, key, getattr(instance, self._attname)
