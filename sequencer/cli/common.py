@@ -72,6 +72,9 @@ class Invocation:
             return project | {k: v for k, v in (flags | more).items() if v is not None}
         return load_settings(self.config, **flags | more)
 
+    def start_logging(self, usual_level: LogLevel | None = None) -> None:
+        configure_logging(self.log_level or usual_level, self.log_format)
+
     def connect(
         self, app: App | None = None, **more: Any
     ) -> AbstractAsyncContextManager[Connection]:
@@ -167,7 +170,7 @@ def with_common_options(command: Callable[..., Any]) -> Callable[..., None]:
         flags = {key: value for key in shared if (value := arguments.pop(key)) is not None}
         context.obj = (context.obj or {}) | flags
         invocation = Invocation(**context.obj)
-        configure_logging(invocation.log_level, invocation.log_format)
+        invocation.start_logging()
         configure_output(errors="backslashreplace")
         if os.getcwd() not in sys.path:
             sys.path.append(os.getcwd())  # For an alert hook that is named as MODULE:FUNCTION.

@@ -5,19 +5,9 @@ from typing import Annotated, cast
 
 import typer
 
-from sequencer.cli.common import (
-    AsJson,
-    Invocation,
-    with_common_options,
-)
-from sequencer.cli.document_options import (
-    Actor,
-    AsCsv,
-    Force,
-    TraceId,
-)
-from sequencer.cli.document_queries import list_all
-from sequencer.cli.output import say
+from sequencer.cli.common import AsJson, Invocation, with_common_options
+from sequencer.cli.document_options import Actor, AsCsv, Force, TraceId
+from sequencer.cli.output import list_all, say
 from sequencer.documents.results import ImportedCounter
 from sequencer.documents.written_dates import DateOrder
 from storage_adapters.loggers import logger

@@ -8,7 +8,6 @@ import typer
 from msgspec import Struct
 
 from sequencer.api.documents import Documents
-from sequencer.cells import document_cell
 from sequencer.cli.common import EXIT_REFUSED, AsJson, Invocation, with_common_options
 from sequencer.cli.document_options import (
     AnySeries,
@@ -19,8 +18,7 @@ from sequencer.cli.document_options import (
     Tenant,
     parse_day,
 )
-from sequencer.cli.document_queries import list_all
-from sequencer.cli.output import Listing
+from sequencer.cli.output import Listing, list_all
 from sequencer.documents.audit import AuditEntry
 from sequencer.documents.report import PeriodReport
 from sequencer.documents.results import DocumentNumber
@@ -58,7 +56,7 @@ async def numbers(
     """List a series' numbers, with their dates, statuses and objects."""
     first, last = parse_day("--since", since) or dt.date.min, parse_day("--until", until)
     async with invocation.look() as seq:
-        with Listing(_NumberRow, as_json=as_json, as_csv=as_csv, cell=document_cell) as listing:
+        with Listing(_NumberRow, as_json=as_json, as_csv=as_csv) as listing:
             async for each in seq.documents.numbers(
                 tenant, series, period, since=first, until=last
             ):
@@ -85,7 +83,7 @@ async def audit(
     """List every change, from the log."""
     first, last = parse_day("--since", since), parse_day("--until", until)
     async with invocation.look() as seq:
-        with Listing(AuditEntry, as_json=as_json, as_csv=as_csv, cell=document_cell) as listing:
+        with Listing(AuditEntry, as_json=as_json, as_csv=as_csv) as listing:
             async for entry in seq.documents.audit(tenant, series, period, since=first, until=last):
                 listing.add(entry)
         if not listing.count:

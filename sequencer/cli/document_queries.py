@@ -1,19 +1,12 @@
-"""The `documents` commands that look up one number, and how their results are shown."""
+"""The `documents` commands that look up one number: `peek` and `find`."""
 
-from collections.abc import Iterable
-from typing import Annotated, Any
+from typing import Annotated
 
 import msgspec
 import typer
 from msgspec.structs import replace
 
-from sequencer.cells import document_cell
-from sequencer.cli.common import (
-    EXIT_REFUSED,
-    AsJson,
-    Invocation,
-    with_common_options,
-)
+from sequencer.cli.common import EXIT_REFUSED, AsJson, Invocation, with_common_options
 from sequencer.cli.document_options import (
     OBJECT,
     At,
@@ -25,7 +18,7 @@ from sequencer.cli.document_options import (
     parse_object,
     parse_optional_at,
 )
-from sequencer.cli.output import Listing, say_json, show
+from sequencer.cli.output import list_all, say_json, show
 from sequencer.documents.results import DocumentNumber
 from storage_adapters.errors import InvalidInput
 
@@ -73,9 +66,3 @@ async def find(
     else:
         payload = None if found.payload is None else msgspec.json.encode(found.payload).decode()
         list_all(DocumentNumber, [replace(found, payload=payload)], as_json=False, as_csv=False)
-
-
-def list_all(kind: type[msgspec.Struct], items: Iterable[Any], as_json: bool, as_csv: bool) -> None:
-    with Listing(kind, as_json=as_json, as_csv=as_csv, cell=document_cell) as listing:
-        for item in items:
-            listing.add(item)

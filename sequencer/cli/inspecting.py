@@ -5,7 +5,6 @@ import sys
 from typing import Annotated
 
 import typer
-from msgspec.structs import astuple
 
 from sequencer.cli.common import (
     EXIT_REFUSED,
@@ -15,7 +14,7 @@ from sequencer.cli.common import (
     OnePartition,
     with_common_options,
 )
-from sequencer.cli.logs import LogLevel, configure_logging
+from sequencer.cli.logs import LogLevel
 from sequencer.cli.output import say, say_json, say_table
 from sequencer.recovery.findings import Verification
 from sequencer.recovery.heads import PartitionStatus
@@ -37,7 +36,7 @@ async def status(
             if as_json:
                 say_json(found)
             else:
-                say_table(PartitionStatus.__struct_fields__, map(astuple, found))
+                say_table(PartitionStatus, found)
             if not watch:
                 break
             sys.stdout.flush()
@@ -59,7 +58,7 @@ async def verify(
 ) -> None:
     """Check the log and the store, and change nothing. Exits 1 with findings."""
     if sys.stdout.isatty() and sys.stderr.isatty():  # One screen would show each finding twice.
-        configure_logging(invocation.log_level or LogLevel.ERROR, invocation.log_format)
+        invocation.start_logging(LogLevel.ERROR)
     async with invocation.admin() as admin:
         report = await admin.verify(
             partition, first=from_offset, last=to_offset, heads=head or (), skip=skip, limit=limit

@@ -15,7 +15,7 @@ from sequencer.cli.common import (
     command_group,
     with_common_options,
 )
-from sequencer.cli.output import say, say_json
+from sequencer.cli.output import say, say_json, show
 from sequencer.engine.logged_event import LoggedEvent
 from sequencer.recovery.log_view import LogView
 
@@ -40,7 +40,7 @@ def _add_end(
         as_json: AsJson = False,
     ) -> None:
         async with invocation.admin() as admin:
-            _show_one(await query(admin.log(partition, workspace=workspace)), as_json=as_json)
+            _say_one(await query(admin.log(partition, workspace=workspace)), as_json=as_json)
 
 
 def _add_lookup(
@@ -57,7 +57,7 @@ def _add_lookup(
     ) -> None:
         async with invocation.admin() as admin:
             view = admin.log(partition, workspace=workspace)
-            _show_one(await query(view, offset), as_json=as_json)
+            _say_one(await query(view, offset), as_json=as_json)
 
 
 _add_lookup("get", "The event at an offset.", LogView.get)
@@ -79,7 +79,7 @@ async def events(
 ) -> None:
     """The events between two offsets, both included, one a line."""
     async with invocation.admin() as admin:
-        await _show_all(admin.log(partition, workspace=workspace).range(first, last), as_json)
+        await _say_all(admin.log(partition, workspace=workspace).range(first, last), as_json)
 
 
 @app.command()
@@ -94,7 +94,7 @@ async def follow(
     """Print events as they come, until interrupted."""
     async with invocation.admin() as admin:
         view = admin.log(partition, workspace=workspace)
-        await _show_all(view.follow(first), as_json, flush=True)
+        await _say_all(view.follow(first), as_json, flush=True)
 
 
 @app.command()
@@ -110,7 +110,7 @@ async def count(
     """Count the events."""
     async with invocation.admin() as admin:
         found = await admin.log(partition, workspace=workspace).count(first, last)
-    say_json({"count": found} if as_json else found)
+    show({"count": found}, found, as_json)
 
 
 @app.command()
@@ -135,24 +135,24 @@ async def statistics(
             say(f"{field}: {'none' if value in (None, '') else value}")
 
 
-async def _show_all(
+async def _say_all(
     found: AsyncGenerator[LoggedEvent, None], as_json: bool, *, flush: bool = False
 ) -> None:
     async with aclosing(found):
         async for event in found:
-            _show(event, as_json=as_json)
+            _say_event(event, as_json=as_json)
             if flush:
                 sys.stdout.flush()
 
 
-def _show_one(event: LoggedEvent | None, *, as_json: bool) -> None:
+def _say_one(event: LoggedEvent | None, *, as_json: bool) -> None:
     if event is None:
-        say("null" if as_json else "no such event")
+        show(None, "no such event", as_json)
         raise typer.Exit(EXIT_REFUSED)
-    _show(event, as_json=as_json)
+    _say_event(event, as_json=as_json)
 
 
-def _show(event: LoggedEvent, *, as_json: bool) -> None:
+def _say_event(event: LoggedEvent, *, as_json: bool) -> None:
     if as_json:
         say_json(event)
         return

@@ -3,7 +3,6 @@
 from typing import Annotated
 
 import typer
-from msgspec.structs import astuple
 
 from sequencer.cli.common import (
     AsJson,
@@ -13,7 +12,7 @@ from sequencer.cli.common import (
     load_app,
     with_common_options,
 )
-from sequencer.cli.output import say, say_json, say_table
+from sequencer.cli.output import say, say_json, say_table, show
 from sequencer.recovery.replay import Difference
 from sequencer.recovery.resume import Resumed
 
@@ -40,7 +39,7 @@ async def replay(
         return
     for each in reports:
         if each.differences:
-            say_table(Difference.__struct_fields__, map(astuple, each.differences))
+            say_table(Difference, each.differences)
         span = f"offsets {each.first} to {each.last}" if each.first <= each.last else "no events"
         say(f"partition {each.partition}: {span} replayed, {each.differed:,} values differed")
     if dry_run:
@@ -116,7 +115,5 @@ async def skip(
     """Pass over a record that another program wrote to the Kafka log."""
     async with invocation.admin() as admin:
         await admin.skip(partition, position, reason)
-    if as_json:
-        say_json({"partition": partition, "position": position})
-    else:
-        say(f"partition {partition}: Kafka offset {position} is skipped")
+    line = f"partition {partition}: Kafka offset {position} is skipped"
+    show({"partition": partition, "position": position}, line, as_json)

@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from sequencer.cli.common import AsJson, Invocation, with_common_options
-from sequencer.cli.output import say, say_json
+from sequencer.cli.output import say, show
 from sequencer.recovery.copying import Copied
 
 NewFile = Annotated[str, typer.Argument(help="A .gz name is compressed; - is standard output.")]
@@ -48,12 +48,8 @@ async def export_log(invocation: Invocation, file: NewFile, as_json: AsJson = Fa
     """Back up the log to a new file."""
     async with invocation.admin() as admin:
         events = await admin.export_log(sys.stdout.buffer if file == "-" else file)
-    if file == "-":
-        return
-    if as_json:
-        say_json({"events": events})
-    else:
-        say(f"{events:,} events exported to {file}")
+    if file != "-":
+        show({"events": events}, f"{events:,} events exported to {file}", as_json)
 
 
 @with_common_options
@@ -81,7 +77,5 @@ def _as_regular_file(name: str) -> Iterator[Path]:
 
 
 def _describe(report: Copied, *, as_json: bool) -> None:
-    if as_json:
-        say_json(report)
-    else:
-        say(f"{report.written:,} events written; the target holds {report.events:,}, verified")
+    line = f"{report.written:,} events written; the target holds {report.events:,}, verified"
+    show(report, line, as_json)

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from sequencer.cli.common import AsJson, IdempotencyKey, Invocation, load_app, with_common_options
-from sequencer.cli.output import say, say_json
+from sequencer.cli.output import show
 from sequencer.inputs import check_text
 
 
@@ -33,7 +33,4 @@ async def next_number(
     check_text("sequence name", sequence)
     async with invocation.connect(load_app(application)) as seq:
         number = await seq.next(workspace, sequence, kind=kind, idempotency_key=idempotency_key)
-    if as_json:
-        say_json({"workspace": workspace, "sequence": sequence, "number": number})
-    else:
-        say(number)
+    show({"workspace": workspace, "sequence": sequence, "number": number}, number, as_json)

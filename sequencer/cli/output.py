@@ -5,12 +5,12 @@ import io
 import json
 import shutil
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import msgspec
 
-from sequencer.cells import as_text, printable, spreadsheet_text
+from sequencer.cells import as_text, document_cell, printable, spreadsheet_text
 from sequencer.cli.table import Table
 from storage_adapters.errors import InvalidInput, SequencerError
 
@@ -31,7 +31,7 @@ def say_json(value: Any) -> None:
     print(json.dumps(msgspec.to_builtins(value)))
 
 
-def show(value: object, line: str, as_json: bool) -> None:
+def show(value: object, line: object, as_json: bool) -> None:
     """A command's result, as JSON or as a line of text."""
     if as_json:
         say_json(value)
@@ -39,8 +39,9 @@ def show(value: object, line: str, as_json: bool) -> None:
         say(line)
 
 
-def say_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    for line in _table(headings).lines([list(map(as_text, row)) for row in rows]):
+def say_table(kind: type[msgspec.Struct], items: Iterable[msgspec.Struct]) -> None:
+    rows = [list(map(as_text, msgspec.structs.astuple(item))) for item in items]
+    for line in _table(kind.__struct_fields__).lines(rows):
         print(line)
 
 
@@ -52,18 +53,11 @@ def _table(headings: Sequence[str]) -> Table:
 class Listing:
     """Prints structs as they come, in bounded memory: as a table, a JSON array or CSV."""
 
-    def __init__(
-        self,
-        kind: type[msgspec.Struct],
-        *,
-        as_json: bool = False,
-        as_csv: bool = False,
-        cell: Callable[[Any], Any] = lambda value: value,
-    ) -> None:
+    def __init__(self, kind: type[msgspec.Struct], *, as_json: bool, as_csv: bool) -> None:
         if as_json and as_csv:
             raise InvalidInput("choose either --json or --csv")
         self._headings = kind.__struct_fields__
-        self._as_json, self._cell = as_json, cell
+        self._as_json = as_json
         self._csv = csv.writer(sys.stdout, lineterminator="\n") if as_csv else None
         self._table = _table(self._headings)
         self._rows: list[list[str]] = []
@@ -81,7 +75,7 @@ class Listing:
             print("[" if self.count == 1 else ",", end="")
             say_json(item)
             return
-        row = [as_text(self._cell(value)) for value in msgspec.structs.astuple(item)]
+        row = [as_text(document_cell(value)) for value in msgspec.structs.astuple(item)]
         if self._csv:
             self._csv.writerow(map(spreadsheet_text, row))
         else:
@@ -100,6 +94,12 @@ class Listing:
         if self._rows:
             print("\n".join(self._table.lines(self._rows)))
             self._rows = []
+
+
+def list_all(kind: type[msgspec.Struct], items: Iterable[Any], as_json: bool, as_csv: bool) -> None:
+    with Listing(kind, as_json=as_json, as_csv=as_csv) as listing:
+        for item in items:
+            listing.add(item)
 
 
 def complain(error: SequencerError, *, as_json: bool, logged: bool = False) -> None:

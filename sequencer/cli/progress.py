@@ -2,7 +2,6 @@
 
 import sys
 import time
-from types import TracebackType
 from typing import Self
 
 from rich.console import Console
@@ -30,7 +29,7 @@ class ProgressBar:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, _: object, __: object, ___: TracebackType | None) -> None:
+    def __exit__(self, *_: object) -> None:
         if self._task:
             self._bar.stop()
 

@@ -17,10 +17,10 @@ from sequencer.cli.common import (
     load_named,
     with_common_options,
 )
-from sequencer.cli.logs import LogLevel, configure_logging
+from sequencer.cli.logs import LogLevel
 from sequencer.cli.output import say, say_json
 from sequencer.cli.worker import MetricsHost, MetricsPort, stop_on_signals
-from sequencer.projectors.projector import Projector
+from sequencer.projectors.projector import Projector, ProjectorStatus
 from sequencer.worker.health import serve_health
 from storage_adapters.errors import InvalidInput, SequencerError
 from storage_adapters.loggers import logger
@@ -43,7 +43,7 @@ def run(
     metrics_host: MetricsHost = "127.0.0.1",
 ) -> None:
     """Apply events as they come, until SIGTERM."""
-    configure_logging(invocation.log_level or LogLevel.INFO, invocation.log_format)
+    invocation.start_logging(LogLevel.INFO)
     found = _load(projectors)
     address = None if metrics_port is None else (metrics_host, metrics_port)
     seq = _connect(invocation)
@@ -62,14 +62,19 @@ def status(invocation: Invocation, projectors: Some, as_json: AsJson = False) ->
         statuses = [projector.status(seq) for projector in found]
     if as_json:
         say_json(statuses)
-    for each in () if as_json else statuses:
-        say(f"{each.name}: {'failing' if each.failure else 'ok'}, lag {each.lag}")
-        if each.failure:
-            say(f"  held up by {each.failure}, attempts: {each.failure.attempts}")
-        for event in each.skipped:
-            say(f"  skipped {event} at {event.time:%Y-%m-%d %H:%M} UTC: {event.skip_reason}")
+    else:
+        for each in statuses:
+            _describe(each)
     if any(each.failure for each in statuses):
         raise typer.Exit(EXIT_REFUSED)
+
+
+def _describe(status: ProjectorStatus) -> None:
+    say(f"{status.name}: {'failing' if status.failure else 'ok'}, lag {status.lag}")
+    if status.failure:
+        say(f"  held up by {status.failure}, attempts: {status.failure.attempts}")
+    for event in status.skipped:
+        say(f"  skipped {event} at {event.time:%Y-%m-%d %H:%M} UTC: {event.skip_reason}")
 
 
 @app.command()

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from sequencer.cli.common import Invocation, load_app, with_common_options
-from sequencer.cli.logs import LogLevel, configure_logging
+from sequencer.cli.logs import LogLevel
 from sequencer.cli.worker import AppArgument, stop_on_signals
 from storage_adapters.errors import InvalidInput
 
@@ -36,6 +36,6 @@ def serve(
         settings = invocation.settings(partitions=partitions)
         await run_server(load_app(app), settings, listen, stop_on_signals())
 
-    configure_logging(invocation.log_level or LogLevel.INFO, invocation.log_format)
+    invocation.start_logging(LogLevel.INFO)
     with asyncio.Runner(loop_factory=uvloop.new_event_loop) as runner:
         runner.run(run())

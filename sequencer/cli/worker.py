@@ -8,7 +8,7 @@ import typer
 
 from sequencer.app.app import App
 from sequencer.cli.common import Invocation, load_app, with_common_options
-from sequencer.cli.logs import LogLevel, configure_logging
+from sequencer.cli.logs import LogLevel
 
 AppArgument = Annotated[
     str | None,
@@ -43,7 +43,7 @@ async def worker(
     """Run the commands of the topic NAME.commands, and answer on NAME.replies."""
     from sequencer.worker.running import run_worker  # Imports aiokafka.
 
-    configure_logging(invocation.log_level or LogLevel.INFO, invocation.log_format)
+    invocation.start_logging(LogLevel.INFO)
     await run_worker(
         load_app(app) or App(),
         invocation.settings(partitions=partitions),
