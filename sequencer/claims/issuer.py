@@ -217,14 +217,15 @@ class Claimant:
                 operation = replace(operation, locked=True)
                 continue
             own = ChainMap(self.open, *(each.open for each in self._beside))
-            ids = [each for each in offer.unsettled if each not in own or operation.locked]
-            ids = ids if operation.locked else self.issuer.worth_trying(ids)
-            others = [claim._replace(id=each) for each in ids]
-            if not operation.locked:
-                self._settler.settle_inside(database, others, own)
-            elif self._settler.settle_inside(database, others, own, _ORDERED_WAIT_SECONDS):
-                raise Busy(
-                    f"series {operation.reserve.series!r} is chronological, and the transaction "
-                    "of an earlier number is still in doubt; try again"
-                )
+            if operation.locked:
+                earlier = [claim._replace(id=each) for each in offer.unsettled]
+                if self._settler.settle_inside(database, earlier, own, _ORDERED_WAIT_SECONDS):
+                    raise Busy(
+                        f"series {operation.reserve.series!r} is chronological, and the "
+                        "transaction of an earlier number is still in doubt; try again"
+                    )
+            else:
+                ids = self.issuer.worth_trying(each for each in offer.unsettled if each not in own)
+                overdue = [claim._replace(id=each) for each in ids]
+                self._settler.settle_inside(database, overdue, own)
             operation = replace(operation, settled=True)

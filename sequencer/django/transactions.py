@@ -101,8 +101,7 @@ def issue_in_transaction(
         if watcher:
             watcher.claimant.open.clear()  # They are another log's, or the parent process's.
         watcher = _watchers[connection] = _Watcher(connection, Claimant(issuer))
-    claimant = watcher.claimant
-    return claimant.issue(
+    return watcher.claimant.issue(
         DjangoDatabase(connection),
         tenant,
         series,
