@@ -9,7 +9,8 @@ from django.db import DEFAULT_DB_ALIAS, connections, transaction
 from sequencer.django.database import DjangoDatabase
 from sequencer.engine.following import Batch
 from sequencer.errors import UsageError
-from sequencer.projectors.projector import OpenTransaction, Projector, check_name
+from sequencer.projectors.projector import Projector, check_name
+from sequencer.projectors.saving import OpenTransaction
 
 
 def projector(

@@ -9,15 +9,14 @@ see the mark only if the function has committed, and then nobody knows how far i
 """
 
 import asyncio
-import inspect
 import re
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from datetime import UTC, datetime
 from functools import partial
 from time import monotonic, sleep
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -27,36 +26,25 @@ from sequencer.api.blocking import BlockingClient, BlockingConnection
 from sequencer.api.commands import Receipt, read_batch
 from sequencer.api.twins import Twin, call_through
 from sequencer.app.messages import as_handler_failure
-from sequencer.claims.database import Database
 from sequencer.engine.following import WAIT_SECONDS, Batch, BatchReply, make_query
 from sequencer.engine.logged_event import LoggedEvent
 from sequencer.engine.position import Position
 from sequencer.errors import ProjectorBehind, ProjectorFailed, UsageError
 from sequencer.inputs import Identifier, check_identifier, check_text
-from sequencer.projectors.table import TABLE, FailedEvent, Progress, ProjectorTable, Row
+from sequencer.projectors.saving import F, OpenTransaction, SavedRow, WorkFailed, check_function
+from sequencer.projectors.table import FailedEvent, Progress, Row
 from sequencer.routing import partition_of
-from storage_adapters.errors import InvalidInput, LogNotFound, SequencerError, Unavailable
+from storage_adapters.errors import InvalidInput, LogNotFound, Unavailable
 from storage_adapters.loggers import logger
-
-F = TypeVar("F", bound=Callable[..., object])
 
 # Lower case only, since MySQL would take two spellings for one row.
 _NAME = re.compile(r"[a-z0-9_.-]{1,100}")
-_ONLY_PLAIN = "a projector's functions must be plain `def`s, without `async` or `yield`"
 # A runner may start before the first writer has created the log.
 _OUTAGES = (Unavailable, LogNotFound)
 _FIRST_RETRY_SECONDS = 0.5
 _MAX_RETRY_SECONDS = 60.0
 _MAX_OUTAGE_RETRY_SECONDS = 5.0
 _MAX_POLL_SECONDS = 0.05
-
-
-class OpenTransaction(NamedTuple):
-    """What a framework gives for a transaction that commits at the end of its block."""
-
-    database: Database
-    #: Calls a function with what the application knows the transaction by, and flushes its work.
-    call: Callable[[Callable[[Any], object]], object]
 
 
 class ProjectorStatus(Struct, frozen=True, kw_only=True):
@@ -69,10 +57,6 @@ class ProjectorStatus(Struct, frozen=True, kw_only=True):
     #: The event that holds it up.
     failure: FailedEvent | None
     skipped: list[FailedEvent]
-
-
-class _WorkFailed(Exception):
-    """The application's function, or the commit of its work, has raised the cause."""
 
 
 class Projector:
@@ -94,15 +78,15 @@ class Projector:
     ) -> None:
         """`release` gives up what `begin` has left open in the calling thread."""
         self.name = check_name(name)
-        self._function = _check_function(function)
-        self._begin = begin
+        self._function = check_function(function)
+        self._row = SavedRow(self.name, begin)
         self._release = release
         self._query = make_query(None, None, commands, batch_size)
         self._clear: Callable[[Any], object] | None = None
 
     def on_reset(self, function: F) -> F:
         """Decorates the function that empties the read model. It gets the transaction."""
-        self._clear = _check_function(function)
+        self._clear = check_function(function)
         return function
 
     def catch_up(
@@ -146,7 +130,7 @@ class Projector:
 
     def status(self, seq: BlockingConnection | BlockingClient) -> ProjectorStatus:
         """Return its lag, the event that holds it up, and those that were skipped."""
-        progress = self._load().progress
+        progress = self._row.load().progress
         lag = self._read(seq, progress, 0).batch.lag
         metrics.PROJECTOR_LAG.labels(self.name).set(lag)
         return ProjectorStatus(
@@ -199,7 +183,7 @@ class Projector:
             skipped = replace(failure, skip_reason=reason, time=datetime.now(UTC))
             return replace(progress, failure=None, skipped=(*progress.skipped, skipped))
 
-        while not self._save(row := self._load(), skipping(row.progress)):
+        while not self._row.save(row := self._row.load(), skipping(row.progress)):
             pass
         message = "projector %r skips event %d of partition %d: %r"
         logger.warning(message, self.name, plog_offset, partition, reason)
@@ -215,9 +199,9 @@ class Projector:
                 "function that empties its tables"
             )
         try:
-            while not self._save(self._load(), Progress(), self._clear):
+            while not self._row.save(self._row.load(), Progress(), self._clear):
                 pass
-        except _WorkFailed as failed:
+        except WorkFailed as failed:
             raise failed.__cause__ or failed from None
         logger.warning("projector %r was reset", self.name)
 
@@ -225,14 +209,14 @@ class Projector:
         """Apply one batch, if one comes. One that fails is halved until a single event is left."""
         size = self._query.batch_size
         while True:
-            row = self._load()
+            row = self._row.load()
             reply = self._read(seq, row.progress, 1 if row.progress.failure else size, wait_seconds)
             skipped = {each.digest for each in row.progress.skipped}
             events = [event for event in reply.batch.events if event.digest not in skipped]
             try:
                 if reply.advanced and not self._apply(row, replace(reply.batch, events=events)):
                     continue
-            except _WorkFailed as failed:
+            except WorkFailed as failed:
                 if len(events) <= 1:
                     self._record_failure(row, events, failed.__cause__)
                 size = max(1, len(events) // 2)
@@ -248,7 +232,7 @@ class Projector:
             failure = None
         progress = replace(row.progress, position=batch.position, failure=failure)
         work = partial(self._function, batch) if batch.events or batch.lost else None
-        return self._save(row, progress, work)
+        return self._row.save(row, progress, work)
 
     def _record_failure(self, row: Row, events: list[LoggedEvent], error: Any) -> None:
         """Raises `ProjectorFailed`, unless a rival has moved on or the commit did succeed."""
@@ -264,7 +248,7 @@ class Projector:
             attempts=before.attempts + 1 if before and before.digest == event.digest else 1,
             time=datetime.now(UTC),
         )
-        if self._save(row, replace(row.progress, failure=failure)):
+        if self._row.save(row, replace(row.progress, failure=failure)):
             raise ProjectorFailed(f"projector {self.name!r} is held up by {failure}") from error
 
     def _pause(self, seq: Any, stop: threading.Event, seconds: float) -> None:
@@ -286,7 +270,7 @@ class Projector:
             raise InvalidInput(f"give the receipt from `execute`, not {type(receipt).__name__}")
         deadline, pause_seconds = monotonic() + timeout_seconds, 0.005
         while True:
-            progress = self._load().progress
+            progress = self._row.load().progress
             position = Position.parse(progress.position)
             partition = partition_of(workspace, position.partitions or 1)
             if position.has_passed(partition, receipt.plog_offset):
@@ -315,44 +299,6 @@ class Projector:
         )
         return call_through(seq, lambda connection: read_batch(connection, query))
 
-    def _load(self) -> Row:
-        with self._translating(), self._begin() as transaction:
-            return ProjectorTable(transaction.database, self.name).read()
-
-    def _save(
-        self, old: Row, progress: Progress, work: Callable[[Any], object] | None = None
-    ) -> bool:
-        """Replace the row and do the work, or neither. False if the row is no longer `old`."""
-        working, marked = False, replace(old.progress, half_applied=True)
-        with self._translating():
-            try:
-                with self._begin() as transaction:
-                    table = ProjectorTable(transaction.database, self.name)
-                    revision = table.replace(old, marked if work else progress)
-                    if revision and work:
-                        working = True
-                        transaction.call(partial(_call_now, work))
-                        # Also fails in a transaction that a swallowed error has doomed.
-                        if not table.replace(Row(revision), progress):
-                            raise UsageError("a projector's function must not roll back")
-                return revision is not None
-            except Exception as error:
-                if working:
-                    raise _WorkFailed from error
-                raise
-
-    @contextmanager
-    def _translating(self) -> Iterator[None]:
-        try:
-            yield
-        except (SequencerError, _WorkFailed):
-            raise
-        except Exception as error:
-            raise Unavailable(
-                f"projector {self.name!r} cannot use the table {TABLE}; is the database up, and "
-                f"migrated? {as_handler_failure(error)}"
-            ) from None
-
 
 def check_name(name: object) -> str:
     if not (isinstance(name, str) and _NAME.fullmatch(name)):
@@ -361,18 +307,3 @@ def check_name(name: object) -> str:
             f"and hyphens, not {name!r:.120}"
         )
     return name
-
-
-def _call_now(work: Callable[[Any], object], transaction: object) -> None:
-    """A decorator can hide an `async def` from `_check_function`."""
-    if inspect.iscoroutine(result := work(transaction)) or inspect.isgenerator(result):
-        result.close()
-        raise UsageError(_ONLY_PLAIN)
-
-
-def _check_function(function: F) -> F:
-    """Calling one of these would do nothing, and the position would move on all the same."""
-    lazy = (inspect.iscoroutinefunction, inspect.isgeneratorfunction, inspect.isasyncgenfunction)
-    if not callable(function) or any(check(function) for check in lazy):
-        raise InvalidInput(_ONLY_PLAIN)
-    return function

@@ -11,7 +11,8 @@ from sqlalchemy.orm import Session
 
 from sequencer.engine.following import Batch
 from sequencer.errors import UsageError
-from sequencer.projectors.projector import OpenTransaction, Projector, check_name
+from sequencer.projectors.projector import Projector, check_name
+from sequencer.projectors.saving import OpenTransaction
 from sequencer.projectors.table import TABLE
 from sequencer.sqlalchemy.database import AlchemyDatabase, in_autocommit
 from storage_adapters.errors import InvalidInput

@@ -15,6 +15,7 @@ from prometheus_client import REGISTRY
 
 import sequencer
 from sequencer.projectors import projector as core
+from sequencer.projectors.saving import SavedRow
 from tests import shop as handlers
 from tests.claims.shops import inside
 from tests.claims.test_protocol import BOTH, start
@@ -147,8 +148,8 @@ def test_a_lost_answer_to_commit_neither_repeats_nor_loses(shop, arrives):
             if not lost:
                 lost.append(stack.enter_context(shop.losing_the_answer_to_commit(arrives)))
 
-        projector, load = listing(shop, lose_the_answer), core.Projector._load
-        with patch.object(core.Projector, "_load", lambda it: stack.close() or load(it)):
+        projector, load = listing(shop, lose_the_answer), SavedRow.load
+        with patch.object(SavedRow, "load", lambda it: stack.close() or load(it)):
             projector.catch_up(seq)
         assert lost and projector.status(seq).failure is None
     assert rows(shop) == tickets(1, 2, 3, 4)
