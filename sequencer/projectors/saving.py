@@ -81,8 +81,10 @@ class SavedRow:
 
 def _call_now(work: Callable[[Any], object], transaction: object) -> None:
     """A decorator can hide an `async def` from `check_function`."""
-    if inspect.iscoroutine(result := work(transaction)) or inspect.isgenerator(result):
-        result.close()
+    result = work(transaction)
+    if inspect.iscoroutine(result):
+        result.close()  # Or Python would warn that it was never awaited.
+    if inspect.iscoroutine(result) or inspect.isgenerator(result) or inspect.isasyncgen(result):
         raise UsageError(_ONLY_PLAIN)
 
 

@@ -171,10 +171,20 @@ def test_what_could_not_keep_the_promise_is_refused(engine, seq):
     async def never_awaited(batch, session):
         pass
 
-    with pytest.raises(sequencer.InvalidInput, match="async"):
-        projector("a", engine)(never_awaited)
-    with pytest.raises(sequencer.ProjectorFailed, match="async"):
-        projector("a", engine)(lambda *given: never_awaited(*given)).catch_up(seq)
+    def never_iterated(batch, session):
+        yield
+
+    async def neither(batch, session):
+        yield
+
+    def decorated(function):
+        return lambda batch, session: function(batch, session)
+
+    for lazy in (never_awaited, never_iterated, neither):
+        with pytest.raises(sequencer.InvalidInput, match="async"):
+            projector("a", engine)(lazy)
+        with pytest.raises(sequencer.ProjectorFailed, match="async"):
+            projector("a", engine)(decorated(lazy)).catch_up(seq)
     with pytest.raises(sequencer.InvalidInput, match="create_engine"):
         projector("a", create_async_engine("postgresql+psycopg://"))
     with pytest.raises(sequencer.InvalidInput, match="lower-case"):
