@@ -16,7 +16,8 @@ def fingerprints(command: Command, operation: Operation) -> Iterator[str]:
     """The one to keep in a receipt, and then the others that a repeat may find there.
 
     Neither the order of a payload's keys counts, nor whether a built-in command spells out a
-    default. Version 0.1 kept the fingerprint of the spelling that it was given.
+    default. But version 0.1 knows only the spelling that it is given, and may get the repeat. So
+    that one is kept, unless the payload has parts with defaults: too many spellings to try.
 
     A payload that stays out of the log does not count at all: whoever reads the log could try
     guesses against its digest. A receipt outlasts a change of `log_payload`, either way.
@@ -24,26 +25,32 @@ def fingerprints(command: Command, operation: Operation) -> Iterator[str]:
     if (built_in := operation.built_in()) is None:
         if not command.log_payload:
             yield _fingerprint(command.name)
-        yield _fingerprint(command.name, msgspec.json.decode(command.payload))
+        yield _as_sent(command.name, command.payload)
         yield _fingerprint(command.name)
         return
     if type(built_in) is Next:
-        yield _of_next(built_in)
-    defaults, given = _defaults(type(built_in)), _without_defaults(built_in)
-    yield _fingerprint(command.name, given)
-    yield _fingerprint(command.name, msgspec.json.decode(command.payload))
-    spellings = (_spellings(name, value) for name, value in defaults if name not in given)
+        yield _remembered_as_sent(command.name, command.payload)
+    elif any(isinstance(part, msgspec.Struct) for part in msgspec.structs.astuple(built_in)):
+        yield _fingerprint(command.name, _without_defaults(built_in))
+    yield _as_sent(command.name, command.payload)
+    given = _without_defaults(built_in)
+    spellings = [_spellings(name, value) for name, value in given.items()]
+    for name, default in _defaults(type(built_in)):
+        if name not in given:
+            spellings.append([None, *_spellings(name, default)])
     for choice in product(*spellings):
-        yield _fingerprint(command.name, given | dict(filter(None, choice)))
+        yield _fingerprint(command.name, dict(filter(None, choice)))
 
 
 def _fingerprint(name: str, *payload: Any) -> str:
     return digest_of(msgspec.json.encode((name, *payload), order="sorted"))[:32]
 
 
-@lru_cache(1024)
-def _of_next(operation: Next) -> str:
-    return _fingerprint(Next.name, _without_defaults(operation))
+def _as_sent(name: str, payload: bytes) -> str:
+    return _fingerprint(name, msgspec.json.decode(payload))
+
+
+_remembered_as_sent = lru_cache(1024)(_as_sent)
 
 
 def _without_defaults(operation: Operation) -> dict[str, Any]:
@@ -61,7 +68,7 @@ def _defaults(kind: type[Operation]) -> list[tuple[str, Any]]:
     ]
 
 
-def _spellings(name: str, default: Any) -> list[tuple[str, Any] | None]:
-    """Left out, spelt out, and for a number such as 300.0, spelt as 300."""
-    whole = [(name, int(default))] if isinstance(default, float) else []
-    return [None, (name, default), *whole]
+def _spellings(name: str, value: Any) -> list[tuple[str, Any] | None]:
+    """A number such as 300.0 may also be spelt as 300."""
+    whole = [(name, int(value))] if isinstance(value, float) and value.is_integer() else []
+    return [(name, value), *whole]
