@@ -1,7 +1,7 @@
 """The limits on what callers hand in, and the checks that hold them."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from decimal import Decimal
 from difflib import get_close_matches
 from functools import cache, partial
@@ -101,6 +101,8 @@ def _encoders(what: str) -> tuple[Callable[[Any], bytes], Callable[[Any], Any]]:
 
 def _dump_model(what: str, model: Any) -> Any:
     """A Pydantic model as plain JSON. All but a result must validate again as the same model."""
+    if isinstance(model, Awaitable):
+        raise InvalidInput(f"the {what} holds a call that was not awaited; put `await` before it")
     if isinstance(model, type) or not hasattr(model, "__pydantic_serializer__"):
         raise TypeError(f"Encoding objects of type {type(model).__name__} is unsupported")
     _inspect(what, [model.model_dump()])  # Its JSON would have null for NaN, and stars for secrets.

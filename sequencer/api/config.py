@@ -38,8 +38,8 @@ def load_settings(path: str | os.PathLike[str] | None = None, **given: Any) -> d
     settings = Settings.parse(merged, strict=False)
     if "log" not in urls:
         raise InvalidInput(
-            "no log is set: pass --log sqlite:///numbers.db, set SEQUENCER_LOG, or put `log` in "
-            "sequencer.toml"
+            "no log is set: give a URL such as sqlite:///numbers.db in SEQUENCER_LOG, as `log` in "
+            "sequencer.toml, or with --log on the command line"
         )
     return urls | {key: getattr(settings, key) for key in merged}
 

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import AsyncGenerator, Awaitable, Callable, Generator
 from contextlib import AsyncExitStack, aclosing
 from functools import partial
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, NoReturn, Unpack
 
 import msgspec
 
@@ -123,6 +123,9 @@ class Connection(Commands):
                 yield logged_event(partition, entry)
 
 
+_HOW_TO_CONNECT = "use `await connect(...)` or `async with`, or else `connect_blocking`"
+
+
 class Connecting:
     """What `connect` returns: await it, or enter it with `async with`, to get the `Connection`.
 
@@ -145,6 +148,16 @@ class Connecting:
     async def __aexit__(self, *_: object) -> None:
         if self._entered:
             await self._entered.close()
+
+    if not TYPE_CHECKING:  # A type checker should go on refusing these.
+
+        def __getattr__(self, name: str) -> NoReturn:
+            raise AttributeError(f"{name!r} needs an open connection: {_HOW_TO_CONNECT}")
+
+        def __enter__(self) -> NoReturn:
+            raise TypeError(f"a plain `with` cannot connect: {_HOW_TO_CONNECT}")
+
+        __exit__ = None
 
     async def _open_until_the_loop_ends(self) -> Connection:
         connection = await self._start()

@@ -9,7 +9,7 @@ from sequencer.documents import claimed, history, issuing, managing, queries, re
 from sequencer.documents.results import Reservation
 from sequencer.engine.sequences import Kinds
 from sequencer.errors import UnknownCommand
-from sequencer.inputs import Identifier, unknown
+from sequencer.inputs import MAX_NAME_LENGTH, Identifier, close_match, unknown
 from sequencer.processor.command import Command, decode_payload
 from sequencer.processor.environment import Environment
 from sequencer.processor.operations import Next, Operation
@@ -70,5 +70,14 @@ class Registry:
             command.log_payload = registered.log_payload
             return RunHandler(command.name, registered, command.payload, copy_context())
         if command.name not in BUILT_IN:
-            raise UnknownCommand(unknown("command", command.name, [*self.handlers, *BUILT_IN]))
+            raise UnknownCommand(self._unknown(command.name))
         return decode_payload(command, BUILT_IN[command.name])
+
+    def _unknown(self, name: str) -> str:
+        meant_built_in = close_match(name[:MAX_NAME_LENGTH], BUILT_IN, cutoff=0.75)
+        if self.handlers or meant_built_in:
+            return unknown("command", name, [*self.handlers, *(BUILT_IN if meant_built_in else ())])
+        return (
+            f"unknown command {name[:MAX_NAME_LENGTH]!r}, and no handler is registered; give the "
+            "App to `connect` as `app=`, or name it to `sequencer serve` or `sequencer worker`"
+        )
