@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import sequencer
+from mkdocs_hooks import with_docstrings
 from sequencer import errors
 from sequencer.processor.settings import Settings
 from storage_adapters import errors as storage_errors
@@ -70,7 +71,8 @@ def test_the_reference_has_every_public_name():
         for names in re.findall(r"__all__ = (\[.*?\])", package.read_text(), re.S)
         for name in ast.literal_eval(names)
     }
-    assert set(re.findall(r"^::: (.*)", (ROOT / "docs/api.md").read_text(), re.M)) == public
+    reference = with_docstrings((ROOT / "docs/api.md").read_text())
+    assert sorted(re.findall(r"^::: (.*)", reference, re.M)) == sorted(public)
 
 
 def test_every_error_is_documented_with_its_code():
