@@ -52,14 +52,19 @@ def _without_driver(url: str) -> str:
     return f"postgresql://{rest}"
 
 
+def place_of(url: str) -> str:
+    """The file or server that a URL names, the same from any folder and with no password."""
+    path = url.removeprefix("sqlite:///")
+    if path == url:
+        return redact(_without_driver(url))
+    return f"sqlite:///{os.path.realpath(os.path.expanduser(path))}"
+
+
 def same_place(one: str, other: str) -> bool:
     """Whether two URLs name the same file or server, as far as their text can tell."""
-    places = []
-    for url in map(_without_driver, (one, other)):
-        _module_for("log or store", url, _LOGS | _STORES)
-        path = url.removeprefix("sqlite:///")
-        places.append(redact(url) if path == url else os.path.realpath(os.path.expanduser(path)))
-    return places[0] == places[1]
+    for url in (one, other):
+        _module_for("log or store", _without_driver(url), _LOGS | _STORES)
+    return place_of(one) == place_of(other)
 
 
 def _module_for(role: str, url: object, modules: dict[str, str]) -> str:

@@ -27,7 +27,7 @@ from sequencer.recovery.unfinished import require_finished
 from storage_adapters.errors import InvalidInput
 from storage_adapters.loggers import logger
 from storage_adapters.ports import Access, PLog
-from storage_adapters.urls import open_log, open_storage, redact, same_place
+from storage_adapters.urls import open_log, open_storage, same_place
 
 _MAX_PAGE = 100_000
 
@@ -168,7 +168,7 @@ class Admin:
         ):
             raise InvalidInput(copying.ONTO_ITSELF)
         source = await self._source()
-        log, successor = source.log, f"{redact(to_log)}, named {name}"
+        log, successor = source.log, sealing.name_successor(to_log, name)
         sealed = [await sealing.is_sealed_for(log, p, successor) for p in range(log.partitions)]
         target = self._target(to_log, to_store, name, partitions, log.partitions)
         # The successor of a sealed log exists. Made anew, it would repeat what it has issued.
@@ -235,7 +235,7 @@ class Admin:
         deployment = await self._for_reading()
         for partition in range(deployment.log.partitions):
             await require_finished(deployment, partition)
-            checkpoint = (await deployment.store.read(partition, [])).checkpoint
+            checkpoint = await deployment.checkpoint(partition)
             whose = f"the store at {deployment.store.address}"
             await Chain(deployment.log, partition).require(checkpoint, whose)
         return deployment

@@ -10,8 +10,13 @@ from storage_adapters.errors import LogSealed
 from storage_adapters.events.notes import Seal
 from storage_adapters.loggers import logger
 from storage_adapters.ports import PLog
+from storage_adapters.urls import place_of
 
 _ATTEMPTS = 100
+
+
+def name_successor(url: str, name: str) -> str:
+    return f"{place_of(url)}, named {name}"
 
 
 async def seal(log: PLog, successor: str) -> None:
@@ -38,10 +43,14 @@ async def successor_of(log: PLog, partition: int) -> str | None:
 async def is_sealed_for(log: PLog, partition: int, successor: str) -> bool:
     """Raises if the partition has moved elsewhere."""
     found = await successor_of(log, partition)
-    as_in_version_0_1 = re.sub(r"\?.*?(?=, named )", "", successor)  # Without the URL's options.
-    if found not in (None, successor, as_in_version_0_1):
+    if found is None:
+        return False
+    # Version 0.1 left out the URL's options, and kept a relative path as it was typed.
+    url, _, name = found.rpartition(", named ")
+    without_options = re.sub(r"\?.*?(?=, named )", "", successor)
+    if found not in (successor, without_options) and name_successor(url, name) != successor:
         raise LogSealed(f"the log at {log.address} has moved to {found}; copy that instead")
-    return found is not None
+    return True
 
 
 async def _seal(log: PLog, partition: int, successor: str) -> None:

@@ -356,6 +356,28 @@ async def test_a_seal_of_version_0_1_names_its_successor_without_options(log):
         await sealing.is_sealed_for(log, 0, "postgresql:///db?host=/run/new, named other")
 
 
+async def test_a_seal_of_version_0_1_names_a_relative_path(log, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    await sealing.seal(log, "sqlite:///new.db, named shop")
+    assert await sealing.is_sealed_for(log, 0, sealing.name_successor("sqlite:///new.db", "shop"))
+
+
+async def test_a_seal_tells_one_relative_path_in_two_folders_apart(embedded, tmp_path, monkeypatch):
+    target = dataclasses.replace(embedded, log="sqlite:///new.db", store="sqlite:///new.db")
+    for folder in ("given up", "successor"):
+        (tmp_path / folder).mkdir()
+    monkeypatch.chdir(tmp_path / "given up")
+    await interrupt_copy(embedded, target, monkeypatch)
+    monkeypatch.chdir(tmp_path / "successor")
+    await copy(embedded, target, seal=True)
+    assert await tickets(target) == 11
+    monkeypatch.chdir(tmp_path / "given up")
+    with pytest.raises(sequencer.LogSealed, match="successor"):
+        await copy(embedded, target, seal=True)
+    with pytest.raises(sequencer.LogMismatch, match="unfinished"):
+        await tickets(target)
+
+
 async def test_nothing_is_sealed_for_memory(embedded):
     await fill(embedded)
     with pytest.raises(sequencer.InvalidInput, match="keeps nothing"):
