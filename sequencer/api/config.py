@@ -12,6 +12,7 @@ from storage_adapters.errors import InvalidInput
 
 _URLS = ("log", "store")
 _KNOWN = (*_URLS, *Settings.__struct_fields__)
+_FILES = ("tls_cert_file", "tls_key_file", "tls_ca_file")
 _PREFIX = "SEQUENCER_"
 _SQLITE = "sqlite:///"
 _MAX_FILE_BYTES = 1024 * 1024
@@ -58,11 +59,21 @@ def _from_file(file: Path) -> dict[str, Any]:
             raise InvalidInput(f"{file}: {unknown('setting', spelling, _KNOWN)}")
         if key in found:
             raise InvalidInput(f"{file}: `{key}` is set twice")
-        found[key] = _anchor(value, file.parent) if key in _URLS else value
+        found[key] = _as_setting(key, value, file.parent)
     if isinstance(series := found.get("series"), dict):
         for key, definition in series.items():
             _check(f"{file}, series {key!r}", "series", {key: definition})
     return found
+
+
+def _as_setting(key: str, value: Any, folder: Path) -> Any:
+    if key in _URLS:
+        return _anchor(value, folder)
+    if key in _FILES and value and isinstance(value, str):
+        return str(folder / value)
+    if key == "allowed_hosts" and isinstance(value, list):
+        return ",".join(map(str, value))
+    return value
 
 
 def _check(place: str, key: str, value: object) -> None:

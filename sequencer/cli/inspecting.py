@@ -42,6 +42,7 @@ async def status(
             sys.stdout.flush()
             await asyncio.sleep(_WATCH_SECONDS)
     if any(each.state not in ("ok", "sealed") for each in found):
+        print("a partition does not serve; `sequencer verify` tells why", file=sys.stderr)
         raise typer.Exit(EXIT_REFUSED)
 
 

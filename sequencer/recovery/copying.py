@@ -196,6 +196,7 @@ class Copier:
 
     def _foreign(self) -> LogMismatch:
         return LogMismatch(
-            f"the log at {self._target.log.address} holds events that are not from this source; "
-            "use a new log, or another name"
+            f"the log at {self._target.log.address} holds events that are not from this source. "
+            "If it is the same log and has only gone on since, keep it: it is the newer one. "
+            "Otherwise use a new log, or another name"
         )

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 
+import sequencer
 from sequencer.cli.demo import audit
 
 LOG = ("--log", "sqlite:///a.db")
@@ -39,6 +40,19 @@ def test_a_relative_database_lies_beside_its_settings_file(cli):
     Path("etc/s.toml").write_text('log = "sqlite:///n.db"')
     cli("next", "acme", "ticket", "--config", "etc/s.toml")
     assert Path("etc/n.db").exists()
+
+
+def test_certificates_lie_beside_it_too_and_hosts_may_be_a_list(tmp_path):
+    (tmp_path / "s.toml").write_text(
+        'log = "memory://"\ntls_ca_file = "ca.pem"\ntls_cert_file = "/etc/a.pem"\n'
+        'allowed_hosts = ["a.example", "b"]'
+    )
+    assert sequencer.load_settings(tmp_path / "s.toml") == {
+        "log": "memory://",
+        "tls_ca_file": str(tmp_path / "ca.pem"),
+        "tls_cert_file": "/etc/a.pem",
+        "allowed_hosts": "a.example,b",
+    }
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])

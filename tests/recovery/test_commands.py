@@ -184,7 +184,9 @@ def test_a_foreign_record_is_found_and_skipped(run, deployment):
         await Operator(deployment.log, deployment.name).produce(b"hello")
 
     asyncio.run(meddle())
-    assert "unreadable" in run("status", exits=1).stdout
+    status = run("status", exits=1)
+    assert "unreadable" in status.stdout
+    assert "`sequencer verify` tells why" in status.stderr
     assert "sequencer skip --partition 0 --position 1" in run("verify", exits=1).stdout
     run("skip", "--partition", 0, "--position", 1, "--reason", "wrong topic")
     assert run("next", "acme", "ticket").stdout == "2\n"

@@ -71,4 +71,6 @@ def _tls_context(ca_file: str | None) -> ssl.SSLContext:
     try:
         return ssl.create_default_context(cafile=ca_file)
     except (OSError, ValueError) as error:
-        raise InvalidInput(f"`tls_ca_file` must hold certificates as PEM: {error}") from None
+        raise InvalidInput(
+            f"`tls_ca_file` must hold certificates as PEM: {ca_file}: {error}"
+        ) from None
