@@ -22,6 +22,7 @@ from sequencer.cli.output import Listing, list_all
 from sequencer.documents.audit import AuditEntry
 from sequencer.documents.report import PeriodReport
 from sequencer.documents.results import DocumentNumber
+from sequencer.documents.selection import Selection
 from sequencer.inputs import unknown
 from storage_adapters.events.document_changes import ObjectRef
 from storage_adapters.loggers import logger
@@ -62,7 +63,7 @@ async def numbers(
             ):
                 listing.add(each if as_json else _row(each))
         if not listing.count:
-            await _warn_if_unknown(invocation, seq.documents, tenant, series)
+            await _warn_if_unknown(invocation, seq.documents, tenant, series, period)
 
 
 def _row(number: DocumentNumber) -> _NumberRow:
@@ -87,7 +88,7 @@ async def audit(
             async for entry in seq.documents.audit(tenant, series, period, since=first, until=last):
                 listing.add(entry)
         if not listing.count:
-            await _warn_if_unknown(invocation, seq.documents, tenant, series)
+            await _warn_if_unknown(invocation, seq.documents, tenant, series, period)
 
 
 @with_common_options
@@ -99,7 +100,7 @@ async def report(
     since: Since = None,
     until: Until = None,
     check: Annotated[
-        bool, typer.Option("--check", help="Also exit 1 for an unknown tenant or series.")
+        bool, typer.Option("--check", help="Also exit 1 for an unknown tenant, series or period.")
     ] = False,
     as_json: AsJson = False,
     as_csv: AsCsv = False,
@@ -109,27 +110,43 @@ async def report(
     async with invocation.look() as seq:
         periods = await seq.documents.report(tenant, series, period, since=first, until=last)
         list_all(PeriodReport, periods, as_json, as_csv)
-        misspelt = not periods and await _warn_if_unknown(invocation, seq.documents, tenant, series)
+        misspelt = not periods and await _warn_if_unknown(
+            invocation, seq.documents, tenant, series, period
+        )
     if (check and misspelt) or any(each.missing for each in periods):
         raise typer.Exit(EXIT_REFUSED)
 
 
 async def _warn_if_unknown(
-    invocation: Invocation, docs: Documents, tenant: str | None, series: str | None
+    invocation: Invocation,
+    docs: Documents,
+    tenant: str | None,
+    series: str | None,
+    period: str | None,
 ) -> bool:
     """Tells a misspelt name from a series that only has nothing to list. Says if it warned."""
     if tenant is None:
         return False
     known: defaultdict[str, set[str]] = defaultdict(set)
+    periods: set[str] = set()
     for whose in (tenant, None):  # All of the log is read only if the tenant has nothing in it.
         if not known:
             async for entry in docs.audit(whose):
                 known[entry.tenant].add(entry.series)
+                if entry.period and series in (None, entry.series):
+                    periods.add(entry.period)
     if tenant not in known:
         logger.warning("%s", unknown("tenant", tenant, known))
         return True
     keys = known[tenant].union(invocation.settings().get("series", ()))
-    if series is None or series in keys:
-        return False
-    logger.warning("for tenant %r: %s", tenant, unknown("series", series, keys))
-    return True
+    if series is not None and series not in keys:
+        logger.warning("for tenant %r: %s", tenant, unknown("series", series, keys))
+        return True
+    if periods and not any(map(Selection(period, None, None).could_have_period, periods)):
+        logger.warning(
+            "%r takes in no period such as %r; choose dates with --since and --until",
+            period,
+            max(periods),
+        )
+        return True
+    return False

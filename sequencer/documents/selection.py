@@ -1,5 +1,7 @@
 """The periods and dates that a list is cut down to."""
 
+import re
+from collections.abc import Iterable
 from datetime import date, datetime
 
 from sequencer.inputs import check_identifier
@@ -19,15 +21,25 @@ class Selection:
 
     def has_period(self, name: str | None) -> bool:
         """A year takes in its months, weeks and days, and a month its days."""
-        if self._names is None:
-            return True
-        return any(f"{name}-".startswith(f"{each}-") for each in self._names)
+        return self._names is None or _lies_in(str(name), self._names)
+
+    def could_have_period(self, name: str) -> bool:
+        """Whether it takes in periods of this one's kind. A month takes in no year."""
+        return self._names is None or _lies_in(_kind_of(name), map(_kind_of, self._names))
 
     def has_day(self, day: date) -> bool:
         return self.since <= day <= self.until
 
     def has_all_days(self) -> bool:
         return (self.since, self.until) == (date.min, date.max)
+
+
+def _lies_in(name: str, periods: Iterable[str]) -> bool:
+    return any(f"{name}-".startswith(f"{each}-") for each in periods)
+
+
+def _kind_of(period: str) -> str:
+    return re.sub(r"\d", "0", period)
 
 
 EVERYTHING = Selection(None, None, None)

@@ -124,3 +124,21 @@ def test_a_misspelt_name_gets_a_suggestion(documents, names, hint):
     documents("report", *names, "--check", exits=1)
     for unused in ("inv", "po"):
         assert not documents("report", "acme", unused, "--check").stderr
+
+
+@pytest.mark.parametrize(
+    ("reset", "period", "possible"),
+    [
+        ("never", "2025", False),
+        ("yearly", "2025-03", False),
+        ("monthly", "2025-W10", False),
+        ("yearly", "2024", True),
+        ("monthly", "2024", True),
+        ("monthly", "2025-04", True),
+    ],
+)
+def test_a_period_that_the_series_cannot_have_fails_the_check(documents, reset, period, possible):
+    documents("define", "acme", "inv", "--format", "{YYYY}{MM}-{00}", "--reset", reset)
+    documents("issue", "acme", "inv", "--at", "2025-03-05")
+    report = documents("report", "acme", "inv", "--period", period, "--check", exits=1 - possible)
+    assert ("--since and --until" in report.stderr) != possible
