@@ -1,15 +1,15 @@
 """Series, their periods and numbers, and the indexes by value, object, reservation and expiry."""
 
-from bisect import bisect_left
 from collections.abc import Callable
 from datetime import date
+from itertools import takewhile
 from typing import Any
 
 from msgspec import Struct
 from msgspec.structs import replace
 
-from projections.free_counters import NONE_FREE, FreeCounters
 from projections.layout import Space, Values
+from projections.sorted_set import EMPTY, SortedSet, sorted_set
 from storage_adapters.events.document_changes import (
     COMMITTED,
     AnyNumberChange,
@@ -28,7 +28,7 @@ from storage_adapters.events.document_changes import (
 )
 from storage_adapters.ports import ORDERED_PREFIX
 
-_Spans = tuple[tuple[int, int], ...]
+_Spans = SortedSet[tuple[int, int]]
 # Less than a page of `numbers`, which so is never empty before the end.
 _MAX_HOLE = 100
 
@@ -53,9 +53,9 @@ class Series(Struct, frozen=True, omit_defaults=True, gc=False):
 class Period(Struct, frozen=True, omit_defaults=True, gc=False):
     last: int = 0
     #: The runs of counters that were given out here, or imported as documents.
-    spans: _Spans = ()
+    spans: _Spans = EMPTY
     #: The counters to issue again, lowest first.
-    free: FreeCounters = NONE_FREE
+    free: SortedSet[int] = EMPTY
     #: The last imported counter. It and those below may be in use elsewhere, and are never reused.
     imported: int = 0
     latest_committed_day: date = date.min
@@ -161,7 +161,7 @@ def apply(
         changes[key] = replace(period, closed=True)
     elif isinstance(change, Import):
         imported = max(period.imported, change.last)
-        free = period.free.above(imported)
+        free = sorted_set(period.free.at_least(imported + 1))
         last = max(period.last, imported)
         changes[key] = replace(period, last=last, imported=imported, free=free)
     else:
@@ -206,12 +206,12 @@ def _with_number(period: Period, change: NumberChange) -> Period:
         last, spans = max(last, counter), _spans_with(spans, counter)
     elif counter > last:
         last = counter
-        if spans and spans[-1][1] == counter - 1:
-            spans = (*spans[:-1], (spans[-1][0], counter))
+        if (span := spans.last()) and span[1] == counter - 1:
+            spans = spans.with_last_raised((span[0], counter))
         else:
-            spans = (*spans, (counter, counter))
+            spans = spans.with_item((counter, counter))
     if change.reusable:
-        free = free.with_counter(counter)
+        free = free.with_item(counter)
     elif free:
         free = free.without(counter)
     day = period.latest_committed_day
@@ -224,12 +224,13 @@ def _with_number(period: Period, change: NumberChange) -> Period:
 
 def _spans_with(spans: _Spans, counter: int) -> _Spans:
     """Small holes stay inside a span, since a period is read and written whole."""
-    start = stop = bisect_left(spans, counter - _MAX_HOLE, key=lambda span: span[1])
     first = last = counter
-    while stop < len(spans) and spans[stop][0] <= counter + _MAX_HOLE:
-        first, last = min(first, spans[stop][0]), max(last, spans[stop][1])
-        stop += 1
-    return (*spans[:start], (first, last), *spans[stop:])
+    for span in (
+        *takewhile(lambda span: span[1] >= counter - _MAX_HOLE, spans.below((counter, 0))),
+        *takewhile(lambda span: span[0] <= counter + _MAX_HOLE, spans.at_least((counter, 0))),
+    ):
+        first, last, spans = min(first, span[0]), max(last, span[1]), spans.without(span)
+    return spans.with_item((first, last))
 
 
 def _index(workspace: str, change: NumberChange, changes: Values) -> None:

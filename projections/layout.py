@@ -1,11 +1,12 @@
 """How keys are spelt and values are encoded in the store."""
 
 from collections.abc import Callable
-from typing import Any
+from types import GenericAlias
+from typing import Any, get_args
 
 import msgspec
 
-from projections.free_counters import FreeCounters
+from projections.sorted_set import sorted_set
 from storage_adapters.errors import StoreDamaged
 from storage_adapters.events.event import UNDECODABLE
 
@@ -14,13 +15,13 @@ Values = dict[str, Any]
 
 HOT_LETTERS: set[str] = set()
 
-# `FreeCounters` is the one stored type that msgspec does not know.
+# `SortedSet` is the one stored type that msgspec does not know.
 _encode = msgspec.json.Encoder(enc_hook=list).encode
 _spaces: dict[str, "Space"] = {}
 
 
-def _free_counters(_: type, stored: Any) -> FreeCounters:
-    return FreeCounters.of(msgspec.convert(stored, list[int]))
+def _decode_sorted_set(kind: type, stored: Any) -> Any:
+    return sorted_set(msgspec.convert(stored, GenericAlias(list, get_args(kind))))
 
 
 class Space:
@@ -38,7 +39,7 @@ class Space:
         self.decode: Callable[[bytes], Any] = (
             bytes
             if value_type is bytes
-            else msgspec.json.Decoder(value_type, dec_hook=_free_counters).decode
+            else msgspec.json.Decoder(value_type, dec_hook=_decode_sorted_set).decode
         )
 
     def key(self, workspace: str, rest: object = "") -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from datetime import date, timedelta
+from itertools import chain, islice
 
 from msgspec import UNSET, Struct
 from msgspec.structs import replace
@@ -20,6 +21,7 @@ from projections.documents import (
     value_key,
 )
 from projections.numbers import ANY_NUMBER
+from projections.sorted_set import EMPTY
 from sequencer.documents.limits import numbers_left, require_within_limits, show_limits
 from sequencer.documents.reset_changes import (
     imported_within,
@@ -212,7 +214,7 @@ class Counter(Struct):
 
     def _keep_to_limits(self, counter: int, peeking: bool) -> None:
         gapless = self.definition.gaps == "strict_gapless"
-        left = numbers_left(self.definition, self.last, self.period.free if gapless else ())
+        left = numbers_left(self.definition, self.last, self.period.free if gapless else EMPTY)
         show_limits(self.draft, self.key, self.definition, left)
         require_within_limits(self.draft, self.key, self.definition, self.day, counter)
         if left and not peeking:
@@ -330,12 +332,13 @@ class Counter(Struct):
         return found
 
     def counters_above(self, counter: int) -> Iterator[int]:
-        for first, last in self.period.spans:
-            yield from range(max(first, counter + 1), last + 1)
+        spans, here = self.period.spans, (counter, 0)
+        onward = chain(islice(spans.below(here), 1), spans.at_least(here))
+        return chain.from_iterable(range(max(low, counter + 1), high + 1) for low, high in onward)
 
     def counters_below(self, counter: int) -> Iterator[int]:
-        for first, last in reversed(self.period.spans):
-            yield from range(min(last, counter - 1), first - 1, -1)
+        back = self.period.spans.below((counter, 0))
+        return chain.from_iterable(range(min(high, counter - 1), low - 1, -1) for low, high in back)
 
     async def _require_in_order(self, counter: int, value: str) -> None:
         earliest = await self._nearest_day(self.counters_below(counter)) or date.min

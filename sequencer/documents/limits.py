@@ -1,8 +1,8 @@
 """Where a series stops: its last counter, its last day, and how far ahead a date may be."""
 
-from collections.abc import Iterable
 from datetime import date
 
+from projections.sorted_set import SortedSet
 from sequencer.errors import DocumentRefused
 from sequencer.metrics import SERIES_LEFT, SERIES_VALID_UNTIL
 from sequencer.processor.draft import Draft
@@ -39,12 +39,12 @@ def require_in_range(key: str, definition: Definition, imported: int) -> None:
         )
 
 
-def numbers_left(definition: Definition, last: int, reusable: Iterable[int]) -> int | None:
+def numbers_left(definition: Definition, last: int, reusable: SortedSet[int]) -> int | None:
     """How many more a period can give, if the series has a maximum. `last` is 0 until it begins."""
     if not (maximum := definition.maximum):
         return None
     unused = max(0, maximum - (last or definition.first - 1))
-    return unused + sum(counter <= maximum for counter in reusable)
+    return unused + len(reusable) - len(list(reusable.at_least(maximum + 1)))
 
 
 def show_limits(draft: Draft, key: str, definition: Definition, left: int | None) -> None:

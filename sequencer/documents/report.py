@@ -9,6 +9,7 @@ from functools import partial
 
 from msgspec import Struct
 
+from projections.sorted_set import sorted_set
 from sequencer.documents.limits import numbers_left
 from sequencer.documents.managing import BELOW_FIRST
 from sequencer.documents.ranges import Ranges, Run
@@ -123,7 +124,8 @@ class _Tally:
         room = [(*run, BELOW_FIRST) for run in self._room() if self.selection.has_all_days()]
         for first, last, reason in room + self.imported:
             rest = Ranges([(first, last)])
-            for run in known[: bisect_left(known, (last + 1, 0))]:
+            start = bisect_left(known, first, key=lambda run: run[1])
+            for run in known[start : bisect_left(known, (last + 1, 0))]:
                 rest.remove(*run)
             alone += [(*run, reason) for run in rest.runs]
         return alone
@@ -163,7 +165,7 @@ class _Tally:
         remaining = None
         if definition and has_period(definition, period):
             waiting = (n for low, high, _ in reusable for n in range(low, high + 1))
-            remaining = numbers_left(definition, last or 0, waiting)
+            remaining = numbers_left(definition, last or 0, sorted_set(waiting))
         if not self.selection.has_all_days():
             last = max((high for _, high in (*known, *(run[:2] for run in imported))), default=None)
         return PeriodReport(

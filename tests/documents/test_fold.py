@@ -10,6 +10,7 @@ from storage_adapters.events.document_changes import (
     Define,
     Definition,
     Import,
+    ImportNumber,
     Issue,
     Reserve,
 )
@@ -47,7 +48,29 @@ def test_only_a_later_committed_number_moves_the_latest_committed_day():
 def test_imported_counters_are_not_counted_as_given_out():
     imported = Import(series="inv", period="2026", last=5, day=EARLY, reason="moved")
     _, period = folded(number(Issue, 1), imported, number(Issue, 6), number(Issue, 7))
-    assert period.spans == ((1, 1), (6, 7))
+    assert list(period.spans) == [(1, 1), (6, 7)]
+
+
+def test_an_imported_document_joins_the_spans_within_a_hundred_counters():
+    issued = [number(Issue, counter) for counter in (99, 101, 150, 250, 300, 302, 900)]
+    _, period = folded(*issued, number(ImportNumber, 200), number(ImportNumber, 600))
+    assert list(period.spans) == [(99, 99), (101, 300), (302, 302), (600, 600), (900, 900)]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [number(ImportNumber, 500), number(ImportNumber, 2_000_001), number(Issue, 5_000_001)],
+    ids=["in a gap", "beside a span", "the next number"],
+)
+def test_a_number_copies_few_of_a_periods_spans(change):
+    values = {}
+    key = documents.period_key("acme", "inv", "2026")
+    for counter in range(1000, 5_000_001, 1000):
+        documents.apply("acme", number(ImportNumber, counter), lambda _: None, values)
+    shared = values[key].spans._chunks
+    documents.apply("acme", change, lambda _: None, values)
+    copied = [each for each in values[key].spans._chunks if not any(each is c for c in shared)]
+    assert 0 < sum(map(len, copied)) < 1000
 
 
 def test_a_series_lists_exactly_its_open_claims():
