@@ -11,8 +11,8 @@ from uuid import UUID
 from msgspec import Struct
 from msgspec.structs import replace
 
-from projections.documents import NO_SERIES, Series, object_key, reservation_key, series_key
-from sequencer.documents.counters import define, definition_of, read_series
+from projections.documents import Series, object_key, reservation_key
+from sequencer.documents.defining import define, definition_of, read_series, stored_series
 from sequencer.documents.issuing import (
     DocumentOperation,
     IssueNumber,
@@ -132,7 +132,7 @@ class OpenClaims(DocumentOperation, frozen=True):
     series: str
 
     async def run(self, draft: Draft) -> list[str]:
-        series = await draft.read(series_key(draft.workspace, self.series)) or NO_SERIES
+        series = await stored_series(draft, self.series)
         return _open(series, self.claims_table, None)[:MAX_CLAIMS_PER_COMMAND]
 
 

@@ -7,8 +7,9 @@ from typing import ClassVar
 
 from msgspec import Struct
 
-from projections.documents import Place, number_key, object_key, series_key
-from sequencer.documents.counters import Counter, definition_of, read_periods, read_series
+from projections.documents import number_key, object_key, series_key
+from sequencer.documents.counters import Counter
+from sequencer.documents.defining import definition_of, read_periods, read_series
 from sequencer.documents.issuing import (
     SeriesOperation,
     check_object_ref,
@@ -149,7 +150,7 @@ async def _place(
 ) -> list[ImportNumber | Import]:
     """Note the outcome for each of one period's numbers, and return the changes."""
     draft, last = counter.draft, counter.period.last
-    await counter.load_holders(number.value for number in numbers.values())
+    await counter.holders.load(number.value for number in numbers.values())
     counters = (number.counter for number in numbers.values() if number.counter <= last)
     await draft.load(number_key(draft.workspace, counter.key, counter.name, n) for n in counters)
     closed = await _closed_days(counter, {number.day for number in numbers.values()})
@@ -207,8 +208,7 @@ async def _require_free(counter: Counter, number: ImportNumber, closed: set[date
         raise DocumentRefused(f"the period of {number.day} is closed")
     counter.require_fits(number.value)
     require_in_range(counter.key, counter.definition, number.counter)
-    holder: Place | None = await counter.holder(number.counter, number.value)
-    if holder:
+    if holder := await counter.holders.find(number.counter, number.value):
         raise DocumentRefused(f"{number.value} was printed before, in period {holder.period}")
     if number.object_ref and (bound := await number_of_object(counter.draft, number.object_ref)):
         raise DocumentRefused(has_a_number(bound))

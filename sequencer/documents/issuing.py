@@ -6,12 +6,12 @@ from typing import Any, ClassVar
 from msgspec import Raw
 
 from projections.documents import (
-    Place,
-    number_key,
     object_key,
     series_key,
 )
-from sequencer.documents.counters import Counter, define, read_series
+from sequencer.documents.counters import Counter
+from sequencer.documents.defining import define, read_series
+from sequencer.documents.holders import number_at
 from sequencer.documents.results import number_fields
 from sequencer.errors import DocumentRefused
 from sequencer.inputs import check_identifier, check_text
@@ -48,14 +48,6 @@ def check_payload(payload: Raw) -> None:
             f"the document's payload takes {len(payload):,} bytes as JSON; the limit is "
             f"{MAX_PAYLOAD_BYTES:,}"
         )
-
-
-async def number_at(draft: Draft, place: Place | None) -> NumberChange | None:
-    if place is None:
-        return None
-    key = number_key(draft.workspace, place.series, place.period, place.counter)
-    number: NumberChange | None = await draft.read(key)
-    return number
 
 
 async def number_of_object(draft: Draft, ref: ObjectRef) -> NumberChange | None:

@@ -8,7 +8,8 @@ from msgspec.structs import replace
 
 from projections.documents import series_key
 from projections.numbers import MAX_NUMBER
-from sequencer.documents.counters import Counter, define, read_series, share_import
+from sequencer.documents.counters import Counter
+from sequencer.documents.defining import define, read_series, share_import
 from sequencer.documents.issuing import SeriesOperation, check_reason
 from sequencer.documents.limits import require_in_range
 from sequencer.documents.results import ImportedCounter

@@ -9,22 +9,20 @@ from msgspec.structs import replace
 
 from projections.documents import (
     ANY_PERIOD,
-    NO_SERIES,
-    Series,
     number_key,
     object_key,
     period_key,
     period_value_key,
-    series_key,
     value_key,
 )
-from sequencer.documents.counters import Counter, define, read_periods, read_series
+from sequencer.documents.counters import Counter
+from sequencer.documents.defining import define, read_periods, read_series, stored_series
+from sequencer.documents.holders import number_at
 from sequencer.documents.issuing import (
     MAX_PAYLOAD_BYTES,
     DocumentOperation,
     SeriesOperation,
     check_object_ref,
-    number_at,
     number_of_object,
 )
 from sequencer.documents.results import number_fields
@@ -109,7 +107,7 @@ async def number_printed_as(
     draft: Draft, key: str, value: str, period: str | None
 ) -> NumberChange | None:
     value = composed(check_text("number", value, MAX_VALUE_LENGTH))
-    series: Series = await draft.read(series_key(draft.workspace, key)) or NO_SERIES
+    series = await stored_series(draft, key)
     if series.definition is None:
         return None
     if period is not None:

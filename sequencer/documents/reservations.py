@@ -9,13 +9,15 @@ from msgspec import Raw
 from msgspec.structs import asdict, replace
 
 from projections.documents import (
+    Period,
     Place,
     object_key,
     period_key,
     reservation_key,
     series_key,
 )
-from sequencer.documents.counters import definition_of, read_series
+from sequencer.documents.defining import definition_of, read_series
+from sequencer.documents.holders import number_at
 from sequencer.documents.issuing import (
     DocumentOperation,
     SeriesOperation,
@@ -23,7 +25,6 @@ from sequencer.documents.issuing import (
     check_payload,
     check_reason,
     has_a_number,
-    number_at,
     number_of_object,
     record_number,
 )
@@ -100,7 +101,7 @@ class ReservationOperation(DocumentOperation, frozen=True):
     ) -> dict[str, Any]:
         if ref and (bound := await number_of_object(draft, ref)):
             raise ReservationRefused(f"{has_a_number(bound)}; cancel this reservation")
-        await self._counter_state(draft, held)
+        await _load_period(draft, held)
         bound_fields = {"object_ref": ref, "reason": None, "reusable": False, "cancelled_ms": None}
         number = Commit(**asdict(held) | bound_fields | more)
         if await _keeps_times(draft, held):
@@ -115,25 +116,20 @@ class ReservationOperation(DocumentOperation, frozen=True):
         Format 1 has no renewal, but its readers fold this pair into just that: the old expiry
         leaves the index, the new one enters it, and the number is never free in between.
         """
-        await self._counter_state(draft, held)
+        await _load_period(draft, held)
         draft.change(Cancel(**asdict(held) | {"reason": "renewed", "reusable": True}))
         return record_number(draft, replace(held, expires_ms=expires_ms, reason=reason))
 
     async def _release(
         self, draft: Draft, held: NumberChange, ending: type[Cancel | Reclaim], reason: str
     ) -> dict[str, Any]:
-        period = await self._counter_state(draft, held)
+        period = await _load_period(draft, held)
         definition = definition_of(draft, held.series, await read_series(draft, held.series))
         reusable = definition.gaps == "strict_gapless" and held.counter > period.imported
         number = ending(**asdict(held) | {"reason": reason, "reusable": reusable})
         if await _keeps_times(draft, held):
             number = replace(number, cancelled_ms=draft.time_ms)
         return record_number(draft, number) | {"cancelled_at": from_ms(draft.time_ms)}
-
-    async def _counter_state(self, draft: Draft, held: NumberChange) -> Any:
-        """Loads what the fold needs for a change to this number, and returns its period."""
-        await draft.read(series_key(draft.workspace, held.series))
-        return await draft.read(period_key(draft.workspace, held.series, held.period))
 
 
 class CommitNumber(ReservationOperation, frozen=True):
@@ -171,7 +167,7 @@ class CommitNumber(ReservationOperation, frozen=True):
     async def _require_untaken(self, draft: Draft, held: Reclaim) -> None:
         """Others may have drawn the number since, provided that they have all given it back."""
         now = await number_at(draft, Place(held.series, held.period, held.counter))
-        period = await self._counter_state(draft, held)
+        period = await _load_period(draft, held)
         if isinstance(now, Reserve):
             taken = f"reservation {now.reservation} holds it now; cancel that first"
         elif isinstance(now, Void):
@@ -268,6 +264,13 @@ class ReclaimNumber(ReservationOperation, frozen=True):
         else:
             await self._release(draft, held, Reclaim, "expired")
         return True
+
+
+async def _load_period(draft: Draft, held: NumberChange) -> Period:
+    """Loads the series as well, since the fold needs both for a change to this number."""
+    await draft.read(series_key(draft.workspace, held.series))
+    period: Period = await draft.read(period_key(draft.workspace, held.series, held.period))
+    return period
 
 
 async def _keeps_times(draft: Draft, held: NumberChange) -> bool:

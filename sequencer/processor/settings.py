@@ -65,12 +65,11 @@ class Settings(EngineSettings, frozen=True, kw_only=True):
     tls_cert_file: str | None = None
     tls_key_file: str | None = None
     tls_ca_file: str | None = None
+    #: Returns a token for Kafka's OAUTHBEARER: a function, or its name as "module:function".
+    kafka_token_provider: Any = None
 
     def __repr__(self) -> str:
         return f"Settings(name={self.name!r}, ...)"  # Error trackers show it, so no tokens.
-
-    #: Returns a token for Kafka's OAUTHBEARER: a function, or its name as "module:function".
-    kafka_token_provider: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
