@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from datetime import date
+from functools import lru_cache
 from itertools import takewhile
 from typing import Any
 
@@ -83,10 +84,12 @@ NO_SERIES, NO_PERIOD = Series(), Period()
 ANY_PERIOD = ""
 
 
+@lru_cache(1024)  # One number asks for the keys of its series and period several times.
 def series_key(workspace: str, series: str) -> str:
     return _SERIES.key(workspace, series)
 
 
+@lru_cache(1024)
 def period_key(workspace: str, series: str, period: str) -> str:
     return _PERIODS.key(workspace, f"{period}/{series}")
 

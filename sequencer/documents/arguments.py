@@ -2,20 +2,20 @@
 
 from collections.abc import Mapping
 from datetime import date, timedelta
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 from uuid import UUID
 
 import msgspec
 from msgspec import Raw
 
-from sequencer.documents.issuing import IssueNumber, check_object_ref
+from sequencer.documents.issuing import IssueNumber
 from sequencer.documents.reservations import ReserveNumber
 from sequencer.inputs import Identifier, encode_json, explain
 from sequencer.series.definitions import check_series_key
 from sequencer.series.formats import check_fields
 from sequencer.series.periods import at_as_text, parse_at
 from storage_adapters.errors import InvalidInput
-from storage_adapters.events.document_changes import NULL
+from storage_adapters.events.document_changes import NULL, ObjectRef
 
 T = TypeVar("T")
 
@@ -42,9 +42,9 @@ def issue_operation(
     payload: Any,
     fields: FieldValues | None = None,
 ) -> IssueNumber:
-    ref = None if object_ref is None else check_object_ref(object_ref)
+    ref = cast("ObjectRef | None", object_ref)  # The operation checks it, and makes its ID text.
     values = None if fields is None else check_fields(fields)
-    return IssueNumber(check_series_key(series), ref, at_text(at), raw_payload(payload), values)
+    return IssueNumber(series, ref, at_text(at), raw_payload(payload), values)
 
 
 def reserve_operation(

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any, ClassVar
 
 from msgspec import Raw
+from msgspec.structs import force_setattr
 
 from projections.documents import (
     object_key,
@@ -98,10 +99,11 @@ class IssueNumber(SeriesOperation, frozen=True):
     fields: Fields | None = None
 
     def __post_init__(self) -> None:
-        check_series_key(self.series)
+        """It also takes a caller's arguments as they come, such as an integer for an ID."""
+        if self.object_ref is not None:
+            force_setattr(self, "object_ref", check_object_ref(self.object_ref))
+        force_setattr(self, "series", check_series_key(self.series))
         check_payload(self.payload)
-        if self.object_ref:
-            check_object_ref(self.object_ref)
 
     def needs(self, workspace: str) -> Iterable[str]:
         keys = [series_key(workspace, self.series)]

@@ -2,10 +2,12 @@
 
 import asyncio
 from datetime import date, timedelta
+from enum import Enum
 
 import pytest
 
 import sequencer
+from sequencer.documents.arguments import issue_operation
 from tests.faults import connect_to, failing, nothing, until
 from tests.serving import count_events
 
@@ -333,3 +335,11 @@ async def test_a_payload_that_could_not_be_read_back_uses_no_number(docs):
     with pytest.raises(sequencer.InvalidInput, match="Integer value out of range"):
         await docs.issue("acme", "invoice", payload=-(10**4299))
     assert await counters(docs, 1) == [1]
+
+
+def test_an_issue_holds_its_arguments_as_plain_text():
+    series = Enum("Series", {"INVOICE": "invoice"}, type=str).INVOICE
+    operation = issue_operation(series, ["order", 17], None, None)
+    assert (f"{operation.series}", operation.object_ref) == ("invoice", ("order", "17"))
+    with pytest.raises(sequencer.InvalidInput, match="a type and an ID"):
+        issue_operation("invoice", (), None, None)
