@@ -30,13 +30,17 @@ def load_settings(path: str | os.PathLike[str] | None = None, **given: Any) -> d
     file = Path(path or "sequencer.toml")
     merged = _from_file(file) if path or file.exists() else {}
     given = {key: value for key, value in given.items() if value is not None}
-    variables = {key: text for key, text in _from_environment().items() if key not in given}
-    for key, text in variables.items():
-        if key not in _URLS:
-            _check(f"{_PREFIX}{key.upper()}", key, text)
+    variables = _from_environment()
+    places = dict.fromkeys(merged, str(file)) | {key: _PREFIX + key.upper() for key in variables}
     merged |= variables | given
     urls = {key: merged.pop(key) for key in _URLS if key in merged}
-    settings = Settings.parse(merged, strict=False)
+    try:
+        settings = Settings.parse(merged, strict=False)
+    except InvalidInput:
+        for key, value in merged.items():
+            if key not in given:
+                _check(places[key], key, value)
+        raise
     if "log" not in urls:
         raise InvalidInput(
             "no log is set: give a URL such as sqlite:///numbers.db in SEQUENCER_LOG, as `log` in "

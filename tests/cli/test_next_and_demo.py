@@ -66,6 +66,7 @@ def test_the_settings_file_may_be_saved_as_windows_saves_it(cli, encoding):
     ("content", "variables", "message"),
     [
         (b"trust_levl = 1", {}, "did you mean 'trust_level'"),
+        (b'name = "a b"', {}, "sequencer.toml: wrong setting: `name`"),
         (b"log = sqlite", {}, "not valid TOML"),
         (b"\n# caf\xe9", {}, "line 2: not valid utf-8"),
         (b"", {"SEQUENCER_TRUSTLEVEL": "1"}, "did you mean SEQUENCER_TRUST_LEVEL"),
