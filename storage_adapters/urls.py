@@ -32,7 +32,8 @@ def redact(url: str) -> str:
         cut = _SECRET_OPTION.sub("", rest)
         if cut.count("@") < rest.count("@"):
             cut = ""  # The option-like text may be part of a password.
-        options = "&".join(sorted(_PLACE_OPTION.findall(rest.rpartition("@")[2])))
+        places = _PLACE_OPTION.findall(rest.rpartition("@")[2])
+        options = "&".join(sorted(_SECRET_OPTION.sub("", each) for each in places))
         rest = cut.rpartition("@")[2].partition("?")[0] + (options and f"?{options}")
     return scheme + separator + rest[:300]
 

@@ -112,6 +112,13 @@ def test_no_url_shows_its_password(tail, odd):
     assert "hunter2" not in redact(f"postgresql://user:hunter2{odd}hunter2@host{tail}")
 
 
+@pytest.mark.parametrize("separator", ["&", "?", ";", ",", " ", "&amp;"])
+def test_an_option_that_stays_takes_no_password_along(separator):
+    shown = redact(f"postgresql://host/db?port=5433{separator}password=hunter2")
+    assert "port=5433" in shown
+    assert "hunter2" not in shown
+
+
 VALID_EVENT = json.loads(chain(1)[0].data)
 EVENT_FIELDS = [*VALID_EVENT, "records", "documents", "key", "origin", "payload", "jumps"]
 
