@@ -16,7 +16,8 @@ _ATTEMPTS = 100
 
 
 def name_successor(url: str, name: str) -> str:
-    return f"{place_of(url)}, named {name}"
+    """Not in the words of version 0.1, whose seals are read more loosely."""
+    return f"{place_of(url)}, under the name {name}"
 
 
 async def seal(log: PLog, successor: str) -> None:
@@ -43,14 +44,16 @@ async def successor_of(log: PLog, partition: int) -> str | None:
 async def is_sealed_for(log: PLog, partition: int, successor: str) -> bool:
     """Raises if the partition has moved elsewhere."""
     found = await successor_of(log, partition)
-    if found is None:
-        return False
-    # Version 0.1 left out the URL's options, and kept a relative path as it was typed.
-    url, _, name = found.rpartition(", named ")
-    without_options = re.sub(r"\?.*?(?=, named )", "", successor)
-    if found not in (successor, without_options) and name_successor(url, name) != successor:
+    if found is not None and found != successor and not _is_version_0_1_of(found, successor):
         raise LogSealed(f"the log at {log.address} has moved to {found}; copy that instead")
-    return True
+    return found is not None
+
+
+def _is_version_0_1_of(found: str, successor: str) -> bool:
+    """Version 0.1 left out the URL's options, and kept a relative path as it was typed."""
+    url, _, name = found.rpartition(", named ")
+    without_options = re.sub(r"\?.*(?=, under the name )", "", successor)
+    return name_successor(url, name) in (successor, without_options)
 
 
 async def _seal(log: PLog, partition: int, successor: str) -> None:

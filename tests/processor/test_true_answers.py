@@ -159,7 +159,7 @@ async def test_a_sealed_log_answers_only_with_its_receipts(embedded):
         async with embedded.connect(series=SERIES) as fresh:
             for seq in (live, fresh):
                 for read in READS.values():
-                    with pytest.raises(sequencer.LogSealed, match="named moved"):
+                    with pytest.raises(sequencer.LogSealed, match="under the name moved"):
                         await read(seq)
                 assert await keyed(seq) == 1
     assert await harm.is_clean(embedded)

@@ -349,11 +349,27 @@ async def test_a_seal_tells_its_successor_by_the_options_too(embedded, two_datab
         await tickets(given_up)
 
 
+@pytest.mark.servers
+async def test_a_successor_without_options_is_none_of_those_with_options(
+    embedded, two_databases, url_of, monkeypatch
+):
+    given_up = two_databases[0]
+    successor = dataclasses.replace(embedded, log=url_of("postgres"), store=url_of("postgres"))
+    await interrupt_copy(embedded, given_up, monkeypatch)
+    await copy(embedded, successor, seal=True)
+    assert await tickets(successor) == 11
+    with pytest.raises(sequencer.LogSealed):
+        await copy(embedded, given_up, seal=True)
+    with pytest.raises(sequencer.LogMismatch, match="unfinished"):
+        await tickets(given_up)
+
+
 async def test_a_seal_of_version_0_1_names_its_successor_without_options(log):
     await sealing.seal(log, "postgresql:///db, named shop")
-    assert await sealing.is_sealed_for(log, 0, "postgresql:///db?host=/run/new, named shop")
-    with pytest.raises(sequencer.LogSealed):
-        await sealing.is_sealed_for(log, 0, "postgresql:///db?host=/run/new, named other")
+    for url in ("postgresql:///db", "postgresql:///db?host=/run/new"):
+        assert await sealing.is_sealed_for(log, 0, sealing.name_successor(url, "shop"))
+        with pytest.raises(sequencer.LogSealed):
+            await sealing.is_sealed_for(log, 0, sealing.name_successor(url, "other"))
 
 
 async def test_a_seal_of_version_0_1_names_a_relative_path(log, tmp_path, monkeypatch):
