@@ -236,6 +236,17 @@ def test_an_instance_that_was_loaded_before_a_rollback_cannot_write_its_number(s
 
 
 @in_django
+def test_a_key_that_is_given_as_text_names_the_same_row_in_a_rollback(shop):
+    drafts, draft = shop.models.Draft.objects, new_draft(shop)
+    draft.pk, draft.final = str(draft.pk), True
+    with shop.rolled_back():
+        draft.save()
+        lost = drafts.get(pk=draft.pk)
+    with pytest.raises(sequencer.UsageError, match="bulk_create"):
+        drafts.using("other").bulk_create([lost])
+
+
+@in_django
 def test_the_claim_goes_to_the_database_that_the_router_chooses(shop):
     class Router:
         def db_for_write(self, model, **hints):

@@ -16,7 +16,7 @@ from sequencer.api.remote import transport
 from sequencer.api.remote.wire import Lost, Response
 from sequencer.app import log_reads
 from sequencer.routing import partition_of
-from tests.faults import Gate, HookedLog, failing
+from tests.faults import Gate, HookedLog, failing, until
 from tests.serving import command, serve, through_server
 
 
@@ -170,6 +170,20 @@ async def test_a_repeat_is_refused_only_once_the_held_copy_is_overdue(url, monke
         ahead_seconds = 130
         with pytest.raises(sequencer.UnknownSeries):
             await issue(seq, key_in(told.value))
+
+
+async def test_a_refusal_is_no_answer_while_a_cancelled_call_may_still_run(url):
+    held = []
+    async with (
+        proxy(url, lambda response: response, held) as slow,
+        sequencer.connect(slow, storage_timeout_seconds=0.5) as seq,
+    ):
+        call = asyncio.create_task(issue(seq, "mine"))
+        await until(lambda: held)
+        call.cancel()
+        await asyncio.wait([call])
+        with pytest.raises(sequencer.OutcomeUnknown, match="invoice"):
+            await issue(seq, "mine")
 
 
 async def test_a_key_in_doubt_that_was_used_for_other_content_is_a_conflict(url):
