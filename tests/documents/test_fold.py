@@ -6,6 +6,7 @@ import pytest
 
 from projections import documents
 from storage_adapters.events.document_changes import (
+    Cancel,
     Commit,
     Define,
     Definition,
@@ -101,3 +102,9 @@ def test_only_another_calendar_carries_the_highest_counter_over(changed, carried
     before, after = (Define("inv", Definition(**each), "tenant") for each in (old, old | changed))
     series, _ = folded(before, number(Issue, 9), after)
     assert series.carry == ((9, EARLY) if carried else None)
+
+
+def test_an_import_takes_its_last_counter_and_those_below_out_of_the_free_ones():
+    released = [number(Cancel, counter, reusable=True) for counter in (1, 2, 3)]
+    _, period = folded(*released, Import("inv", "2026", 2, EARLY, "moved"))
+    assert list(period.free) == [3]

@@ -245,3 +245,11 @@ async def test_the_command_itself_refuses_two_documents_with_one_number():
     async with sequencer.connect("memory://", series={"s": {"format": "A{0}"}}) as seq:
         with pytest.raises(sequencer.DocumentRefused, match="share a number"):
             await seq.execute("acme", "documents.import_numbers", message)
+
+
+async def test_documents_across_two_imported_ranges_count_in_neither(docs, move_in):
+    for last in (5, 10):
+        await docs.import_counter("acme", "invoice", last, period=2026, reason=f"up to {last}")
+    await move_in(*(f"acme,invoice,2026-000{counter},2026-01-02," for counter in (5, 6)))
+    [report] = await docs.report("acme")
+    assert report.imported == [(1, 4, "up to 5"), (7, 10, "up to 10")]
