@@ -214,6 +214,20 @@ def test_a_chronological_series_commits_in_order(shop):
 
 
 @inside(*BOTH)
+def test_a_chronological_series_does_not_pass_a_number_that_it_cannot_settle(shop):
+    def refuse_settling(operation):
+        if type(operation) is SettleClaims:
+            raise sequencer.Unavailable("the log is down")
+
+    interrupted_sale(shop, "saved", signal.SIGKILL, "ordered")
+    with intercepting(shop, refuse_settling), pytest.raises(sequencer.Busy, match="in doubt"):
+        shop.sell("ordered")
+    assert shop.statuses("ordered") == ["reserved"]
+    shop.sell("ordered")
+    shop.audit(1, "ordered")
+
+
+@inside(*BOTH)
 def test_old_claims_are_pruned_once_they_are_settled(shop):
     interrupted_sale(shop, "committed", signal.SIGKILL)
     count = "SELECT count(*) FROM sequencer_claim WHERE content LIKE %s"
