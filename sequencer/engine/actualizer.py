@@ -10,6 +10,7 @@ from msgspec import Struct
 from projections import fold
 from projections.layout import Values
 from sequencer.engine.state import Behind, Stale, State
+from storage_adapters.errors import LogDamaged, LogMismatch
 from storage_adapters.events.event import Entry, Event
 from storage_adapters.loggers import logger
 from storage_adapters.ports import PAGE_ITEMS, Checkpoint
@@ -55,7 +56,12 @@ class Actualizer:
         await self._log.require_complete()
         await state.restart_from(stored)
         first = stored.checkpoint.offset
-        replayed = await self.catch_up()
+        try:
+            replayed = await self.catch_up()
+        except LogDamaged:
+            if state.head.offset > state.durable.offset:
+                await self._require_same_log()
+            raise
         seconds = clock() - started
         logger.info(
             "%s actualized from offset %d to %d: %d events replayed in %.3f s",
@@ -66,6 +72,13 @@ class Actualizer:
             seconds,
             extra={"partition": state.partition, "replayed": replayed, "seconds": seconds},
         )
+
+    async def _require_same_log(self) -> None:
+        """A failover may drop events that were just read. What follows then only looks damaged."""
+        try:
+            await self._log.require(self._state.head, "this process")
+        except LogMismatch:
+            raise Stale from None
 
     async def catch_up(self, pages: AsyncGenerator[Page, None] | None = None) -> int:
         """Replay the `pages` that follow the head, and return the number of events."""

@@ -75,3 +75,22 @@ async def test_what_a_rival_has_flushed_is_not_flushed_again(log, store):
     async with connect_to(log, fresh) as seq:
         await asyncio.gather(*(seq.last_value(each, "ticket") for each in ("first", "third")))
     assert fresh.shares == store.shares
+
+
+async def test_a_failover_in_the_middle_of_a_replay_is_not_taken_for_damage(store):
+    lost, promoted = HookedLog(), HookedLog()
+    for log, workspace in ((lost, "lost"), (promoted, "acme")):
+        async with connect_to(log, HookedStore()) as seq:
+            await take(seq, workspace, 2)
+
+    async def read_across_a_failover(partition, first, last=None, **options):
+        if partition == 0 and last is None and 0 in lost.entries:
+            yield lost.entries.pop(0)[:1]
+            first = 2
+        async for page in HookedLog.read(promoted, partition, first, last, **options):
+            yield page
+
+    promoted.read = read_across_a_failover
+    async with connect_to(promoted, store, reclaim_interval_seconds=0) as seq:
+        assert await take(seq, "acme") == [3]
+    assert 0 not in lost.entries
