@@ -59,8 +59,7 @@ class Actualizer:
         try:
             replayed = await self.catch_up()
         except LogDamaged:
-            if state.head.offset > state.durable.offset:
-                await self._require_same_log()
+            await self._require_same_log()
             raise
         seconds = clock() - started
         logger.info(
@@ -74,11 +73,13 @@ class Actualizer:
         )
 
     async def _require_same_log(self) -> None:
-        """A failover may drop events that were just read. What follows then only looks damaged."""
-        try:
-            await self._log.require(self._state.head, "this process")
-        except LogMismatch:
-            raise Stale from None
+        """A failover may drop events that were only read. An error after that is a false alarm."""
+        state = self._state
+        if state.head.offset > state.durable.offset:
+            try:
+                await self._log.require(state.head, "this process")
+            except LogMismatch:
+                raise Stale from None
 
     async def catch_up(self, pages: AsyncGenerator[Page, None] | None = None) -> int:
         """Replay the `pages` that follow the head, and return the number of events."""
@@ -106,7 +107,11 @@ class Actualizer:
     async def _apply(self, page: Page, *, ask_store: bool) -> None:
         state = self._state
         if state.full:
-            await state.flush()
+            try:
+                await state.flush()
+            except LogMismatch:
+                await self._require_same_log()
+                raise
         while page.events:
             if state.stale:
                 raise Stale

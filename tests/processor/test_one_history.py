@@ -7,7 +7,7 @@ import pytest
 import sequencer
 from storage_adapters.ports import Options
 from storage_adapters.urls import open_store
-from tests.faults import NEVER_FLUSH, HookedLog, HookedStore, connect_to
+from tests.faults import NEVER_FLUSH, HookedLog, HookedStore, connect_to, nothing
 
 
 @pytest.fixture
@@ -94,3 +94,22 @@ async def test_a_failover_in_the_middle_of_a_replay_is_not_taken_for_damage(stor
     async with connect_to(promoted, store, reclaim_interval_seconds=0) as seq:
         assert await take(seq, "acme") == [3]
     assert 0 not in lost.entries
+
+
+async def test_a_failover_before_a_replays_flush_stops_no_partition(log, store):
+    promoted = HookedLog()
+    for each, workspace in ((log, "lost"), (promoted, "acme")):
+        async with connect_to(each, HookedStore()) as seq:
+            await take(seq, workspace, 3)
+
+    async def fail_over():
+        log.entries, log.before_vouching = promoted.entries, nothing
+
+    async def read_one_by_one(*arguments, **options):
+        async for page in HookedLog.read(log, *arguments, **options):
+            for entry in page:
+                yield [entry]
+
+    log.before_vouching, log.read = fail_over, read_one_by_one
+    async with connect_to(log, store, max_unflushed_events=1, **NEVER_FLUSH) as seq:
+        assert await take(seq, "acme") == [4]
