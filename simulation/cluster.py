@@ -64,8 +64,11 @@ class Cluster:
         await world.stop_faults()
         for writer in writers:
             await self._require_resumed(writer)
-        await self._workload.transactions.settle_all(writers[0], self._workload.workspaces)
-        await self._require_all_reclaimed(writers[0])
+        try:
+            await self._require_all_reclaimed(writers[0])
+        except Busy:  # The answer to a slow flush may still be on its way.
+            await asyncio.sleep(RESUME_SECONDS)
+            await self._require_all_reclaimed(writers[0])
         for writer in writers:
             await writer.processor.close()
         if follower:
@@ -172,6 +175,7 @@ class Cluster:
             raise Violation(f"work does not resume on {writer.process.name}") from None
 
     async def _require_all_reclaimed(self, writer: Witness) -> None:
+        await self._workload.transactions.settle_all(writer, self._workload.workspaces)
         held = [each for m in self._models for each in m.documents.open_reservations.values()]
         if held:
             self._skews[0] = max(each["expires_ms"] for each in held) / 1000 + 2 - _START_SECONDS
