@@ -200,10 +200,11 @@ class Partition:
         self._queue.doubt(group.repeats)
         may_land = False
         while True:
+            was_durable = group.after == self._state.durable  # The flusher may change that.
             try:
                 head = await self._send(group)
             except SequencerError as error:
-                if isinstance(error, LogMismatch) and group.after != self._state.durable:
+                if isinstance(error, LogMismatch) and not was_durable:
                     self._queue.mark_sent(group.writers, sent=False)
                     raise Stale from None  # As in `_require_durable`.
                 may_land = may_land or isinstance(error, OutcomeUnknown | LogDamaged)

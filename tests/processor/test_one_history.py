@@ -113,3 +113,19 @@ async def test_a_failover_before_a_replays_flush_stops_no_partition(log, store):
     log.before_vouching, log.read = fail_over, read_one_by_one
     async with connect_to(log, store, max_unflushed_events=1, **NEVER_FLUSH) as seq:
         assert await take(seq, "acme") == [4]
+
+
+async def test_an_append_refused_while_a_failover_had_dropped_its_base_is_tried_again(log, store):
+    """The dropped event's writer sends it again, so that it is durable when the refusal arrives."""
+    async with connect_to(log, HookedStore()) as rival:
+        await take(rival, "acme")
+    async with connect_to(log, store, **NEVER_FLUSH) as seq:
+
+        async def refuse_late():
+            log.before_append = nothing
+            await flush(seq)
+            raise sequencer.LogMismatch("event 1 is missing in the log")
+
+        log.before_append = refuse_late
+        assert await take(seq, "acme") == [2]
+    assert log.before_append is nothing

@@ -46,8 +46,9 @@ async def test_a_period_can_be_listed_during_and_after_a_change_of_reset(before,
         assert [number async for number in docs.numbers("acme", "invoice", period)] == issued
 
 
-def test_the_seed_on_which_a_failover_during_a_replay_looked_like_damage():
-    assert run_seed(32993).violation is None
+@pytest.mark.parametrize("seed", [32993, 166379])
+def test_the_seeds_on_which_a_failover_raised_a_false_alarm(seed):
+    assert run_seed(seed).violation is None
 
 
 @pytest.mark.parametrize("seed", [28439, 96373])
