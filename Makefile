@@ -5,7 +5,8 @@ WHEEL := .venv/wheel
 LOWEST := .venv/lowest
 SITE := -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
 # Slow, and about our own tools or other people's servers rather than our dependencies.
-NOT_ON_LOWEST := deployment simulation upgrading/test_surface.py test_benchmarks.py test_chaos.py test_packaging.py
+NOT_ON_LOWEST := api/blocking simulation upgrading/test_surface.py benchmarks chaos/test_fault_run.py \
+	project/test_packaging.py
 
 .PHONY: demo test test-fast test-lowest lint docs services services-down simulate chaos bench
 
@@ -26,7 +27,7 @@ test-fast: lint
 test-lowest: $(LOWEST)/installed
 	$(LOWEST)/bin/python -m pytest -n 2 -m "not servers" $(NOT_ON_LOWEST:%=--ignore=tests/%)
 	$(BIN)/python -m testbed run --only redis -- $(LOWEST)/bin/python -m pytest -n 2 -k redis \
-		tests/adapters/test_redis*.py tests/adapters/test_store_contract.py
+		tests/storage_adapters/test_redis*.py tests/storage_adapters/test_store_contract.py
 
 lint: docs .venv/installed-dev
 	$(BIN)/ruff check .

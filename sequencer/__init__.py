@@ -2,7 +2,7 @@
 
 from projections.numbers import CRECORD_ID, ORECORD_ID, WLOG_OFFSET
 from sequencer.api.admin import Admin, connect_admin
-from sequencer.api.blocking import (
+from sequencer.api.blocking.connection import (
     BlockingClient,
     BlockingConnection,
     BlockingDocuments,
@@ -16,11 +16,11 @@ from sequencer.api.documents import Documents
 from sequencer.app.app import App
 from sequencer.app.transaction import Transaction
 from sequencer.app.transaction_documents import TransactionDocuments
-from sequencer.documents.audit import AuditEntry
-from sequencer.documents.report import PeriodReport
+from sequencer.documents.reports.audit import AuditEntry
+from sequencer.documents.reports.report import PeriodReport
 from sequencer.documents.results import DocumentNumber, ImportedCounter, Reclaimed, Reservation
-from sequencer.engine.following import Batch
-from sequencer.engine.logged_event import LoggedEvent
+from sequencer.engine.following.follower import Batch
+from sequencer.engine.following.logged_event import LoggedEvent
 from sequencer.engine.own_log import EventNumbers
 from sequencer.engine.sequencer import Sequencer
 from sequencer.engine.sequences import Sequence
@@ -32,7 +32,14 @@ from sequencer.errors import (
     HandlerFailed,
     HandlerTimeout,
     IdempotencyConflict,
+    InvalidInput,
     InvalidSeries,
+    LogDamaged,
+    LogMismatch,
+    LogNotFound,
+    LogSealed,
+    NewerFormat,
+    OutcomeUnknown,
     OutOfOrder,
     ProjectorBehind,
     ProjectorFailed,
@@ -40,7 +47,12 @@ from sequencer.errors import (
     RecordNotFound,
     ReservationRefused,
     SequenceExhausted,
+    SequencerError,
+    StorageError,
+    StorageFull,
+    StoreDamaged,
     TrustViolation,
+    Unavailable,
     UnknownCommand,
     UnknownKind,
     UnknownSequence,
@@ -48,8 +60,8 @@ from sequencer.errors import (
     UsageError,
     WLogConflict,
 )
-from sequencer.projectors.projector import Projector, ProjectorStatus
-from sequencer.projectors.table import FailedEvent
+from sequencer.orm.projectors.projector import Projector, ProjectorStatus
+from sequencer.orm.projectors.table import FailedEvent
 from sequencer.recovery.copying import Copied
 from sequencer.recovery.findings import Finding, Verification
 from sequencer.recovery.heads import PartitionStatus
@@ -57,20 +69,6 @@ from sequencer.recovery.log_view import LogStatistics, LogView
 from sequencer.recovery.rebuild import Rebuilt
 from sequencer.recovery.replay import Difference, Replayed
 from sequencer.recovery.resume import Resumed
-from storage_adapters.errors import (
-    InvalidInput,
-    LogDamaged,
-    LogMismatch,
-    LogNotFound,
-    LogSealed,
-    NewerFormat,
-    OutcomeUnknown,
-    SequencerError,
-    StorageError,
-    StorageFull,
-    StoreDamaged,
-    Unavailable,
-)
 
 __version__ = "0.2.0"
 

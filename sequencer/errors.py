@@ -1,6 +1,18 @@
-"""The errors of this package. Those of backends are in `storage_adapters.errors`."""
+"""Every error, for all of this package. Those that a backend raises are defined beside it."""
 
-from storage_adapters.errors import InvalidInput, SequencerError
+from storage_adapters.errors import InvalidInput as InvalidInput
+from storage_adapters.errors import LogDamaged as LogDamaged
+from storage_adapters.errors import LogMismatch as LogMismatch
+from storage_adapters.errors import LogNotFound as LogNotFound
+from storage_adapters.errors import LogSealed as LogSealed
+from storage_adapters.errors import NewerFormat as NewerFormat
+from storage_adapters.errors import OutcomeUnknown as OutcomeUnknown
+from storage_adapters.errors import SequencerError as SequencerError
+from storage_adapters.errors import StorageError as StorageError
+from storage_adapters.errors import StorageFull as StorageFull
+from storage_adapters.errors import StoreDamaged as StoreDamaged
+from storage_adapters.errors import Unavailable as Unavailable
+from storage_adapters.errors import require_known_format as require_known_format
 
 
 class UsageError(SequencerError, RuntimeError):

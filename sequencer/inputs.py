@@ -10,7 +10,7 @@ from uuid import UUID
 
 import msgspec
 
-from storage_adapters.errors import InvalidInput
+from sequencer.errors import InvalidInput
 from storage_adapters.events.document_changes import Gaps, Reset
 
 MAX_NAME_LENGTH = 255

@@ -4,7 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
-from storage_adapters.errors import InvalidInput
+from sequencer.errors import InvalidInput
 from storage_adapters.loggers import logger
 
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.

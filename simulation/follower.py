@@ -6,8 +6,8 @@ from contextlib import aclosing, suppress
 from functools import partial
 from hashlib import sha256
 
-from sequencer.engine.feed import Feed
-from sequencer.engine.following import Batch, BatchQuery, follow
+from sequencer.engine.following.feed import Feed
+from sequencer.engine.following.follower import Batch, BatchQuery, follow
 from simulation.history import require
 from simulation.model import Model
 from simulation.world import World

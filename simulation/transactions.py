@@ -1,4 +1,4 @@
-"""Numbers inside the application's transaction: the log's side of `sequencer.claims`."""
+"""Numbers inside the application's transaction: the log's side of `sequencer.orm.claims`."""
 
 import asyncio
 import json

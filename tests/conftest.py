@@ -8,9 +8,15 @@ from hypothesis import HealthCheck, settings
 import sequencer
 from testbed.pgbouncer import PgBouncer
 from testbed.postgres import PostgresServer
-from tests.faults import HookedLog, HookedStore
+from tests.support.faults import HookedLog, HookedStore
 
-pytest_plugins = ["tests.cli_runner", "tests.release", "tests.serving"]
+pytest_plugins = [
+    "tests.orm.databases",
+    "tests.support.cli_runner",
+    "tests.support.documents",
+    "tests.support.release",
+    "tests.support.serving",
+]
 
 settings.register_profile(
     "seeded",

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from projections.numbers import MAX_NUMBER
 from sequencer.app.app import App, registry_of
 from sequencer.engine.chain import Chain
-from sequencer.errors import Closed
+from sequencer.errors import Closed, InvalidInput
 from sequencer.inputs import Identifier, check_integer, check_text
 from sequencer.processor.settings import ConnectOptions, Settings
 from sequencer.recovery import copying, rebuild, replay, resume, sealing, verify
@@ -24,7 +24,6 @@ from sequencer.recovery.heads import PartitionStatus, status_of
 from sequencer.recovery.log_view import LogView
 from sequencer.recovery.sources import LogSource
 from sequencer.recovery.unfinished import require_finished
-from storage_adapters.errors import InvalidInput
 from storage_adapters.loggers import logger
 from storage_adapters.ports import Access, PLog
 from storage_adapters.urls import open_log, open_storage, same_place

@@ -6,11 +6,11 @@ from contextlib import AsyncExitStack, aclosing
 from typing import TYPE_CHECKING, Self, Unpack
 
 from sequencer.api.commands import Commands
-from sequencer.api.transport import Transport, reclaim_by_commands
+from sequencer.api.transports.base import Transport, reclaim_by_commands
 from sequencer.documents.results import Reclaimed
 from sequencer.engine.chain import read_events
-from sequencer.engine.feed import Feed
-from sequencer.engine.following import BatchQuery, BatchReply
+from sequencer.engine.following.feed import Feed
+from sequencer.engine.following.follower import BatchQuery, BatchReply
 from sequencer.errors import Closed, UsageError
 from sequencer.processor.command import Answer, Command
 from sequencer.processor.operations import Operation
@@ -21,7 +21,7 @@ from storage_adapters.ports import Access
 from storage_adapters.urls import open_log
 
 if TYPE_CHECKING:
-    from sequencer.worker.requester import Requester
+    from sequencer.api.transports.requester import Requester
 
 
 class Client(Commands):
@@ -57,7 +57,7 @@ class KafkaTransport(Transport):
         self._feed: Feed | None = None
 
     async def open(self) -> None:
-        from sequencer.worker.requester import open_requester  # Imports aiokafka.
+        from sequencer.api.transports.requester import open_requester  # Imports aiokafka.
 
         if self._requester:
             raise UsageError("the client is open already")

@@ -9,14 +9,14 @@ import msgspec
 from msgspec import Struct
 
 from sequencer.api.documents import Documents
-from sequencer.api.transport import Transport, command_of
+from sequencer.api.transports.base import Transport, command_of
 from sequencer.app.reads import LastValue, ReadRecord
 from sequencer.app.transaction import check_record_id
-from sequencer.engine.following import Batch, BatchQuery, BatchReply, follow, make_query
+from sequencer.engine.following.follower import Batch, BatchQuery, BatchReply, follow, make_query
+from sequencer.errors import InvalidInput
 from sequencer.inputs import Identifier, check_text, encode_json
 from sequencer.processor.command import expect_wlog_offset, make_command
 from sequencer.processor.operations import Next, Operation
-from storage_adapters.errors import InvalidInput
 
 
 class Receipt(Struct, frozen=True):

@@ -5,10 +5,10 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from sequencer.errors import InvalidInput
 from sequencer.inputs import close_match, unknown
 from sequencer.processor.settings import Settings
 from sequencer.textfile import read_text
-from storage_adapters.errors import InvalidInput
 
 _URLS = ("log", "store")
 _KNOWN = (*_URLS, *Settings.__struct_fields__)

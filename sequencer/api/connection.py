@@ -10,21 +10,19 @@ import msgspec
 
 from projections.numbers import MAX_NUMBER
 from sequencer.api.commands import Commands
-from sequencer.api.remote.async_wire import AsyncWire
-from sequencer.api.remote.transport import HttpTransport
-from sequencer.api.transport import ConnectionTransport
+from sequencer.api.transports.base import ConnectionTransport
+from sequencer.api.transports.http.async_wire import AsyncWire
+from sequencer.api.transports.http.transport import HttpTransport
 from sequencer.app.app import App, registry_of
 from sequencer.app.handlers import RunHandler
-from sequencer.app.messages import RECLAIM
 from sequencer.app.registry import Registry
 from sequencer.documents.issuing import IssueNumber, NextSequence
 from sequencer.documents.reclaiming import FirstReclaim, reclaim, reclaim_periodically
 from sequencer.documents.reservations import ReserveNumber
 from sequencer.documents.results import Reclaimed
 from sequencer.engine.chain import read_events
-from sequencer.engine.flusher import stop
-from sequencer.engine.following import BatchQuery, BatchReply
-from sequencer.engine.logged_event import LoggedEvent, logged_event
+from sequencer.engine.following.follower import BatchQuery, BatchReply
+from sequencer.engine.following.logged_event import LoggedEvent, logged_event
 from sequencer.errors import UsageError
 from sequencer.inputs import Identifier, check_identifier, check_integer
 from sequencer.processor.command import Answer, Command
@@ -32,8 +30,10 @@ from sequencer.processor.operations import Operation
 from sequencer.processor.processor import Processor
 from sequencer.processor.settings import ConnectOptions, Settings
 from sequencer.processor.wlog import read_wlog
+from sequencer.protocol.messages import RECLAIM
 from sequencer.recovery.deployment import Deployment
 from sequencer.recovery.verify import verifying
+from sequencer.tasks import stop
 from storage_adapters.events.event import Entry, Event
 from storage_adapters.ports import Access
 from storage_adapters.urls import names_server, open_storage

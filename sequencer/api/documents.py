@@ -14,7 +14,7 @@ import msgspec
 
 from sequencer.api.overlap_search import warn_of_overlaps_in_log
 from sequencer.api.reservation_block import ReservationBlocks
-from sequencer.api.transport import Transport, command_of
+from sequencer.api.transports.base import Transport, command_of
 from sequencer.documents import issuing, managing, queries, reservations, voiding
 from sequencer.documents.arguments import (
     FieldValues,
@@ -26,20 +26,19 @@ from sequencer.documents.arguments import (
     reservation_uuid,
     reserve_operation,
 )
-from sequencer.documents.audit import AuditEntry, audit_entries
-from sequencer.documents.importing import FileImport, preview_counter
-from sequencer.documents.issuing import check_object_ref, check_reason
-from sequencer.documents.report import PeriodReport, Report
+from sequencer.documents.importing.importer import FileImport, preview_counter
+from sequencer.documents.importing.written_dates import DateOrder
+from sequencer.documents.operation import check_object_ref, check_reason
+from sequencer.documents.reports.audit import AuditEntry, audit_entries
+from sequencer.documents.reports.report import PeriodReport, Report
+from sequencer.documents.reports.selection import Selection
 from sequencer.documents.reservations import DEFAULT_TTL_SECONDS
 from sequencer.documents.results import DocumentNumber, ImportedCounter, Reclaimed, Reservation
-from sequencer.documents.selection import Selection
-from sequencer.documents.written_dates import DateOrder
-from sequencer.errors import ReservationRefused
+from sequencer.errors import InvalidInput, ReservationRefused
 from sequencer.inputs import Identifier, check_identifier
 from sequencer.processor.operations import Operation
 from sequencer.series.definitions import check_series_key, logging_refusal
 from sequencer.series.formats import check_fields
-from storage_adapters.errors import InvalidInput
 from storage_adapters.events.document_changes import Definition, Gaps, Reset, UniqueWithin
 
 #: The tenant of `next_sequence` without `org`.

@@ -4,10 +4,10 @@ import asyncio
 import time
 from contextlib import aclosing, nullcontext, suppress
 
-from sequencer.api.transport import Transport
+from sequencer.api.transports.base import Transport
 from sequencer.documents.managing import DefineSeries
+from sequencer.errors import SequencerError
 from sequencer.series.overlaps import warn_of_overlaps
-from storage_adapters.errors import SequencerError
 from storage_adapters.events.document_changes import Define, Definition
 
 _SEARCH_SECONDS = 1.0

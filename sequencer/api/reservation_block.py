@@ -13,15 +13,14 @@ from uuid import UUID
 import msgspec
 from msgspec.structs import replace
 
-from sequencer.api.transport import Transport, command_of
-from sequencer.app.messages import RECLAIM
+from sequencer.api.transports.base import Transport, command_of
 from sequencer.documents.queries import Find
 from sequencer.documents.reservations import AbandonNumber, RenewNumber, ReserveNumber
 from sequencer.documents.results import Reservation
-from sequencer.errors import Closed, ReservationRefused, UnknownCommand
+from sequencer.errors import Closed, ReservationRefused, SequencerError, UnknownCommand
 from sequencer.processor.command import Command
 from sequencer.processor.operations import Operation
-from storage_adapters.errors import SequencerError
+from sequencer.protocol.messages import RECLAIM
 from storage_adapters.loggers import logger
 
 # One renewal may fail, and the next is still in time.

@@ -9,8 +9,8 @@ from sequencer.app.payloads import PayloadType
 from sequencer.app.registry import BUILT_IN, Registry, Resolver
 from sequencer.app.transaction import Transaction
 from sequencer.engine.sequences import Declarations, Kinds
+from sequencer.errors import InvalidInput
 from sequencer.inputs import check_text
-from storage_adapters.errors import InvalidInput
 
 H = TypeVar("H", bound=Handler)
 P = TypeVar("P")

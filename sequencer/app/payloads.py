@@ -9,8 +9,8 @@ import msgspec
 from msgspec import Struct
 from msgspec.inspect import CustomType, type_info
 
+from sequencer.errors import InvalidInput
 from sequencer.inputs import explain, unknown
-from storage_adapters.errors import InvalidInput
 
 _MAX_FAULTS_SHOWN = 5
 

@@ -5,7 +5,8 @@ from contextvars import copy_context
 
 from sequencer.app.handlers import Registered, RunHandler
 from sequencer.app.reads import LastValue, ReadRecord
-from sequencer.documents import claimed, history, issuing, managing, queries, reservations, voiding
+from sequencer.documents import claimed, issuing, managing, queries, reservations, voiding
+from sequencer.documents.importing import history
 from sequencer.documents.results import Reservation
 from sequencer.engine.sequences import Kinds
 from sequencer.errors import UnknownCommand

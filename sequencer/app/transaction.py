@@ -9,11 +9,10 @@ import msgspec
 from projections.numbers import BUILT_IN, CRECORD_ID, MAX_NUMBER, ORECORD_ID
 from projections.records import DELETED, RECORDS
 from sequencer.app.transaction_documents import TransactionDocuments
-from sequencer.errors import RecordDeleted, RecordNotFound, TrustViolation
+from sequencer.errors import InvalidInput, RecordDeleted, RecordNotFound, TrustViolation
 from sequencer.inputs import check_integer, check_text, encode_json
 from sequencer.processor.draft import Draft
 from sequencer.times import from_ms
-from storage_adapters.errors import InvalidInput
 
 
 class Transaction:

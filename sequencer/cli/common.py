@@ -29,7 +29,7 @@ from sequencer.app.app import App
 from sequencer.cli.logs import LogFormat, LogLevel, configure_logging, was_logged
 from sequencer.cli.output import complain, configure_output
 from sequencer.cli.progress import ProgressBar
-from storage_adapters.errors import InvalidInput, LogNotFound, SequencerError, Unavailable
+from sequencer.errors import InvalidInput, LogNotFound, SequencerError, Unavailable
 from storage_adapters.ports import Access
 
 EXIT_REFUSED = 1

@@ -14,7 +14,7 @@ from msgspec import Struct
 from sequencer.cli.common import EXIT_REFUSED, AsJson
 from sequencer.cli.output import complain, say, say_json
 from sequencer.engine.chain import read_events
-from storage_adapters.errors import SequencerError
+from sequencer.errors import SequencerError
 from storage_adapters.ports import Access, Options
 from storage_adapters.urls import open_storage
 

@@ -8,8 +8,8 @@ import typer
 from sequencer.cli.common import AsJson, Invocation, with_common_options
 from sequencer.cli.document_options import Actor, AsCsv, Force, TraceId
 from sequencer.cli.output import list_all, say
+from sequencer.documents.importing.written_dates import DateOrder
 from sequencer.documents.results import ImportedCounter
-from sequencer.documents.written_dates import DateOrder
 from storage_adapters.loggers import logger
 
 _MAX_LISTED_ROWS = 50

@@ -19,10 +19,10 @@ from sequencer.cli.document_options import (
     parse_day,
 )
 from sequencer.cli.output import Listing, list_all
-from sequencer.documents.audit import AuditEntry
-from sequencer.documents.report import PeriodReport
+from sequencer.documents.reports.audit import AuditEntry
+from sequencer.documents.reports.report import PeriodReport
+from sequencer.documents.reports.selection import Selection
 from sequencer.documents.results import DocumentNumber
-from sequencer.documents.selection import Selection
 from sequencer.inputs import unknown
 from storage_adapters.events.document_changes import ObjectRef
 from storage_adapters.loggers import logger

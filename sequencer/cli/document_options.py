@@ -6,8 +6,8 @@ from typing import Annotated, Any
 import msgspec
 import typer
 
+from sequencer.errors import InvalidInput
 from sequencer.series.periods import parse_at
-from storage_adapters.errors import InvalidInput
 from storage_adapters.events.event import UNDECODABLE
 
 Tenant = Annotated[str, typer.Argument(help="Who owns the series.")]

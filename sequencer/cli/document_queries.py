@@ -20,7 +20,7 @@ from sequencer.cli.document_options import (
 )
 from sequencer.cli.output import list_all, say_json, show
 from sequencer.documents.results import DocumentNumber
-from storage_adapters.errors import InvalidInput
+from sequencer.errors import InvalidInput
 
 
 @with_common_options

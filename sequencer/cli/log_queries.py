@@ -16,7 +16,7 @@ from sequencer.cli.common import (
     with_common_options,
 )
 from sequencer.cli.output import say, say_json, show
-from sequencer.engine.logged_event import LoggedEvent
+from sequencer.engine.following.logged_event import LoggedEvent
 from sequencer.recovery.log_view import LogView
 
 app = command_group("Read the log, by PLog offset.")

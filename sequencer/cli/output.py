@@ -12,7 +12,7 @@ import msgspec
 
 from sequencer.cells import as_text, document_cell, printable, spreadsheet_text
 from sequencer.cli.table import Table
-from storage_adapters.errors import InvalidInput, SequencerError
+from sequencer.errors import InvalidInput, SequencerError
 
 _ROWS_PER_BATCH = 500
 

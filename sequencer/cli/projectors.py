@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from sequencer.api.blocking import BlockingConnection, connect_blocking
+from sequencer.api.blocking.connection import BlockingConnection, connect_blocking
 from sequencer.cli.common import (
     EXIT_REFUSED,
     AsJson,
@@ -20,9 +20,9 @@ from sequencer.cli.common import (
 from sequencer.cli.logs import LogLevel
 from sequencer.cli.output import say, say_json
 from sequencer.cli.worker import MetricsHost, MetricsPort, stop_on_signals
-from sequencer.projectors.projector import Projector, ProjectorStatus
+from sequencer.errors import InvalidInput, SequencerError
+from sequencer.orm.projectors.projector import Projector, ProjectorStatus
 from sequencer.worker.health import serve_health
-from storage_adapters.errors import InvalidInput, SequencerError
 from storage_adapters.loggers import logger
 
 app = command_group("Keep read models in your database up to date.")

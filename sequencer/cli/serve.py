@@ -8,7 +8,7 @@ import typer
 from sequencer.cli.common import Invocation, load_app, with_common_options
 from sequencer.cli.logs import LogLevel
 from sequencer.cli.worker import AppArgument, stop_on_signals
-from storage_adapters.errors import InvalidInput
+from sequencer.errors import InvalidInput
 
 
 @with_common_options

@@ -8,10 +8,10 @@ from django.core.signals import setting_changed
 from django.db import connections
 from django.db.models.signals import post_migrate
 
-from sequencer.claims.table import TABLE, ClaimsTable
 from sequencer.django import logs
 from sequencer.django.database import DjangoDatabase
 from sequencer.django.settings import check_settings
+from sequencer.orm.claims.table import TABLE, ClaimsTable
 
 
 class SequencerConfig(AppConfig):  # type: ignore[misc]

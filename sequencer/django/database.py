@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import Any
 
-from sequencer.claims.database import Database
+from sequencer.orm.database import Database
 
 
 class DjangoDatabase(Database):

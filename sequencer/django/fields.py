@@ -11,14 +11,13 @@ from django.core.exceptions import FieldDoesNotExist
 from django.db import connections, models, transaction
 
 from sequencer.api.documents import GLOBAL_TENANT
-from sequencer.claims.table import ClaimsTable
 from sequencer.django.database import DjangoDatabase
 from sequencer.django.numbers import ref_of, tenant_name
 from sequencer.django.origins import Origins
 from sequencer.django.transactions import issue_in_transaction
-from sequencer.errors import UsageError
+from sequencer.errors import InvalidInput, UsageError
+from sequencer.orm.claims.table import ClaimsTable
 from sequencer.series.definitions import MAX_VALUE_LENGTH, check_series_key
-from storage_adapters.errors import InvalidInput
 
 #: An attribute's name, perhaps with dots, or a function of the instance.
 Source = str | Callable[[Any], Any]

@@ -10,9 +10,9 @@ from typing import Any
 
 from django.db import connections
 
-from sequencer.claims.issuer import Issuer
 from sequencer.django.settings import given_settings, project_settings
 from sequencer.errors import UsageError
+from sequencer.orm.claims.issuer import Issuer
 
 _ABOUT_THE_REAL_LOG = ("log", "store", "create", "token")
 

@@ -1,9 +1,9 @@
-"""Tables for `migrate` and `flush`. `sequencer.claims` and `sequencer.projectors` write them."""
+"""Tables for `migrate` and `flush`. The code in `sequencer.orm` writes their rows."""
 
 from django.db import models
 
-from sequencer.claims.table import TABLE
-from sequencer.projectors.table import TABLE as PROJECTOR_TABLE
+from sequencer.orm.claims.table import TABLE
+from sequencer.orm.projectors.table import TABLE as PROJECTOR_TABLE
 
 
 class Claim(models.Model):  # type: ignore[misc]

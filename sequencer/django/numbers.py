@@ -5,16 +5,16 @@ from typing import Any
 
 from django.db import DEFAULT_DB_ALIAS, models, transaction
 
-from sequencer.api.blocking import BlockingConnection
+from sequencer.api.blocking.connection import BlockingConnection
 from sequencer.api.documents import GLOBAL_TENANT
 from sequencer.django.logs import current_issuer
 from sequencer.django.transactions import issue_in_transaction
 from sequencer.documents.arguments import FieldValues, Ref, build
 from sequencer.documents.issuing import NextSequence
 from sequencer.documents.results import DocumentNumber
+from sequencer.errors import InvalidInput
 from sequencer.inputs import Identifier
 from sequencer.series.definitions import check_series_key
-from storage_adapters.errors import InvalidInput
 
 
 def connection() -> BlockingConnection:

@@ -7,10 +7,10 @@ from functools import partial
 from django.db import DEFAULT_DB_ALIAS, connections, transaction
 
 from sequencer.django.database import DjangoDatabase
-from sequencer.engine.following import Batch
+from sequencer.engine.following.follower import Batch
 from sequencer.errors import UsageError
-from sequencer.projectors.projector import Projector, check_name
-from sequencer.projectors.saving import OpenTransaction
+from sequencer.orm.projectors.projector import Projector, check_name
+from sequencer.orm.projectors.saving import OpenTransaction
 
 
 def projector(

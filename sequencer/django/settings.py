@@ -11,10 +11,10 @@ from django.core import checks
 from django.db import DEFAULT_DB_ALIAS, connections
 
 from sequencer.app.app import registry_of
-from sequencer.claims.issuer import check_log, check_ttl
+from sequencer.errors import InvalidInput, SequencerError
 from sequencer.inputs import unknown
+from sequencer.orm.claims.issuer import check_log, check_ttl
 from sequencer.processor.settings import Settings
-from storage_adapters.errors import InvalidInput, SequencerError
 
 _NOT_IN_SETTINGS = ("log", "store", "app", "reservation_ttl_seconds")
 

@@ -18,14 +18,14 @@ from django.db import connections
 from django.db.transaction import TransactionManagementError
 from django.utils import timezone
 
-from sequencer.claims.issuer import Claimant
-from sequencer.claims.log import never_failing
-from sequencer.claims.table import Claim
 from sequencer.django.database import DjangoDatabase
 from sequencer.django.logs import current_issuer, require_matching_log
 from sequencer.documents.results import DocumentNumber
 from sequencer.errors import UsageError
 from sequencer.inputs import Identifier
+from sequencer.orm.claims.issuer import Claimant
+from sequencer.orm.claims.log import never_failing
+from sequencer.orm.claims.table import Claim
 
 
 class _Watcher:

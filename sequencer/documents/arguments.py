@@ -10,11 +10,11 @@ from msgspec import Raw
 
 from sequencer.documents.issuing import IssueNumber
 from sequencer.documents.reservations import ReserveNumber
+from sequencer.errors import InvalidInput
 from sequencer.inputs import Identifier, encode_json, explain
 from sequencer.series.definitions import check_series_key
 from sequencer.series.formats import check_fields
 from sequencer.series.periods import at_as_text, parse_at
-from storage_adapters.errors import InvalidInput
 from storage_adapters.events.document_changes import NULL, ObjectRef
 
 T = TypeVar("T")

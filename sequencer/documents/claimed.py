@@ -1,7 +1,7 @@
 """The commands for reservations that a claim in the application's database may hold.
 
 Such a reservation names its claims table, and ends only by a command that names the same table.
-`sequencer.claims` sends these, and explains the protocol.
+`sequencer.orm.claims` sends these, and explains the protocol.
 """
 
 from collections.abc import Iterable
@@ -13,10 +13,9 @@ from msgspec.structs import replace
 
 from projections.documents import Series, object_key, reservation_key
 from sequencer.documents.defining import define, definition_of, read_series, stored_series
-from sequencer.documents.issuing import (
+from sequencer.documents.issuing import IssueNumber, NextSequence
+from sequencer.documents.operation import (
     DocumentOperation,
-    IssueNumber,
-    NextSequence,
     check_object_ref,
     number_of_object,
     record_number,

@@ -10,16 +10,15 @@ from projections.documents import series_key
 from projections.numbers import MAX_NUMBER
 from sequencer.documents.counters import Counter
 from sequencer.documents.defining import define, read_series, share_import
-from sequencer.documents.issuing import SeriesOperation, check_reason
 from sequencer.documents.limits import require_in_range
+from sequencer.documents.operation import SeriesOperation, check_reason
 from sequencer.documents.results import ImportedCounter
-from sequencer.errors import DocumentRefused, UnknownSeries
+from sequencer.errors import DocumentRefused, InvalidInput, UnknownSeries
 from sequencer.inputs import check_integer, close_match
 from sequencer.processor.draft import Draft
 from sequencer.series.formats import render_example
 from sequencer.series.periods import day_of, days_of, fiscal_start
 from sequencer.series.tokens import FISCAL_END, names_in
-from storage_adapters.errors import InvalidInput
 from storage_adapters.events.document_changes import Close, Definition, Import
 
 IF_MEANT = "if it is meant, pass --force (force=True)"

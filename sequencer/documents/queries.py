@@ -18,7 +18,7 @@ from projections.documents import (
 from sequencer.documents.counters import Counter
 from sequencer.documents.defining import define, read_periods, read_series, stored_series
 from sequencer.documents.holders import number_at
-from sequencer.documents.issuing import (
+from sequencer.documents.operation import (
     MAX_PAYLOAD_BYTES,
     DocumentOperation,
     SeriesOperation,
@@ -26,13 +26,13 @@ from sequencer.documents.issuing import (
     number_of_object,
 )
 from sequencer.documents.results import number_fields
+from sequencer.errors import InvalidInput
 from sequencer.inputs import check_text
 from sequencer.processor.draft import Draft
 from sequencer.series.characters import composed
 from sequencer.series.definitions import MAX_VALUE_LENGTH, simple_definition
 from sequencer.series.formats import Fields, check_fields, render_example
 from sequencer.series.periods import day_of, is_period_name, periods_around, periods_between
-from storage_adapters.errors import InvalidInput
 from storage_adapters.events.document_changes import NumberChange, ObjectRef
 
 _LOOK_BACK = timedelta(days=731)

@@ -8,15 +8,14 @@ from uuid import UUID
 import msgspec
 
 from projections.documents import due_before, reservation_key
-from sequencer.documents.issuing import check_object_ref
+from sequencer.documents.operation import check_object_ref
 from sequencer.documents.reservations import ReclaimNumber
 from sequencer.documents.results import Reclaimed, Reservation, number_fields
-from sequencer.engine.flusher import stop
-from sequencer.errors import Busy, ReservationRefused
+from sequencer.errors import Busy, ReservationRefused, SequencerError
 from sequencer.processor.command import Answer, Command
 from sequencer.processor.operations import Operation
 from sequencer.processor.processor import Processor
-from storage_adapters.errors import SequencerError
+from sequencer.tasks import stop
 from storage_adapters.events.document_changes import ObjectRef, Reserve
 from storage_adapters.loggers import logger
 from storage_adapters.ports import ORDERED_PREFIX

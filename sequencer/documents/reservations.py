@@ -18,7 +18,7 @@ from projections.documents import (
 )
 from sequencer.documents.defining import definition_of, read_series
 from sequencer.documents.holders import number_at
-from sequencer.documents.issuing import (
+from sequencer.documents.operation import (
     DocumentOperation,
     SeriesOperation,
     check_object_ref,
@@ -29,11 +29,10 @@ from sequencer.documents.issuing import (
     record_number,
 )
 from sequencer.documents.results import number_fields
-from sequencer.errors import ReservationRefused
+from sequencer.errors import InvalidInput, ReservationRefused
 from sequencer.processor.draft import Draft
 from sequencer.series.formats import Fields, check_fields
 from sequencer.times import from_ms
-from storage_adapters.errors import InvalidInput
 from storage_adapters.events.document_changes import (
     NULL,
     Cancel,

@@ -8,7 +8,7 @@ from msgspec.structs import asdict, replace
 
 from projections.documents import number_key, period_key
 from sequencer.documents.counters import Counter
-from sequencer.documents.issuing import SeriesOperation, check_reason, record_number
+from sequencer.documents.operation import SeriesOperation, check_reason, record_number
 from sequencer.documents.queries import number_printed_as
 from sequencer.documents.results import number_fields
 from sequencer.errors import DocumentRefused

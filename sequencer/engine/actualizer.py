@@ -10,7 +10,7 @@ from msgspec import Struct
 from projections import fold
 from projections.layout import Values
 from sequencer.engine.state import Behind, Stale, State
-from storage_adapters.errors import LogDamaged, LogMismatch
+from sequencer.errors import LogDamaged, LogMismatch
 from storage_adapters.events.event import Entry, Event
 from storage_adapters.loggers import logger
 from storage_adapters.ports import PAGE_ITEMS, Checkpoint

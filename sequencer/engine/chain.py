@@ -7,8 +7,8 @@ from typing import Literal
 from msgspec import Struct
 
 from sequencer.engine.actualizer import Page
+from sequencer.errors import LogDamaged, LogMismatch, LogSealed, StorageError
 from storage_adapters.copy_marks import UNFINISHED, UNFINISHED_REMEDY, read_copy_mark
-from storage_adapters.errors import LogDamaged, LogMismatch, LogSealed, StorageError
 from storage_adapters.events.event import (
     FIRST_EVENT_FORMAT,
     Entry,

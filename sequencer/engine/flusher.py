@@ -5,17 +5,9 @@ from contextlib import suppress
 from contextvars import Context
 
 from sequencer.engine.state import Stale, State
-from storage_adapters.errors import LogMismatch
+from sequencer.errors import LogMismatch
+from sequencer.tasks import CLOSE_SECONDS, stop
 from storage_adapters.loggers import logger
-
-CLOSE_SECONDS = 1.0
-
-
-async def stop(task: asyncio.Task[None]) -> None:
-    """Cancel a task and wait until it is gone, even if a driver swallows a cancellation."""
-    while not task.done():
-        task.cancel()
-        await asyncio.wait([task], timeout=0.1)
 
 
 class Flusher:

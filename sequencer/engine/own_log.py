@@ -8,8 +8,8 @@ from msgspec import Struct
 from projections.numbers import ANY_NUMBER, BUILT_IN
 from sequencer.engine.actualizer import Page
 from sequencer.engine.sequences import Kinds
+from sequencer.errors import InvalidInput, LogDamaged, LogMismatch
 from sequencer.inputs import check_identifier, check_text
-from storage_adapters.errors import InvalidInput, LogDamaged, LogMismatch
 from storage_adapters.events.event import FIRST_EVENT_FORMAT, Event
 from storage_adapters.ports import PAGE_ITEMS, Checkpoint
 

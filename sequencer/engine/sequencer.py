@@ -9,20 +9,25 @@ from typing import Self, Unpack
 
 from projections.numbers import MAX_NUMBER, NUMBERS
 from sequencer.engine.actualizer import Actualizer
-from sequencer.engine.flusher import Flusher, stop
+from sequencer.engine.flusher import Flusher
 from sequencer.engine.own_log import LogReader, OwnLog
 from sequencer.engine.sequences import Declarations, Kinds, following
 from sequencer.engine.settings import EngineOptions, EngineSettings
 from sequencer.engine.state import Stale, State
-from sequencer.errors import Busy, Closed, OutOfOrder, SequenceExhausted, UsageError
-from sequencer.inputs import Identifier, check_identifier, check_integer, check_text
-from storage_adapters.errors import (
+from sequencer.errors import (
+    Busy,
+    Closed,
     LogMismatch,
     OutcomeUnknown,
+    OutOfOrder,
+    SequenceExhausted,
     SequencerError,
     StorageFull,
     Unavailable,
+    UsageError,
 )
+from sequencer.inputs import Identifier, check_identifier, check_integer, check_text
+from sequencer.tasks import stop
 from storage_adapters.loggers import logger
 from storage_adapters.ports import Access, Checkpoint
 from storage_adapters.urls import open_store

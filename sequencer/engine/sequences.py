@@ -5,9 +5,8 @@ from collections.abc import Mapping
 from msgspec import Struct
 
 from projections.numbers import ANY_NUMBER, BUILT_IN, MAX_NUMBER
-from sequencer.errors import SequenceExhausted, UnknownKind, UnknownSequence
+from sequencer.errors import InvalidInput, SequenceExhausted, UnknownKind, UnknownSequence
 from sequencer.inputs import check_integer, check_text, unknown
-from storage_adapters.errors import InvalidInput
 
 PLOG_OFFSET = "plog_offset"
 

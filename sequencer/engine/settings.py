@@ -7,8 +7,8 @@ from typing import Annotated, Any, Self, TypedDict
 import msgspec
 from msgspec import Meta, Struct
 
+from sequencer.errors import InvalidInput
 from sequencer.inputs import explain, unknown
-from storage_adapters.errors import InvalidInput
 from storage_adapters.ports import Access, Options
 
 Count = Annotated[int, Meta(ge=1, le=1_000_000_000)]

@@ -6,8 +6,8 @@ import msgspec
 from msgspec import Struct
 
 from projections.numbers import MAX_NUMBER
+from sequencer.errors import InvalidInput
 from sequencer.inputs import check_identifier, check_integer, explain
-from storage_adapters.errors import InvalidInput
 from storage_adapters.events.event import Origin
 
 T = TypeVar("T")

@@ -10,10 +10,9 @@ from projections import documents
 from projections.layout import Values
 from projections.numbers import NUMBERS, WLOG_OFFSET
 from sequencer.engine.sequences import PLOG_OFFSET, following
-from sequencer.errors import UsageError
+from sequencer.errors import InvalidInput, UsageError
 from sequencer.processor.environment import Environment
 from sequencer.processor.overlay import Overlay
-from storage_adapters.errors import InvalidInput
 from storage_adapters.events.document_changes import DocumentChange
 from storage_adapters.events.event import MAX_EVENT_BYTES, RecordChange
 

@@ -17,6 +17,7 @@ from sequencer.errors import (
     AlreadyHandled,
     DeadlinePassed,
     IdempotencyConflict,
+    InvalidInput,
     TrustViolation,
     WLogConflict,
 )
@@ -27,7 +28,6 @@ from sequencer.processor.fingerprints import fingerprints
 from sequencer.processor.operations import Operation
 from sequencer.processor.overlay import Overlay
 from sequencer.processor.queue import QueuedCommand
-from storage_adapters.errors import InvalidInput
 from storage_adapters.events.document_changes import NULL
 from storage_adapters.events.event import (
     MAX_EVENT_BYTES,

@@ -7,7 +7,7 @@ from typing import Any
 
 from projections.layout import Values
 from sequencer.engine.state import State
-from storage_adapters.errors import Unavailable
+from sequencer.errors import Unavailable
 
 
 class Overlay:

@@ -7,16 +7,11 @@ from contextvars import Context
 
 from sequencer.engine.actualizer import Actualizer
 from sequencer.engine.chain import Chain
-from sequencer.engine.flusher import CLOSE_SECONDS, Flusher, stop
+from sequencer.engine.flusher import Flusher
 from sequencer.engine.state import Behind, Stale, State
-from sequencer.errors import Busy, Closed
-from sequencer.metrics import PartitionMetrics
-from sequencer.processor.command import Answer, Command
-from sequencer.processor.environment import Environment
-from sequencer.processor.group import MAX_COMMANDS, Group, read_ahead
-from sequencer.processor.operations import Operation
-from sequencer.processor.queue import Queue, QueuedCommand
-from storage_adapters.errors import (
+from sequencer.errors import (
+    Busy,
+    Closed,
     LogDamaged,
     LogMismatch,
     OutcomeUnknown,
@@ -24,6 +19,13 @@ from storage_adapters.errors import (
     StorageError,
     Unavailable,
 )
+from sequencer.metrics import PartitionMetrics
+from sequencer.processor.command import Answer, Command
+from sequencer.processor.environment import Environment
+from sequencer.processor.group import MAX_COMMANDS, Group, read_ahead
+from sequencer.processor.operations import Operation
+from sequencer.processor.queue import Queue, QueuedCommand
+from sequencer.tasks import CLOSE_SECONDS, stop
 from storage_adapters.events.event import Entry
 from storage_adapters.loggers import logger
 from storage_adapters.ports import Checkpoint, PLog, Store

@@ -6,7 +6,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from sequencer.engine.feed import Feed
+from sequencer.engine.following.feed import Feed
 from sequencer.errors import Closed, UsageError
 from sequencer.processor.command import Answer, Command
 from sequencer.processor.draft import current_draft

@@ -8,11 +8,10 @@ from itertools import islice, takewhile
 
 from msgspec import Struct
 
-from sequencer.errors import Busy
+from sequencer.errors import Busy, OutcomeUnknown
 from sequencer.processor.command import Answer, Command
 from sequencer.processor.operations import Operation
 from sequencer.processor.settings import Settings
-from storage_adapters.errors import OutcomeUnknown
 
 
 class QueuedCommand(Struct, eq=False):

@@ -7,9 +7,9 @@ import msgspec
 from msgspec import Meta
 
 from sequencer.engine.settings import Count, EngineOptions, EngineSettings, Seconds
+from sequencer.errors import InvalidInput
 from sequencer.series.definitions import check_series_key, check_zone, checked
 from sequencer.series.overlaps import warn_of_overlaps_among
-from storage_adapters.errors import InvalidInput
 from storage_adapters.events.document_changes import Definition
 from storage_adapters.ports import Access, Options
 

@@ -7,8 +7,8 @@ from projections.notes import RESUMED_AT
 from projections.numbers import NUMBERS, WLOG_OFFSET
 from projections.wlog import WLOG
 from sequencer.engine.chain import decode_intact
+from sequencer.errors import InvalidInput, LogDamaged
 from sequencer.processor.processor import Processor
-from storage_adapters.errors import InvalidInput, LogDamaged
 from storage_adapters.events.event import Entry, Event
 
 _LOOKUPS_PER_READ = 500

@@ -5,8 +5,7 @@ import secrets
 import time
 from typing import Any
 
-from sequencer.errors import Busy
-from storage_adapters.errors import OutcomeUnknown, Unavailable
+from sequencer.errors import Busy, OutcomeUnknown, Unavailable
 from storage_adapters.events.event import FIRST_EVENT_FORMAT, Entry, Event, encode_event, format_of
 from storage_adapters.events.notes import Note
 from storage_adapters.ports import MAX_APPEND_BYTES, Checkpoint, PLog

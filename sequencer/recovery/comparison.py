@@ -9,8 +9,8 @@ from msgspec.structs import replace
 from projections.documents import Period, Series
 from projections.layout import decode_value
 from projections.receipts import KeptReceipt
+from sequencer.errors import StoreDamaged
 from sequencer.recovery.walk import Walk
-from storage_adapters.errors import StoreDamaged
 from storage_adapters.ports import Snapshot
 
 

@@ -7,6 +7,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from sequencer.engine.chain import Chain
+from sequencer.errors import InvalidInput, LogDamaged, LogMismatch
 from sequencer.recovery.appender import Appender
 from sequencer.recovery.deployment import Deployment
 from sequencer.recovery.rebuild import catch_up
@@ -15,7 +16,6 @@ from sequencer.recovery.unfinished import UnmarkedStore, is_unfinished, set_unfi
 from sequencer.recovery.verify import verify
 from sequencer.routing import partition_of
 from storage_adapters.copy_marks import UNFINISHED, read_copy_mark, set_copy_mark
-from storage_adapters.errors import InvalidInput, LogDamaged, LogMismatch
 from storage_adapters.events.event import Entry, Event
 from storage_adapters.events.notes import Resume
 from storage_adapters.loggers import logger

@@ -15,10 +15,10 @@ import msgspec
 from msgspec import Meta, Raw, Struct
 
 from sequencer.engine.chain import sift
+from sequencer.errors import InvalidInput, StorageError, require_known_format
 from sequencer.recovery.deployment import Progress
 from sequencer.recovery.sources import Batch, EventSource
 from sequencer.routing import partition_of
-from storage_adapters.errors import InvalidInput, StorageError, require_known_format
 from storage_adapters.events.event import UNDECODABLE, Entry, Event
 from storage_adapters.ports import MAX_APPEND_BYTES, START, Checkpoint
 

@@ -11,8 +11,8 @@ from typing import Any, Literal
 from msgspec import Struct
 from msgspec.structs import replace
 
+from sequencer.errors import InvalidInput
 from sequencer.processor.settings import Settings
-from storage_adapters.errors import InvalidInput
 from storage_adapters.loggers import logger
 
 Severity = Literal["critical", "warning", "explained"]

@@ -2,7 +2,7 @@
 
 from projections.numbers import BUILT_IN
 from sequencer.engine.sequences import Kinds
-from storage_adapters.errors import InvalidInput
+from sequencer.errors import InvalidInput
 
 
 def first_values(kinds: Kinds) -> dict[str, int]:

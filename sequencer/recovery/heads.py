@@ -8,9 +8,9 @@ from typing import Literal
 from msgspec import Struct
 
 from sequencer.engine.chain import Chain
+from sequencer.errors import InvalidInput, LogDamaged, LogMismatch, Unavailable
 from sequencer.recovery.deployment import Deployment, chosen_partitions
 from sequencer.recovery.unfinished import is_being_copied_to, unmarked
-from storage_adapters.errors import InvalidInput, LogDamaged, LogMismatch, Unavailable
 from storage_adapters.events.notes import Resume, Seal
 from storage_adapters.ports import Checkpoint, PLog
 

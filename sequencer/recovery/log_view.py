@@ -10,16 +10,16 @@ from msgspec import Struct
 
 from projections.numbers import MAX_NUMBER
 from sequencer.engine.chain import Chain, decode_intact
-from sequencer.engine.feed import Feed
-from sequencer.engine.following import BatchQuery, BatchReply, follow
-from sequencer.engine.logged_event import LoggedEvent, logged_event
-from sequencer.engine.position import Position
+from sequencer.engine.following.feed import Feed
+from sequencer.engine.following.follower import BatchQuery, BatchReply, follow
+from sequencer.engine.following.logged_event import LoggedEvent, logged_event
+from sequencer.engine.following.position import Position
+from sequencer.errors import InvalidInput, LogMismatch, LogSealed
 from sequencer.inputs import Identifier, check_identifier, check_integer
 from sequencer.processor.settings import Settings
 from sequencer.recovery.deployment import Progress, chosen_partitions
 from sequencer.routing import partition_of
 from sequencer.times import from_ms
-from storage_adapters.errors import InvalidInput, LogMismatch, LogSealed
 from storage_adapters.events.event import Entry
 from storage_adapters.ports import Checkpoint, PLog
 

@@ -10,10 +10,9 @@ from msgspec.structs import replace
 from sequencer.engine.actualizer import Actualizer, Page
 from sequencer.engine.chain import Chain
 from sequencer.engine.state import Stale, State
-from sequencer.errors import Busy
+from sequencer.errors import Busy, LogDamaged, LogMismatch, StoreDamaged
 from sequencer.recovery.deployment import Deployment
 from sequencer.recovery.unfinished import require_finished
-from storage_adapters.errors import LogDamaged, LogMismatch, StoreDamaged
 from storage_adapters.events.event import Entry
 from storage_adapters.loggers import logger
 from storage_adapters.ports import START, Checkpoint

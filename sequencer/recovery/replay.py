@@ -8,14 +8,13 @@ from msgspec.structs import replace
 
 from projections import fold
 from projections.layout import Values, decode_value, encode_value
-from sequencer.errors import Busy
+from sequencer.errors import Busy, LogDamaged
 from sequencer.recovery.comparison import Mismatch, at_least, mismatches, readable
 from sequencer.recovery.deployment import Deployment
 from sequencer.recovery.rebuild import catch_up
 from sequencer.recovery.scratch import Scratch
 from sequencer.recovery.unfinished import require_finished
 from sequencer.recovery.walk import Walk
-from storage_adapters.errors import LogDamaged
 from storage_adapters.loggers import logger
 
 _ATTEMPTS = 100

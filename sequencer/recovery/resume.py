@@ -27,9 +27,9 @@ from msgspec import Raw, Struct
 
 from projections.notes import HIGHEST_FORMAT
 from projections.receipts import LAST_ORIGIN
-from sequencer.documents.ranges import Ranges, Run
+from sequencer.documents.reports.ranges import Ranges, Run
 from sequencer.engine.chain import Chain, decode_intact
-from sequencer.errors import Busy
+from sequencer.errors import Busy, InvalidInput, LogDamaged, LogMismatch, LogSealed
 from sequencer.recovery.appender import Appender, operator_event
 from sequencer.recovery.comparison import readable
 from sequencer.recovery.deployment import Deployment
@@ -40,7 +40,6 @@ from sequencer.recovery.scratch import Scratch
 from sequencer.recovery.unfinished import is_unfinished
 from sequencer.recovery.walk import Walk
 from storage_adapters.copy_marks import UNFINISHED, UNFINISHED_REMEDY, read_copy_mark, set_copy_mark
-from storage_adapters.errors import InvalidInput, LogDamaged, LogMismatch, LogSealed
 from storage_adapters.events.event import UNDECODABLE, Entry, Event, decode_event
 from storage_adapters.events.notes import Filler, Restore, Resume, Seal
 from storage_adapters.loggers import logger

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from projections import fold
 from projections.layout import Values, decode_value, encode_value
-from storage_adapters.errors import StorageError
+from sequencer.errors import StorageError
 from storage_adapters.events.event import Event
 from storage_adapters.ports import PAGE_ITEMS
 from storage_adapters.sqlite.rows import chunks, fetch_page, insert_rows, placeholders

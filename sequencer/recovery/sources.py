@@ -5,9 +5,9 @@ from contextlib import aclosing
 from typing import Protocol
 
 from sequencer.engine.chain import Chain
+from sequencer.errors import LogDamaged
 from sequencer.recovery.appender import operator_event
 from sequencer.recovery.deployment import Progress
-from storage_adapters.errors import LogDamaged
 from storage_adapters.events.event import Entry, Event, encode_event
 from storage_adapters.events.notes import Filler, Seal
 from storage_adapters.ports import PAGE_ITEMS, START, Checkpoint, PLog

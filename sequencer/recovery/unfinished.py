@@ -10,10 +10,9 @@ from contextlib import aclosing, suppress
 
 from msgspec.structs import replace
 
-from sequencer.errors import Busy
+from sequencer.errors import Busy, LogMismatch, StoreDamaged
 from sequencer.recovery.deployment import Deployment
 from storage_adapters.copy_marks import UNFINISHED, UNFINISHED_REMEDY, read_copy_mark
-from storage_adapters.errors import LogMismatch, StoreDamaged
 from storage_adapters.ports import Checkpoint, Flush, Snapshot, Store
 
 # As long as the part of a digest that errors show.

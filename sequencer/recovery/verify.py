@@ -7,7 +7,7 @@ from contextlib import AsyncExitStack, aclosing, asynccontextmanager
 from msgspec.structs import replace
 
 from sequencer import metrics
-from sequencer.engine.flusher import stop
+from sequencer.errors import LogDamaged, LogMismatch, SequencerError, StoreDamaged
 from sequencer.recovery.comparison import Mismatch, mismatches
 from sequencer.recovery.deployment import Deployment
 from sequencer.recovery.findings import (
@@ -22,8 +22,8 @@ from sequencer.recovery.heads import parse_heads
 from sequencer.recovery.scratch import Scratch
 from sequencer.recovery.unfinished import is_being_copied_to
 from sequencer.recovery.walk import Walk
+from sequencer.tasks import stop
 from storage_adapters.copy_marks import UNFINISHED_REMEDY
-from storage_adapters.errors import LogDamaged, LogMismatch, SequencerError, StoreDamaged
 from storage_adapters.events.notes import Filler, Restore
 from storage_adapters.loggers import logger
 from storage_adapters.ports import Checkpoint, Snapshot

@@ -5,11 +5,11 @@ from collections.abc import AsyncGenerator
 from contextlib import aclosing, suppress
 
 from sequencer.engine.chain import Chain, link_after, sift
+from sequencer.errors import LogDamaged, LogMismatch
 from sequencer.recovery.deployment import Deployment
 from sequencer.recovery.findings import Finding, finding
 from sequencer.recovery.number_checks import number_faults
 from sequencer.recovery.scratch import Scratch
-from storage_adapters.errors import LogDamaged, LogMismatch
 from storage_adapters.events.event import Event
 from storage_adapters.events.notes import Filler, Note, Resume
 from storage_adapters.ports import Checkpoint

@@ -3,7 +3,7 @@
 import re
 from unicodedata import category, name, normalize
 
-from storage_adapters.errors import InvalidInput
+from sequencer.errors import InvalidInput
 
 # Unicode files these under letters, marks and signs, but they show as nothing, or as damage.
 _INVISIBLE = re.compile(

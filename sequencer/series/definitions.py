@@ -11,12 +11,11 @@ from msgspec import UNSET
 from msgspec.structs import replace
 
 from projections.numbers import MAX_NUMBER
-from sequencer.errors import DocumentRefused, InvalidSeries
+from sequencer.errors import DocumentRefused, InvalidInput, InvalidSeries
 from sequencer.inputs import check_integer, check_text, unknown
 from sequencer.series.characters import composed, require_visible
 from sequencer.series.formats import check_format, render_example
 from sequencer.series.periods import YEARS
-from storage_adapters.errors import InvalidInput
 from storage_adapters.events.document_changes import Definition
 from storage_adapters.loggers import logger
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from datetime import date
 from functools import lru_cache
 
-from sequencer.errors import InvalidSeries
+from sequencer.errors import InvalidInput, InvalidSeries
 from sequencer.inputs import check_identifier, check_text, unknown
 from sequencer.series.characters import composed, require_trimmed, require_visible
 from sequencer.series.periods import fiscal_start
@@ -19,7 +19,6 @@ from sequencer.series.tokens import (
     names_in,
     parts_of,
 )
-from storage_adapters.errors import InvalidInput
 from storage_adapters.events.document_changes import Definition
 
 #: The caller's values for tokens such as {branch}, by name.

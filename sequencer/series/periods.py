@@ -8,8 +8,8 @@ from functools import lru_cache
 from typing import get_args
 from zoneinfo import ZoneInfo
 
+from sequencer.errors import InvalidInput
 from sequencer.times import from_ms
-from storage_adapters.errors import InvalidInput
 from storage_adapters.events.document_changes import Definition, Reset
 
 YEARS = range(1900, 3000)

@@ -5,10 +5,10 @@ from datetime import date
 from functools import lru_cache
 
 from projections.numbers import MAX_NUMBER
+from sequencer.errors import InvalidInput
 from sequencer.series.characters import composed
 from sequencer.series.formats import check_fields, dated_parts, render, render_example
 from sequencer.series.tokens import CHECKS
-from storage_adapters.errors import InvalidInput
 from storage_adapters.events.document_changes import Definition
 
 # A regular expression tries every way to share a text out among the fields.

@@ -7,10 +7,9 @@ from enum import IntEnum
 from hmac import compare_digest
 from ipaddress import ip_address
 
-from sequencer.app.messages import check_token
-from sequencer.errors import AccessDenied
+from sequencer.errors import AccessDenied, InvalidInput
 from sequencer.processor.settings import Settings
-from storage_adapters.errors import InvalidInput
+from sequencer.protocol.messages import check_token
 
 _MIN_TOKEN_CHARACTERS = 16
 

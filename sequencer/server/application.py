@@ -8,9 +8,9 @@ from typing import Any
 from urllib.parse import parse_qsl
 
 from sequencer.api.connection import EmbeddedTransport
-from sequencer.app.health import health_page
-from sequencer.app.messages import MAX_BODY_BYTES, NAME_HEADER
-from sequencer.errors import AccessDenied
+from sequencer.errors import AccessDenied, InvalidInput, LogNotFound, SequencerError
+from sequencer.protocol.health import health_page
+from sequencer.protocol.messages import MAX_BODY_BYTES, NAME_HEADER
 from sequencer.server.access import Gate
 from sequencer.server.commands import CommandEndpoint
 from sequencer.server.pages.routes import PAGES
@@ -18,7 +18,6 @@ from sequencer.server.pages.visit import PageContext, Visit
 from sequencer.server.readiness import Readiness
 from sequencer.server.responses import JSON, Response, refusal
 from sequencer.server.shortcut import SHORTCUT
-from storage_adapters.errors import InvalidInput, LogNotFound, SequencerError
 
 Message = dict[str, Any]
 Receive = Callable[[], Awaitable[Message]]

@@ -13,9 +13,12 @@ from msgspec import Struct
 from prometheus_client import Counter
 
 from sequencer.api.connection import EmbeddedTransport
-from sequencer.app.dispatch import guarded_operation, loggable
-from sequencer.app.log_reads import LOG_READS
-from sequencer.app.messages import (
+from sequencer.errors import AccessDenied, InvalidInput
+from sequencer.processor.command import Answer, Command, decode_payload
+from sequencer.processor.group import MAX_COMMANDS
+from sequencer.protocol.dispatch import guarded_operation, loggable
+from sequencer.protocol.log_reads import LOG_READS
+from sequencer.protocol.messages import (
     MAX_BATCH_COMMANDS,
     RECLAIM,
     CommandMessage,
@@ -25,12 +28,8 @@ from sequencer.app.messages import (
     read_command,
     read_sender,
 )
-from sequencer.errors import AccessDenied
-from sequencer.processor.command import Answer, Command, decode_payload
-from sequencer.processor.group import MAX_COMMANDS
 from sequencer.server.access import Right
 from sequencer.server.responses import Response, refusal
-from storage_adapters.errors import InvalidInput
 from storage_adapters.events.event import UNDECODABLE
 from storage_adapters.loggers import logger
 

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from ipaddress import ip_address
 from typing import NamedTuple
 
-from storage_adapters.errors import InvalidInput
+from sequencer.errors import InvalidInput
 
 _UNIX = "unix:"
 

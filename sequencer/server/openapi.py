@@ -6,9 +6,10 @@ from typing import Any
 
 import msgspec
 
-from sequencer.app.description import ServerDescription
-from sequencer.app.log_reads import LOG_READS
-from sequencer.app.messages import (
+from sequencer.app.registry import BUILT_IN
+from sequencer.protocol.description import ServerDescription
+from sequencer.protocol.log_reads import LOG_READS
+from sequencer.protocol.messages import (
     MAX_BATCH_COMMANDS,
     MAX_BODY_BYTES,
     MESSAGE_FORMAT,
@@ -16,7 +17,6 @@ from sequencer.app.messages import (
     CommandMessage,
     Reply,
 )
-from sequencer.app.registry import BUILT_IN
 from sequencer.server.responses import STATUSES
 
 _OTHER_REFUSALS = {

@@ -2,8 +2,8 @@
 
 import asyncio
 
+from sequencer.errors import SequencerError
 from sequencer.processor.processor import Processor
-from storage_adapters.errors import SequencerError
 
 _WAIT_SECONDS = 0.8
 

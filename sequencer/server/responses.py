@@ -6,14 +6,13 @@ from math import ceil
 from msgspec import Struct
 
 from sequencer import errors
-from sequencer.app.messages import CommandMessage, Sender, encode_reply, failure_of
-from storage_adapters import errors as storage_errors
+from sequencer.protocol.messages import CommandMessage, Sender, encode_reply, failure_of
 
 JSON = b"application/json"
 
 #: An error has the status of its nearest base class here.
 STATUSES: dict[type[Exception], int] = {
-    storage_errors.InvalidInput: 400,
+    errors.InvalidInput: 400,
     errors.AccessDenied: 403,
     errors.RecordNotFound: 404,
     errors.UnknownSeries: 404,
@@ -23,18 +22,18 @@ STATUSES: dict[type[Exception], int] = {
     errors.RecordDeleted: 409,
     errors.SequenceExhausted: 409,
     errors.WLogConflict: 409,
-    storage_errors.SequencerError: 422,
+    errors.SequencerError: 422,
     Exception: 500,
     errors.HandlerFailed: 500,
     errors.HandlerTimeout: 500,
     errors.TrustViolation: 500,
     errors.UsageError: 500,
-    storage_errors.StorageError: 500,
+    errors.StorageError: 500,
     errors.Busy: 503,
     errors.Closed: 503,
-    storage_errors.Unavailable: 503,
-    storage_errors.OutcomeUnknown: 504,
-    storage_errors.StorageFull: 507,
+    errors.Unavailable: 503,
+    errors.OutcomeUnknown: 504,
+    errors.StorageFull: 507,
 }
 
 

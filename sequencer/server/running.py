@@ -14,14 +14,14 @@ from uvicorn.server import ServerState
 
 from sequencer.api.connection import EmbeddedTransport, open_embedded
 from sequencer.app.app import App
-from sequencer.engine.flusher import stop
+from sequencer.errors import InvalidInput
 from sequencer.processor.settings import Settings
 from sequencer.server.access import Gate
 from sequencer.server.application import Application
 from sequencer.server.listening import Listener, listen
 from sequencer.server.protocol import REQUEST_SECONDS, LimitedProtocol, drop_overdue
 from sequencer.server.shortcut import ShortcutProtocol
-from storage_adapters.errors import InvalidInput
+from sequencer.tasks import stop
 from storage_adapters.loggers import logger
 from storage_adapters.ports import Access
 

@@ -11,7 +11,7 @@ from http import HTTPStatus
 from math import inf
 from typing import Any, cast
 
-from sequencer.app.messages import MAX_BODY_BYTES
+from sequencer.protocol.messages import MAX_BODY_BYTES
 from sequencer.server.protocol import IDLE_SECONDS, LimitedProtocol
 from sequencer.server.responses import Response
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from sqlalchemy import Connection, text
 from sqlalchemy.util import await_only
 
-from sequencer.claims.database import Database
+from sequencer.orm.database import Database
 
 T = TypeVar("T")
 

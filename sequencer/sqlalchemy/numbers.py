@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any, Unpack
 from sqlalchemy import URL, Connection, Engine
 from sqlalchemy.orm import Session, scoped_session
 
-from sequencer.api.blocking import BlockingConnection
+from sequencer.api.blocking.connection import BlockingConnection
 from sequencer.app.app import App
-from sequencer.claims.issuer import DEFAULT_TTL_SECONDS, Issuer, check_log
 from sequencer.documents.arguments import FieldValues, Ref
 from sequencer.documents.results import DocumentNumber
 from sequencer.errors import UsageError
 from sequencer.inputs import Identifier
+from sequencer.orm.claims.issuer import DEFAULT_TTL_SECONDS, Issuer, check_log
 from sequencer.processor.settings import ConnectOptions
 from sequencer.sqlalchemy.database import AlchemyDatabase
 from sequencer.sqlalchemy.sessions import claimant_for

@@ -9,13 +9,12 @@ from sqlalchemy.dialects.mysql import LONGTEXT
 from sqlalchemy.event import listen, remove
 from sqlalchemy.orm import Session
 
-from sequencer.engine.following import Batch
-from sequencer.errors import UsageError
-from sequencer.projectors.projector import Projector, check_name
-from sequencer.projectors.saving import OpenTransaction
-from sequencer.projectors.table import TABLE
+from sequencer.engine.following.follower import Batch
+from sequencer.errors import InvalidInput, UsageError
+from sequencer.orm.projectors.projector import Projector, check_name
+from sequencer.orm.projectors.saving import OpenTransaction
+from sequencer.orm.projectors.table import TABLE
 from sequencer.sqlalchemy.database import AlchemyDatabase, in_autocommit
-from storage_adapters.errors import InvalidInput
 
 
 def projectors_table(metadata: MetaData) -> Table:

@@ -5,9 +5,9 @@ from weakref import WeakKeyDictionary, WeakSet
 from sqlalchemy import Connection, RootTransaction, event
 from sqlalchemy.orm import Session, SessionTransaction
 
-from sequencer.claims.issuer import Claimant, Issuer
-from sequencer.claims.log import never_failing
 from sequencer.errors import UsageError
+from sequencer.orm.claims.issuer import Claimant, Issuer
+from sequencer.orm.claims.log import never_failing
 from sequencer.sqlalchemy.database import AlchemyDatabase, in_autocommit, in_sqlite_transaction
 
 _USED = "sequencer.connections"

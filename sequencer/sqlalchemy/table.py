@@ -1,8 +1,8 @@
-"""The claims table, for `create_all` and Alembic. Its rows are written by `sequencer.claims`."""
+"""The claims table, for `create_all` and Alembic. `sequencer.orm.claims` writes its rows."""
 
 from sqlalchemy import BLANK_SCHEMA, BigInteger, Column, MetaData, String, Table, Text
 
-from sequencer.claims.table import TABLE
+from sequencer.orm.claims.table import TABLE
 
 
 def claims_table(metadata: MetaData) -> Table:

@@ -7,17 +7,16 @@ from typing import Any
 from msgspec import Struct
 from prometheus_client import Counter
 
-from sequencer.app import messages
-from sequencer.app.dispatch import guarded_operation, loggable
-from sequencer.app.messages import CommandMessage, Sender
 from sequencer.app.registry import Registry
-from sequencer.errors import AlreadyHandled
+from sequencer.errors import AlreadyHandled, InvalidInput
 from sequencer.processor.command import Answer, Command
 from sequencer.processor.draft import Draft
 from sequencer.processor.operations import Operation
 from sequencer.processor.processor import Processor
-from sequencer.worker.topics import Topics
-from storage_adapters.errors import InvalidInput
+from sequencer.protocol import messages
+from sequencer.protocol.dispatch import guarded_operation, loggable
+from sequencer.protocol.messages import CommandMessage, Sender
+from sequencer.protocol.topics import Topics
 from storage_adapters.events.event import Origin
 from storage_adapters.kafka.client.compression import MAX_UNPACKED_BYTES, NOT_UNPACKED
 from storage_adapters.kafka.client.producer import Batch, Producer

@@ -4,8 +4,8 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, closing, suppress
 
-from sequencer.app.health import Obstacles, health_page
-from storage_adapters.errors import InvalidInput
+from sequencer.errors import InvalidInput
+from sequencer.protocol.health import Obstacles, health_page
 
 _REQUEST_SECONDS = 5.0
 _BAD_PEER = (OSError, EOFError, ValueError, asyncio.LimitOverrunError)

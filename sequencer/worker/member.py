@@ -5,10 +5,10 @@ from functools import partial
 
 from prometheus_client import Gauge
 
-from sequencer.engine.flusher import stop
+from sequencer.errors import LogMismatch, Unavailable
+from sequencer.tasks import stop
 from sequencer.worker.dispatcher import Dispatcher
 from sequencer.worker.partition_worker import PartitionWorker
-from storage_adapters.errors import LogMismatch, Unavailable
 from storage_adapters.kafka.client.consumer import Consumer
 from storage_adapters.kafka.client.partition import BrokerPartition
 from storage_adapters.loggers import logger

@@ -5,12 +5,12 @@ from collections import deque
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, TypeVar
 
-from sequencer.app import messages
-from sequencer.app.dispatch import STORAGE_FAILURES
 from sequencer.documents.reclaiming import FirstReclaim, reclaim, reclaim_periodically
 from sequencer.documents.reservations import CommitNumber, RenewNumber
-from sequencer.engine.flusher import stop
 from sequencer.processor.command import Answer
+from sequencer.protocol import messages
+from sequencer.protocol.dispatch import STORAGE_FAILURES
+from sequencer.tasks import stop
 from sequencer.worker.dispatcher import Delivery, Dispatcher
 from storage_adapters.kafka.client.producer import Batch
 from storage_adapters.loggers import logger

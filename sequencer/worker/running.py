@@ -10,12 +10,12 @@ from sequencer import metrics
 from sequencer.app.app import App, registry_of
 from sequencer.processor.processor import Processor
 from sequencer.processor.settings import Settings
+from sequencer.protocol.topics import Topics
 from sequencer.recovery.deployment import Deployment
 from sequencer.recovery.verify import verifying
 from sequencer.worker.dispatcher import Dispatcher
 from sequencer.worker.health import serve_health
 from sequencer.worker.member import Member
-from sequencer.worker.topics import Topics
 from storage_adapters.kafka.client.consumer import open_consumer
 from storage_adapters.loggers import logger
 from storage_adapters.ports import Access

@@ -7,8 +7,8 @@ import pytest
 import sequencer
 from sequencer import RecordDeleted, RecordNotFound, TrustViolation
 from tests.app.crm import app
-from tests.faults import connect_to
 from tests.recovery import harm
+from tests.support.faults import connect_to
 
 
 async def edit(seq, *steps):

@@ -5,7 +5,7 @@ import pytest
 import sequencer
 from tests.app.crm import app, register
 from tests.recovery import harm
-from tests.serving import serve
+from tests.support.serving import serve
 
 ANN, BOB = {"email": "ann@example.com"}, {"email": "bob@example.com"}
 

@@ -8,8 +8,8 @@ import pytest
 
 import sequencer
 from sequencer.documents.arguments import issue_operation
-from tests.faults import connect_to, failing, nothing, until
-from tests.serving import count_events
+from tests.support.faults import connect_to, failing, nothing, until
+from tests.support.serving import count_events
 
 PLAIN = {"series": {"invoice": {"format": "{000}"}}}
 

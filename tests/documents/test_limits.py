@@ -6,7 +6,7 @@ import pytest
 from prometheus_client import REGISTRY
 
 import sequencer
-from tests.faults import connect_to
+from tests.support.faults import connect_to
 
 RANGE = {"format": "A{0}", "first": 101, "maximum": 103}
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import Bundle, RuleBasedStateMachine, initialize, invariant, rule
 
 import sequencer
-from tests.faults import HookedLog, HookedStore, connect_to, failing, nothing
+from tests.support.faults import HookedLog, HookedStore, connect_to, failing, nothing
 
 
 class Model(RuleBasedStateMachine):

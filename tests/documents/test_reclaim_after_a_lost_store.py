@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.faults import NEVER_FLUSH, connect_to
+from tests.support.faults import NEVER_FLUSH, connect_to
 
 SERIES = {"invoice": {"format": "INV-{0000}"}}
 

@@ -10,7 +10,7 @@ import pytest
 
 import sequencer
 from sequencer.documents import reclaiming
-from tests.faults import connect_to
+from tests.support.faults import connect_to
 
 PLAIN = {"series": {"invoice": {"format": "{000}"}}}
 

@@ -5,7 +5,7 @@ from datetime import date
 
 import pytest
 
-from sequencer.documents import history
+from sequencer.documents.importing import history
 from tests.recovery import harm
 
 TILL = {"format": "{till} {0}", "reset": "weekly", "unique_within": "period", "maximum": 99}

@@ -7,7 +7,7 @@ import threading
 import pytest
 
 import sequencer
-from tests.faults import connect_to, failing, nothing, until
+from tests.support.faults import connect_to, failing, nothing, until
 
 PLAIN = {"series": {"invoice": {"format": "{000}"}}}
 

@@ -10,7 +10,7 @@ from random import Random
 import pytest
 
 import sequencer
-from tests.faults import HookedLog, HookedStore, connect_to
+from tests.support.faults import HookedLog, HookedStore, connect_to
 
 YEARLY = {"format": "INV-{YYYY}-{0000}", "reset": "yearly"}
 MONTHLY = {"format": "INV-{YYYY}-{MM}-{0000}", "reset": "monthly"}

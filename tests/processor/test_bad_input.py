@@ -13,7 +13,7 @@ from msgspec import Raw
 import sequencer
 from sequencer.routing import partition_of
 from storage_adapters.urls import redact
-from tests.shop import app
+from tests.support.shop import app
 
 
 def nested(depth):

@@ -6,7 +6,7 @@ import pytest
 
 import sequencer
 from sequencer import Receipt
-from tests.shop import app
+from tests.support.shop import app
 
 FIRST_RECORD = 322685000131072
 

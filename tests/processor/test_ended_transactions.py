@@ -7,7 +7,7 @@ import pytest
 import sequencer
 from sequencer.processor.draft import current_draft
 from storage_adapters.events.document_changes import Close
-from tests.faults import Gate, connect_to, nothing
+from tests.support.faults import Gate, connect_to, nothing
 
 
 async def test_an_update_that_waits_for_the_store_past_its_handler_is_refused(log, store):

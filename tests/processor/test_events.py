@@ -13,8 +13,8 @@ from sequencer.processor.wlog import read_wlog
 from storage_adapters.copy_marks import UNFINISHED
 from storage_adapters.events.event import MAX_EVENT_BYTES, decode_event
 from storage_adapters.ports import START, Checkpoint
-from tests.chains import chain
-from tests.faults import HookedStore, connect_to
+from tests.support.chains import chain
+from tests.support.faults import HookedStore, connect_to
 
 
 class Delete(Operation, frozen=True):

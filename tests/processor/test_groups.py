@@ -12,8 +12,8 @@ import pytest
 
 import sequencer
 from projections.layout import split_key
-from tests.faults import NEVER_FLUSH, Gate, connect_to, failing, nothing, until
-from tests.shop import app
+from tests.support.faults import NEVER_FLUSH, Gate, connect_to, failing, nothing, until
+from tests.support.shop import app
 
 
 async def test_the_commands_that_wait_share_one_append_and_two_reads(log, store):

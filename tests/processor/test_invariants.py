@@ -8,9 +8,9 @@ import pytest
 import sequencer
 from storage_adapters.events.event import Entry, decode_event, digest_of
 from storage_adapters.ports import START, Checkpoint
-from tests.chains import chain
-from tests.faults import NEVER_FLUSH, Gate, HookedStore, connect_to, failing, nothing, until
-from tests.shop import app
+from tests.support.chains import chain
+from tests.support.faults import NEVER_FLUSH, Gate, HookedStore, connect_to, failing, nothing, until
+from tests.support.shop import app
 
 
 async def take(seq, count=1, workspace="acme"):

@@ -7,7 +7,7 @@ import pytest
 import sequencer
 from storage_adapters.ports import Options
 from storage_adapters.urls import open_store
-from tests.faults import NEVER_FLUSH, HookedLog, HookedStore, connect_to, nothing
+from tests.support.faults import NEVER_FLUSH, HookedLog, HookedStore, connect_to, nothing
 
 
 @pytest.fixture

@@ -5,12 +5,12 @@ import asyncio
 import pytest
 
 import sequencer
-from sequencer.engine.flusher import stop
 from sequencer.processor import partition
+from sequencer.tasks import stop
 from storage_adapters.events.event import decode_event
 from storage_adapters.events.notes import Seal
-from tests.chains import chain
-from tests.faults import NEVER_FLUSH, Gate, HookedStore, connect_to, failing, nothing, until
+from tests.support.chains import chain
+from tests.support.faults import NEVER_FLUSH, Gate, HookedStore, connect_to, failing, nothing, until
 
 
 async def test_a_halted_partition_goes_on_with_a_new_writer_token(log, store):

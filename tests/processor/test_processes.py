@@ -9,7 +9,7 @@ from contextlib import ExitStack
 import pytest
 
 import sequencer
-from tests.shop import app
+from tests.support.shop import app
 
 ISSUE_FOREVER = """
 import asyncio, os, sequencer

@@ -7,7 +7,7 @@ from projections.numbers import NUMBERS
 from sequencer.processor.command import Command
 from sequencer.processor.operations import Next, ReadValues
 from storage_adapters.events.event import Origin
-from tests.faults import connect_to
+from tests.support.faults import connect_to
 
 
 async def take(seq, **fields):

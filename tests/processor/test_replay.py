@@ -9,7 +9,7 @@ from sequencer.engine.settings import EngineSettings
 from sequencer.engine.state import Stale, State
 from storage_adapters.events.event import decode_event
 from storage_adapters.ports import START, Checkpoint, Flush
-from tests.chains import chain
+from tests.support.chains import chain
 
 ENTRIES = chain(4)
 

@@ -18,8 +18,8 @@ from storage_adapters.events import document_changes as documents
 from storage_adapters.events.event import Event, IdempotencyKey, Origin, RecordChange
 from storage_adapters.events.notes import Restore, Resume
 from storage_adapters.ports import START, STORE_FORMAT, Checkpoint, Flush, Snapshot
-from tests.chains import chain
-from tests.faults import NEVER_FLUSH, connect_to
+from tests.support.chains import chain
+from tests.support.faults import NEVER_FLUSH, connect_to
 
 ENTRIES = chain(30)
 KEY = "w4:acme/1"

@@ -11,7 +11,7 @@ from sequencer.engine.settings import EngineSettings
 from sequencer.engine.state import Behind, Stale, State
 from storage_adapters.events.event import Entry
 from storage_adapters.ports import Checkpoint, Flush
-from tests.faults import Gate, nothing
+from tests.support.faults import Gate, nothing
 
 COUNTERS, RECORD = NUMBERS.key("acme"), RECORDS.key("acme", 1)
 

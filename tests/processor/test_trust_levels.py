@@ -10,8 +10,8 @@ from projections.records import RECORDS
 from projections.wlog import WLOG
 from storage_adapters.ports import Flush, Options
 from storage_adapters.urls import open_storage
-from tests.chains import chain, read_all
-from tests.shop import app
+from tests.support.chains import chain, read_all
+from tests.support.shop import app
 
 FIRST_RECORD = 322685000131072
 pytestmark = pytest.mark.parametrize("level", [0, 1, 2])

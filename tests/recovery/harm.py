@@ -11,8 +11,8 @@ import sequencer
 from storage_adapters.ports import Access, Flush, Options
 from storage_adapters.postgres.schema import id_of
 from storage_adapters.urls import open_storage
-from tests import shop
-from tests.adapters.test_kafka import Operator
+from tests.storage_adapters.test_kafka import Operator
+from tests.support import shop
 
 on_sql = pytest.mark.parametrize(
     "deployment", ["sqlite", pytest.param("postgres", marks=pytest.mark.servers)], indirect=True

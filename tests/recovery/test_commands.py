@@ -9,8 +9,8 @@ import sys
 import pytest
 
 from sequencer.cli import inspecting, progress
-from tests.adapters.test_kafka import Operator
 from tests.recovery import harm
+from tests.storage_adapters.test_kafka import Operator
 
 
 @pytest.fixture
@@ -112,7 +112,7 @@ class TestOnSqlite:
 
     def test_a_margin_counts_from_the_apps_first_value(self, run, deployment):
         asyncio.run(harm.fill(deployment))
-        run("resume", "--reason", "old backup", "--margin", 50, "--app", "tests.shop:app")
+        run("resume", "--reason", "old backup", "--margin", 50, "--app", "tests.support.shop:app")
         assert run("next", "acme", "order").stdout == "1050\n"
 
     def test_a_deleted_store_is_rebuilt(self, cli, deployment, tmp_path):

@@ -16,10 +16,10 @@ from storage_adapters.events.event import Origin
 from storage_adapters.ports import START, Access
 from storage_adapters.sqlite.log import SqliteLog
 from storage_adapters.urls import same_place
-from tests import shop
-from tests.chains import chain
 from tests.recovery import harm
 from tests.recovery.harm import admin_of, fill, is_clean, tickets
+from tests.support import shop
+from tests.support.chains import chain
 
 WORKSPACES = ["acme", "b", "c", "d", "e"]
 

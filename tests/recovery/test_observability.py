@@ -10,9 +10,9 @@ from prometheus_client.metrics import MetricWrapperBase
 import sequencer
 from sequencer import metrics
 from storage_adapters.ports import START, Checkpoint
-from tests.chains import chain, read_all
-from tests.faults import NEVER_FLUSH, Gate, connect_to
 from tests.recovery import harm
+from tests.support.chains import chain, read_all
+from tests.support.faults import NEVER_FLUSH, Gate, connect_to
 
 
 @pytest.fixture

@@ -11,9 +11,9 @@ from storage_adapters.events.event import format_of
 from storage_adapters.events.notes import Resume
 from storage_adapters.sqlite.log import SqliteLog
 from storage_adapters.sqlite.store import SqliteStore
-from tests import shop
 from tests.recovery import harm
 from tests.recovery.harm import admin_of, fill, findings, is_clean, on_sql, tickets
+from tests.support import shop
 
 
 async def resume(deployment, **options):

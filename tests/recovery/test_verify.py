@@ -10,10 +10,10 @@ from sequencer.recovery.appender import Appender
 from storage_adapters.events.document_changes import Define, Definition, Import, Issue
 from storage_adapters.events.event import IdempotencyKey, decode_event, encode_event
 from storage_adapters.ports import START, Access
-from tests.chains import chain
-from tests.faults import until
 from tests.recovery import harm
 from tests.recovery.harm import admin_of, fill, findings, is_clean, on_sql
+from tests.support.chains import chain
+from tests.support.faults import until
 
 
 async def write(deployment, *events):

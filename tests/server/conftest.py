@@ -2,7 +2,7 @@ import httpx
 import pytest
 
 import sequencer
-from tests.serving import serve
+from tests.support.serving import serve
 
 
 @pytest.fixture

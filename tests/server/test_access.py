@@ -7,7 +7,7 @@ import pytest
 
 import sequencer
 from testbed.tls import Certificates
-from tests.serving import READ_TOKEN, TOKEN, command, serve
+from tests.support.serving import READ_TOKEN, TOKEN, command, serve
 
 
 @pytest.fixture

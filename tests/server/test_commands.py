@@ -8,8 +8,8 @@ from jsonschema import Draft202012Validator
 
 import sequencer
 from sequencer.server.openapi import openapi_document
-from tests.faults import Gate, failing
-from tests.serving import command, serve
+from tests.support.faults import Gate, failing
+from tests.support.serving import command, serve
 
 JSON = {"Content-Type": "application/json"}
 DOCUMENT = openapi_document()

@@ -13,8 +13,8 @@ from sequencer.server.application import Application
 from sequencer.server.pages.routes import PAGES
 from sequencer.server.responses import Response
 from testbed.tls import Certificates
-from tests.faults import Gate
-from tests.serving import command, serve
+from tests.support.faults import Gate
+from tests.support.serving import command, serve
 
 HEAD = b"POST /v1/commands HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\n"
 

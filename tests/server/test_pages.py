@@ -15,9 +15,9 @@ from sequencer.errors import Busy
 from sequencer.server.pages import audit, ledger, pace, visit
 from sequencer.server.pages.ledger import TURN_EVENTS
 from sequencer.server.pages.routes import PAGES
-from tests.faults import Gate, connect_to
 from tests.server.books import issue, keep_books
-from tests.serving import TOKEN, command, in_front_of, serve
+from tests.support.faults import Gate, connect_to
+from tests.support.serving import TOKEN, command, in_front_of, serve
 
 FIELDS = {"tenant": "acme", "series": "invoice", "period": "2024", "q": "order:17"}
 

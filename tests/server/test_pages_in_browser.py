@@ -6,7 +6,7 @@ import sequencer
 from sequencer.server.pages import visit
 from testbed.browser import chromium
 from tests.server.books import issue, keep_books
-from tests.serving import READ_TOKEN, TOKEN, serve
+from tests.support.serving import READ_TOKEN, TOKEN, serve
 
 pytestmark = pytest.mark.servers
 

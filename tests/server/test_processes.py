@@ -10,8 +10,8 @@ import pytest
 
 import sequencer
 from testbed.http_server import ServerProcess
-from tests.deployment.programs import output_of
-from tests.serving import TOKEN
+from tests.api.blocking.programs import output_of
+from tests.support.serving import TOKEN
 
 ROOT = Path(__file__).parents[2]
 

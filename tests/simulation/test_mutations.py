@@ -15,7 +15,7 @@ from sequencer.api import reservation_block
 from sequencer.documents import reclaiming
 from sequencer.documents.claimed import SettleClaims
 from sequencer.documents.reservations import ReservationOperation
-from sequencer.engine.feed import Feed
+from sequencer.engine.following.feed import Feed
 from sequencer.engine.state import State
 from sequencer.processor.command import Answer
 from sequencer.processor.group import Group

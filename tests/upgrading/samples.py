@@ -5,9 +5,9 @@ import shutil
 from contextlib import asynccontextmanager
 from datetime import UTC, datetime
 
-from tests import shop
-from tests.faults import connect_to
 from tests.recovery import harm
+from tests.support import shop
+from tests.support.faults import connect_to
 
 #: The receipts and the open reservations have not expired at this time.
 THAT_EVENING = datetime(2026, 1, 15, 18, tzinfo=UTC).timestamp()

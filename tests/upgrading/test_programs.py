@@ -5,7 +5,7 @@ import re
 import pytest
 
 from testbed.worker import environment
-from tests.test_docs import run
+from tests.project.test_docs import run
 from tests.worker.fleet import Fleet
 
 ORDER_TWICE = """

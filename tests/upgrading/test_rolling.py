@@ -9,9 +9,9 @@ from pathlib import Path
 import pytest
 
 from tests.recovery import harm
-from tests.test_newer_events import formats
 from tests.upgrading import old_calls
 from tests.upgrading.comparison import losses
+from tests.upgrading.test_newer_events import formats
 from tests.worker.fleet import Fleet, at_least, ticket, until
 
 OLD_CALLS = Path(old_calls.__file__).read_text("utf-8")

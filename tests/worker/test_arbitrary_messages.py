@@ -6,9 +6,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import sequencer
-from sequencer.app import messages
 from sequencer.app.app import registry_of
 from sequencer.app.registry import BUILT_IN
+from sequencer.protocol import messages
 from tests.worker.fleet import ticket
 
 GOOD = ticket("c-1", "acme")

@@ -1,7 +1,7 @@
 import pytest
 
 import sequencer
-from tests.deployment.programs import output_of
+from tests.api.blocking.programs import output_of
 
 
 def test_the_blocking_client_has_every_method():

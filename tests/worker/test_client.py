@@ -11,7 +11,7 @@ from sequencer.errors import HandlerFailed
 from storage_adapters.kafka.client.connections import BrokerConnection
 from storage_adapters.kafka.client.failures import error_for
 from testbed.worker import environment
-from tests.test_docs import blocks, run
+from tests.project.test_docs import blocks, run
 from tests.worker.fleet import at_least, until
 
 servers = pytest.mark.servers

@@ -18,8 +18,8 @@ from storage_adapters.kafka import open_log
 from storage_adapters.kafka.client import failures
 from storage_adapters.ports import START, Options
 from testbed.managed_kafka import ManagedKafka, token_for
-from tests.chains import chain, read_all
-from tests.test_docs import ROOT
+from tests.project.test_docs import ROOT
+from tests.support.chains import chain, read_all
 from tests.worker.fleet import Fleet, at_least, ticket, until
 
 pytestmark = pytest.mark.servers

@@ -2,8 +2,8 @@
 
 from time import monotonic
 
-from sequencer.documents.audit import AuditEntry, audit_entries
-from sequencer.documents.selection import Selection
+from sequencer.documents.reports.audit import AuditEntry, audit_entries
+from sequencer.documents.reports.selection import Selection
 from sequencer.server.pages.downloads import csv_file
 from sequencer.server.pages.html import link, render, still_reading
 from sequencer.server.pages.ledger import last_wlog_offset, read_some

@@ -7,10 +7,10 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
 from sequencer.cells import as_text, document_cell
+from sequencer.errors import SequencerError
 from sequencer.server.pages.ledger import Ledger
 from sequencer.server.pages.visit import Page, Visit
 from sequencer.server.responses import Response, refusal
-from storage_adapters.errors import SequencerError
 
 _HTML = b"text/html; charset=utf-8"
 _PACKAGE = "sequencer.server.pages"

@@ -4,7 +4,7 @@ from contextlib import aclosing
 from time import monotonic
 
 from projections.numbers import NUMBERS, WLOG_OFFSET
-from sequencer.documents.report import PeriodReport, Report
+from sequencer.documents.reports.report import PeriodReport, Report
 from sequencer.processor.processor import Processor
 from sequencer.processor.wlog import read_wlog
 from storage_adapters.events.document_changes import Define, Definition

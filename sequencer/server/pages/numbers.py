@@ -8,13 +8,13 @@ from msgspec.structs import replace
 
 from sequencer.documents.queries import ListNumbers
 from sequencer.documents.results import DocumentNumber
+from sequencer.errors import InvalidInput
 from sequencer.processor.command import Command
 from sequencer.series.definitions import check_series_key
 from sequencer.server.pages.downloads import csv_file
 from sequencer.server.pages.html import render, still_reading
 from sequencer.server.pages.visit import Visit
 from sequencer.server.responses import Response
-from storage_adapters.errors import InvalidInput
 
 _ROWS = 100
 _MAX_LOOKUPS = 200

@@ -3,12 +3,12 @@
 from contextlib import aclosing, suppress
 
 from sequencer.engine.chain import decode_intact
+from sequencer.errors import LogDamaged
 from sequencer.recovery.deployment import Deployment
 from sequencer.recovery.heads import PartitionStatus, status_of
 from sequencer.server.pages.html import render
 from sequencer.server.pages.visit import Visit
 from sequencer.server.responses import Response
-from storage_adapters.errors import LogDamaged
 from storage_adapters.ports import PLog
 
 _PARTITIONS = 32

@@ -6,7 +6,7 @@ do, so it must change nothing. A `SequencerError` that it raises is sent as an e
 
 import msgspec
 
-from sequencer.app.description import describe_server
+from sequencer.protocol.description import describe_server
 from sequencer.server.openapi import openapi_document
 from sequencer.server.pages import audit, numbers, overview, tenant
 from sequencer.server.pages.html import for_people, stylesheet

@@ -5,7 +5,7 @@ from itertools import islice
 
 from msgspec import Struct
 
-from sequencer.documents.report import PeriodReport
+from sequencer.documents.reports.report import PeriodReport
 from sequencer.server.pages.downloads import csv_file
 from sequencer.server.pages.html import render, still_reading
 from sequencer.server.pages.ledger import Ledger

@@ -9,11 +9,11 @@ from msgspec import Struct
 
 from projections.numbers import MAX_NUMBER
 from sequencer.api.connection import Connection, EmbeddedTransport
+from sequencer.errors import InvalidInput
 from sequencer.inputs import check_identifier
 from sequencer.server.pages.ledger import Ledger
 from sequencer.server.pages.pace import Pace
 from sequencer.server.responses import Response
-from storage_adapters.errors import InvalidInput
 
 #: A request begins no further turn of reading after this long.
 READ_SECONDS = 2.0

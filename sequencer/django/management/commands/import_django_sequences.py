@@ -10,7 +10,7 @@ from django.db import DEFAULT_DB_ALIAS, connections
 from sequencer.api.documents import GLOBAL_TENANT
 from sequencer.django.numbers import connection
 from sequencer.documents.results import ImportedCounter
-from storage_adapters.errors import SequencerError
+from sequencer.errors import SequencerError
 
 _TABLE = "sequences_sequence"
 

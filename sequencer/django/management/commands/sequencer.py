@@ -7,12 +7,12 @@ from typing import Any
 from django.core.management.base import BaseCommand, CommandError
 from django.db import connections
 
-from sequencer.claims.table import TABLE
 from sequencer.cli import app
 from sequencer.cli.common import project_settings
 from sequencer.django.database import DjangoDatabase
 from sequencer.django.logs import current_arguments, current_issuer
-from storage_adapters.errors import SequencerError
+from sequencer.errors import SequencerError
+from sequencer.orm.claims.table import TABLE
 
 
 class Command(BaseCommand):  # type: ignore[misc]

@@ -1,0 +1,1 @@
+"""The calls without `await`, and what runs them."""

@@ -1,0 +1,141 @@
+"""A transport to a server that needs no event loop, and no thread of its own.
+
+It runs the same coroutines as `connect`. Their socket calls block instead of waiting for a loop, so
+each coroutine runs to its end in one step, in the caller's thread.
+"""
+
+import socket
+import ssl
+import threading
+import time
+from collections import deque
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager, suppress
+from typing import TypeVar, cast
+
+from sequencer.api.blocking import greenlets
+from sequencer.api.transports.http.addresses import Address
+from sequencer.api.transports.http.transport import HttpTransport
+from sequencer.api.transports.http.wire import (
+    MAX_IDLE_SECONDS,
+    HungUp,
+    Lost,
+    Response,
+    Wire,
+    connect_failure,
+)
+from sequencer.errors import UsageError
+
+T = TypeVar("T")
+
+_READ_BYTES = 65536
+
+
+def complete(work: Awaitable[T]) -> T:
+    steps = work.__await__()
+    try:
+        next(steps)
+    except StopIteration as end:
+        return cast(T, end.value)
+    steps.close()
+    raise UsageError("this call needs an event loop: use `connect`")
+
+
+class BlockingWire(Wire):
+    """A call takes a socket for itself, so threads, greenlets and signal handlers need no lock."""
+
+    def __init__(self) -> None:
+        self._idle: dict[object, deque[tuple[socket.socket, float]]] = {}
+        self._green = greenlets.patched()
+        self._closed = False
+
+    async def exchange(self, address: Address, request: bytes, seconds: float) -> tuple[int, bytes]:
+        now = time.monotonic()
+        due = now + seconds
+        # gevent ties a socket to the real thread that made it.
+        key = (address, threading.get_native_id()) if self._green else address
+        idle = self._idle.get(key) or self._idle.setdefault(key, deque())
+        link = _take(idle, now) or _connect(address, seconds)
+        response, reusable = Response(), False
+        try:
+            if link.gettimeout() != seconds:
+                link.settimeout(seconds)
+            link.sendall(request)
+            while not response.feed(link.recv(_READ_BYTES)):
+                link.settimeout(max(due - time.monotonic(), 1e-6))
+            reusable = response.reusable
+        except (ConnectionError, ssl.SSLEOFError) as error:
+            raise HungUp(f"closed the connection: {error}") from None
+        except OSError as error:
+            raise Lost(f"gave no answer: {error}") from None
+        finally:
+            # After any exception, also a signal's, the answer may still come. No call must get it.
+            if reusable and not self._closed:
+                idle.append((link, now))
+            else:
+                link.close()
+        return response.status, response.body
+
+    async def pause(self, seconds: float) -> None:
+        time.sleep(seconds)
+
+    async def close(self) -> None:
+        self._closed = True
+        self.close_idle()
+
+    def close_idle(self) -> None:
+        """Sends nothing, so a forked child can drop its copies of the parent's sockets."""
+        for idle in list(self._idle.values()):
+            with suppress(IndexError):
+                while True:
+                    idle.pop()[0].close()
+
+
+def _take(idle: deque[tuple[socket.socket, float]], now: float) -> socket.socket | None:
+    while True:
+        try:
+            link, used = idle.pop()
+        except IndexError:
+            return None
+        if now < used + MAX_IDLE_SECONDS:
+            return link
+        link.close()
+
+
+def _connect(address: Address, seconds: float) -> socket.socket:
+    link = None
+    try:
+        if isinstance(address.place, str):
+            link = socket.socket(socket.AF_UNIX)
+            link.settimeout(seconds)
+            link.connect(address.place)
+            return link
+        link = socket.create_connection(address.place, seconds)
+        link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        if address.tls:
+            return address.tls.wrap_socket(link, server_hostname=address.place[0])
+        return link
+    except (OSError, UnicodeError) as error:
+        if link:
+            link.close()
+        raise connect_failure(address, error) from None
+
+
+class BlockingTransport(HttpTransport):
+    has_loop = False
+
+    @asynccontextmanager
+    async def repeating(
+        self, seconds: float, work: Callable[[], Awaitable[bool]]
+    ) -> AsyncIterator[None]:
+        ended = threading.Event()
+
+        def repeat() -> None:
+            while not ended.wait(seconds) and complete(work()):
+                pass
+
+        threading.Thread(target=repeat, name="sequencer-renew", daemon=True).start()
+        try:
+            yield
+        finally:
+            ended.set()

@@ -1,0 +1,91 @@
+"""How the public calls reach a command processor."""
+
+import asyncio
+from abc import ABC, abstractmethod
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
+from contextlib import AsyncExitStack, asynccontextmanager
+from itertools import count
+
+import msgspec
+
+from sequencer.documents.results import Reclaimed
+from sequencer.engine.following.follower import BatchQuery, BatchReply
+from sequencer.processor.command import Answer, Command, make_command
+from sequencer.processor.operations import Operation
+from sequencer.protocol.messages import RECLAIM
+from sequencer.routing import partition_of
+from sequencer.tasks import stop
+from storage_adapters.events.event import Entry, Event
+
+
+class Transport(ABC):
+    #: Whether its calls run in an event loop. If not, they must use nothing of asyncio.
+    has_loop = True
+
+    @abstractmethod
+    def send(self, command: Command, operation: Operation | None) -> Awaitable[Answer]:
+        """`operation` saves decoding the payload, where the caller has it at hand."""
+
+    @abstractmethod
+    def events(self, workspace: str | None, *, strict: bool) -> AsyncGenerator[Event, None]:
+        """The events of one workspace or of all. Only with `strict` is a missing one an error."""
+
+    @abstractmethod
+    async def read_batch(self, query: BatchQuery) -> BatchReply:
+        """One step of a follower."""
+
+    @abstractmethod
+    async def reclaim(self) -> Reclaimed:
+        """End the overdue reservations of every partition."""
+
+    @asynccontextmanager
+    async def repeating(
+        self, seconds: float, work: Callable[[], Awaitable[bool]]
+    ) -> AsyncIterator[None]:
+        """While the block runs, do `work` this often, until it returns False."""
+
+        async def repeat() -> None:
+            await asyncio.sleep(seconds)
+            while await work():
+                await asyncio.sleep(seconds)
+
+        task = asyncio.create_task(repeat())
+        try:
+            yield
+        finally:
+            await stop(task)
+
+
+class ConnectionTransport(Transport):
+    """What a `Connection` needs besides."""
+
+    #: What `close` ends.
+    resources: AsyncExitStack
+
+    @abstractmethod
+    def wlog(
+        self, workspace: str, first: int, last: int | None
+    ) -> AsyncGenerator[tuple[int, Entry], None]:
+        """A workspace's events, each with its partition."""
+
+
+def command_of(workspace: object, operation: Operation, **caller: object) -> Command:
+    """The built-in command whose payload is `operation`. Raises `InvalidInput`."""
+    return make_command(workspace, operation.name, msgspec.json.encode(operation), **caller)
+
+
+async def reclaim_by_commands(transport: Transport, partitions: int) -> Reclaimed:
+    """`reclaim` where the processor is in another process."""
+    workspaces: dict[int, str] = {}
+    names = map(str, count())
+    while len(workspaces) < partitions:
+        name = next(names)
+        workspaces.setdefault(partition_of(name, partitions), name)
+    total = Reclaimed()
+    for workspace in workspaces.values():
+        answer = await transport.send(Command(workspace, RECLAIM, b"null"), None)
+        share = msgspec.json.decode(answer.result, type=Reclaimed)
+        total.expired += share.expired
+        total.committed += share.committed
+        total.left_open += share.left_open
+    return total

@@ -1,0 +1,289 @@
+"""Sends each command to a server until it is answered, or its time is up.
+
+A command has one ID for all its copies, so it runs once however many of them arrive. An ID that we
+make up comes with a `deadline_ms`. No server runs a copy after that, and the receipt outlives it,
+so the ID can be forgotten within minutes, and yet no late copy can find it gone and run again.
+"""
+
+import os
+import random
+from collections import OrderedDict
+from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping
+from contextlib import AsyncExitStack, aclosing
+from functools import partial
+from math import inf
+from time import monotonic, time
+from typing import Any, TypeVar
+
+import msgspec
+from msgspec import UNSET, Struct
+from msgspec.structs import replace
+
+from sequencer.api.transports.base import ConnectionTransport, reclaim_by_commands
+from sequencer.api.transports.http.addresses import Address, parse_addresses
+from sequencer.api.transports.http.wire import HungUp, Lost, NotSent, Wire
+from sequencer.app.app import App, registry_of
+from sequencer.documents.results import Reclaimed
+from sequencer.engine.following.follower import BatchQuery, BatchReply
+from sequencer.errors import (
+    AccessDenied,
+    Busy,
+    Closed,
+    DeadlinePassed,
+    IdempotencyConflict,
+    InvalidInput,
+    OutcomeUnknown,
+    SequencerError,
+    StorageError,
+    Unavailable,
+    UnknownCommand,
+)
+from sequencer.processor.command import Answer, Command
+from sequencer.processor.operations import Operation
+from sequencer.processor.settings import Settings
+from sequencer.protocol.description import ServerDescription
+from sequencer.protocol.log_reads import LOG_READS, LogPage, LogRead, ReadPLog, ReadWLog
+from sequencer.protocol.messages import (
+    RECLAIM,
+    CommandMessage,
+    Reply,
+    decode_reply,
+    encode,
+    error_of,
+    message_of,
+)
+from storage_adapters.events.event import UNDECODABLE, Entry, Event, decode_event, digest_of
+
+T = TypeVar("T")
+
+# Added to a deadline, for the servers' clocks to differ from what we know of them.
+_CLOCK_SLACK_SECONDS = 30
+_FIRST_PAUSE_SECONDS = 0.01
+_NOT_NOW = (NotSent, Busy, Closed, Unavailable)
+_IN_DOUBT = (Lost, OutcomeUnknown)
+# These come before a look at the receipts, and so say nothing of an earlier copy.
+_NO_VERDICT = (*_NOT_NOW, *_IN_DOUBT, StorageError, AccessDenied, DeadlinePassed, UnknownCommand)
+_MAX_KEYS_IN_DOUBT = 10_000
+
+
+class _GaveUp(Exception):
+    """No server has answered in time."""
+
+
+class _Doubt(Struct, gc=False):
+    """What the unanswered copies of a command may have done, and may still do."""
+
+    may_have_run: bool = False
+    #: Until this monotonic time, a stalled server or a proxy is taken to hold one.
+    held_until: float = -inf
+
+    def outweighs(self, refusal: SequencerError, sent_at: float) -> bool:
+        """A refusal leaves no receipt, so a copy that is still held may succeed after it."""
+        if isinstance(refusal, IdempotencyConflict):  # The key has a receipt, which stops any copy.
+            return False
+        return sent_at < self.held_until or (self.may_have_run and isinstance(refusal, _NO_VERDICT))
+
+
+class HttpTransport(ConnectionTransport):
+    def __init__(self, url: str, given: Mapping[str, Any], wire: Wire) -> None:
+        self._settings = settings = Settings.parse(given)
+        self._addresses = parse_addresses(url, settings, with_name="name" in given)
+        self._current = 0
+        self._wire = wire
+        # One silent server must leave time for the others.
+        self._try_seconds = min(
+            settings.storage_timeout_seconds, settings.timeout_seconds / len(self._addresses)
+        )
+        self._lead_seconds = settings.timeout_seconds + _CLOCK_SLACK_SECONDS
+        # By workspace and key. A repeat of one of these must not be told that no number was used.
+        self._doubts: OrderedDict[tuple[str, object], _Doubt] = OrderedDict()
+        self._closed = False
+        self.resources = AsyncExitStack()
+        self.resources.push_async_callback(self._close)
+
+    async def open(self, app: App | None) -> None:
+        try:
+            registry = registry_of(app)
+            (await self._describe()).require_app(registry)
+        except BaseException:
+            await self.resources.aclose()
+            raise
+
+    async def send(self, command: Command, operation: Operation | None) -> Answer:
+        beside_queue = command.name == RECLAIM or command.name in LOG_READS
+        repeatable = beside_queue or (operation is not None and operation.query)
+        message = message_of(command)
+        if command.key is None:
+            self._give_id(message)
+        else:
+            message.correlation_id = 1  # Makes the reply say whether it is `fresh`.
+        workspace = None if beside_queue else command.workspace
+        post = partial(self._post, message, workspace)
+        doubt = None
+        if not repeatable:
+            doubt = self._doubts.get((command.workspace, command.key)) or _Doubt()
+        try:
+            try:
+                reply = await self._persist(post, doubt)
+            except DeadlinePassed:  # No copy has run, and a clock was set since we asked.
+                await self._describe()
+                self._give_id(message)
+                reply = await self._persist(post, doubt)
+        except _GaveUp as cause:
+            raise Busy(f"{cause}; retry in 1 s") from None
+        except OutcomeUnknown as cause:
+            if doubt:
+                self._remember(command.workspace, message.id, doubt)
+            soon = "" if command.key else " within 5 minutes"
+            raise OutcomeUnknown(
+                f"the command may have run, or may still run ({cause}); repeat it{soon} with "
+                f"idempotency_key={message.id!r} to get the true answer"
+            ) from None
+        except BaseException as error:
+            interrupted = not isinstance(error, SequencerError)
+            if interrupted and doubt and command.key is not None:
+                seconds = self._settings.timeout_seconds + _CLOCK_SLACK_SECONDS
+                self._remember(command.workspace, command.key, _Doubt(True, monotonic() + seconds))
+            raise
+        if doubt and doubt.may_have_run:
+            self._doubts.pop((command.workspace, command.key), None)
+        if reply.plog_offset is UNSET or reply.wlog_offset is UNSET:
+            return Answer(bytes(reply.result))
+        return Answer(bytes(reply.result), (reply.plog_offset, reply.wlog_offset), reply.fresh)
+
+    async def events(self, workspace: str | None, *, strict: bool) -> AsyncGenerator[Event, None]:
+        read = ReadPLog(strict) if workspace is None else ReadWLog(strict)
+        async with aclosing(self._pages(workspace or "*", read)) as pages:
+            async for page in pages:
+                for data in page.events:
+                    yield decode_event(Entry(0, bytes(data), ""))
+
+    async def wlog(
+        self, workspace: str, first: int, last: int | None
+    ) -> AsyncGenerator[tuple[int, Entry], None]:
+        async with aclosing(self._pages(workspace, ReadWLog(first=first, last=last))) as pages:
+            async for page in pages:
+                for data in map(bytes, page.events):
+                    offset = decode_event(Entry(0, data, "")).offset
+                    yield page.partition, Entry(offset, data, digest_of(data))
+
+    async def read_batch(self, query: BatchQuery) -> BatchReply:
+        query = replace(query, wait_seconds=min(query.wait_seconds, self._try_seconds / 2))
+        try:
+            answer = await self.send(Command("*", query.name, encode(query)), None)
+        except Busy as error:  # As on a log that is out of reach.
+            raise Unavailable(str(error)) from None
+        return msgspec.json.decode(answer.result, type=BatchReply)
+
+    async def reclaim(self) -> Reclaimed:
+        return await reclaim_by_commands(self, self._wire.partitions)
+
+    async def _close(self) -> None:
+        self._closed = True
+        await self._wire.close()
+
+    async def _pages(self, workspace: str, read: LogRead) -> AsyncGenerator[LogPage[Any], None]:
+        payload: object = read
+        while payload is not None:
+            answer = await self.send(Command(workspace, read.name, encode(payload)), None)
+            page = msgspec.json.decode(answer.result, type=LogPage[Any])
+            yield page
+            payload = page.next
+
+    def _remember(self, workspace: str, key: object, doubt: _Doubt) -> None:
+        self._doubts[workspace, key] = doubt
+        if len(self._doubts) > _MAX_KEYS_IN_DOUBT:
+            self._doubts.popitem(last=False)
+
+    def _give_id(self, message: CommandMessage) -> None:
+        message.deadline_ms = deadline_ms = int((time() + self._lead_seconds) * 1000)
+        # The time first, so that a store adds receipts at one end of its index. The rest comes
+        # from the kernel each time: a process that was forked or cloned must not repeat an ID.
+        message.id = f"{deadline_ms:x}{os.urandom(10).hex()}"
+
+    async def _describe(self) -> ServerDescription:
+        async def ask(address: Address, seconds: float) -> ServerDescription:
+            status, body = await self._wire.exchange(address, address.describe, seconds)
+            try:
+                return msgspec.json.decode(body, type=ServerDescription)
+            except UNDECODABLE:
+                raise _failure(address, status, body) from None
+
+        try:
+            found = await self._persist(ask, None)
+        except _GaveUp as cause:
+            raise Unavailable(f"{cause}; is `sequencer serve` running there?") from None
+        self._wire.partitions = found.partitions
+        ahead_seconds = found.time_ms / 1000 - time()
+        self._lead_seconds = ahead_seconds + self._settings.timeout_seconds + _CLOCK_SLACK_SECONDS
+        return found
+
+    async def _post(
+        self, message: CommandMessage, workspace: str | None, address: Address, seconds: float
+    ) -> Reply:
+        status, body = await self._wire.post(address, encode(message), seconds, workspace)
+        try:
+            reply = decode_reply(body)
+        except UNDECODABLE:
+            reply = None
+        if reply and reply.ok and reply.id == message.id:
+            return reply
+        raise _failure(address, status, body)
+
+    async def _persist(
+        self, attempt: Callable[[Address, float], Awaitable[T]], doubt: _Doubt | None
+    ) -> T:
+        """Try the servers in turn. A lost answer is noted in `doubt`, and ends in `OutcomeUnknown`.
+
+        `doubt` is None for a request that may run any number of times.
+        """
+        if self._closed:
+            raise Closed("the connection is closed")
+        seconds, deadline = self._try_seconds, monotonic() + self._settings.timeout_seconds
+        tries, pause_seconds = 0, _FIRST_PAUSE_SECONDS
+        while True:
+            index, sent_at = self._current, monotonic()
+            address = self._addresses[index]
+            try:
+                return await attempt(address, seconds)
+            except (*_NOT_NOW, *_IN_DOUBT) as error:
+                if doubt and isinstance(error, _IN_DOUBT):
+                    doubt.may_have_run = True
+                    if not isinstance(error, HungUp):
+                        doubt.held_until = max(doubt.held_until, deadline + _CLOCK_SLACK_SECONDS)
+                said = "says: " if isinstance(error, SequencerError) else ""
+                cause = f"{address.url} {said}{str(error).removesuffix('; retry in 1 s')}"
+            except SequencerError as error:
+                if doubt and doubt.outweighs(error, sent_at):
+                    raise OutcomeUnknown(f"a later copy was refused: {error}") from None
+                raise
+            self._current = (index + 1) % len(self._addresses)
+            tries += 1
+            if tries % len(self._addresses) == 0 and not self._closed:
+                pause_seconds = min(2 * pause_seconds, self._settings.retry_interval_seconds)
+                pause = random.uniform(pause_seconds / 2, pause_seconds)
+                await self._wire.pause(max(0, min(pause, deadline - monotonic())))
+            seconds = min(self._try_seconds, deadline - monotonic())
+            # A copy with no time for its answer would only turn a clear refusal into doubt.
+            if seconds < self._try_seconds / 10 or self._closed:
+                if doubt and doubt.may_have_run:
+                    raise OutcomeUnknown(cause)
+                raise Closed("the connection was closed first") if self._closed else _GaveUp(cause)
+
+
+def _failure(address: Address, status: int, body: bytes) -> Exception:
+    """What to make of a response that is not the answer."""
+    try:
+        if failure := decode_reply(body).error:
+            return error_of(failure)
+    except UNDECODABLE:
+        pass
+    if status in (401, 403):
+        return AccessDenied(f"{address.url} refuses access, with status {status}")
+    if status in (408, 429):
+        return NotSent(f"answered with status {status}")
+    if status == 413:
+        return InvalidInput(f"the command is too large for a proxy at {address.url}")
+    if 300 <= status < 500:
+        return StorageError(f"{address.url} is no sequencer server: it gave status {status}")
+    return Lost(f"answered with status {status}, but not with the reply")

@@ -1,0 +1,1 @@
+"""Brings in counters and past documents from a file."""

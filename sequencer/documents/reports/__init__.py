@@ -1,0 +1,1 @@
+"""The report and the audit, which are read from the log alone."""

@@ -1,0 +1,1 @@
+"""Hands the log's durable events to followers, in order."""

@@ -1,0 +1,285 @@
+"""The log's side of following: it answers each query with the next durable events.
+
+Offsets have no holes, so the last event read says all about a partition, and its digest proves the
+history. New events are found by polling the heads. A notification would cost every append, and
+PostgreSQL's do not pass a transaction pooler.
+"""
+
+import asyncio
+from collections.abc import Sequence
+from contextlib import aclosing
+from math import inf
+
+from cachetools import LRUCache
+from msgspec import Struct
+
+from sequencer.engine.chain import Chain, sift
+from sequencer.engine.following.follower import Batch, BatchQuery, BatchReply
+from sequencer.engine.following.logged_event import as_logged
+from sequencer.engine.following.position import Position
+from sequencer.errors import Closed, LogMismatch, Unavailable
+from sequencer.inputs import check_integer
+from storage_adapters.copy_marks import UNFINISHED, read_copy_mark
+from storage_adapters.events.event import Entry, Event
+from storage_adapters.events.notes import Resume, Seal
+from storage_adapters.ports import PAGE_BYTES, START, Checkpoint, PLog
+
+# They are read side by side, each with up to a page in memory.
+_PARTITIONS_PER_BATCH = 16
+_RETRY_SECONDS = 0.1
+
+_Heads = dict[int, Checkpoint]
+
+
+class _Stretch(Struct):
+    """Intact events, and the entry of each."""
+
+    events: list[Event]
+    entries: list[Entry]
+
+
+class _Sealed(Struct):
+    #: The partition's head when the seal was found.
+    head: Checkpoint
+    offset: int
+    successor: str
+
+
+class _Watch:
+    """Polls the heads of some partitions, once for all who wait for them."""
+
+    def __init__(self, log: PLog, partitions: Sequence[int], interval_seconds: float) -> None:
+        self._log = log
+        self._partitions = partitions
+        self._interval_seconds = interval_seconds
+        self._lock = asyncio.Lock()
+        self._due = -inf
+        self._heads: _Heads = {}
+
+    async def now(self) -> _Heads:
+        return dict(zip(self._partitions, await self._log.heads(self._partitions), strict=True))
+
+    async def next_poll(self) -> _Heads:
+        clock, before = asyncio.get_running_loop().time, self._heads
+        async with self._lock:
+            if self._heads is before:
+                await asyncio.sleep(self._due - clock())
+                self._due = clock() + self._interval_seconds
+                self._heads = await self.now()
+            return self._heads
+
+    async def recent(self) -> _Heads:
+        """Spares a follower that is catching up the wait for a poll."""
+        if self._heads and asyncio.get_running_loop().time() < self._due:
+            return self._heads
+        return await self.next_poll()
+
+
+class Feed:
+    def __init__(self, log: PLog, interval_seconds: float, patience_seconds: float) -> None:
+        self._log = log
+        self._patience_seconds = patience_seconds
+        self._closed = False
+        self._interval_seconds = interval_seconds
+        # All three only save work.
+        self._watches: LRUCache[Sequence[int], _Watch] = LRUCache(64)
+        self._seals: dict[int, _Sealed] = {}
+        #: Points that the log was seen to hold, each with the backend's position.
+        self._held: LRUCache[tuple[int, str], Checkpoint] = LRUCache(1024 + 2 * log.partitions)
+
+    async def read(self, query: BatchQuery, *, patient: bool = False) -> BatchReply:
+        """If `patient`, it raises `Unavailable` only once that has lasted for a while."""
+        clock = asyncio.get_running_loop().time
+        deadline = inf
+        while True:
+            self._require_open()
+            try:
+                return await self._read(query)
+            except Unavailable:
+                deadline = min(deadline, clock() + self._patience_seconds)
+                if not patient or clock() >= deadline:
+                    raise
+            await asyncio.sleep(_RETRY_SECONDS)
+
+    def close(self) -> None:
+        self._closed = True
+
+    def _require_open(self) -> None:
+        if self._closed:
+            raise Closed("the connection is closed")
+
+    async def _read(self, query: BatchQuery) -> BatchReply:
+        position, watch = self._parse(query.after), self._watch(query.partitions)
+        clock = asyncio.get_running_loop().time
+        deadline = clock() + query.wait_seconds
+        heads, checked = await (watch.recent() if query.wait_seconds else watch.now()), None
+        while True:
+            if heads != checked:
+                for partition, head in heads.items():
+                    await self._require_held(position, partition, head)
+                shares, checked = self._share_out(position, heads, query.batch_size), heads
+                if shares or self._successor(position, heads):
+                    break
+            if clock() >= deadline:
+                break
+            heads = await watch.next_poll()
+            self._require_open()
+        max_bytes = PAGE_BYTES // max(1, len(shares))
+        reads = [self._stretch(at, position.at(at), n, max_bytes) for at, n in shares.items()]
+        outcomes = await asyncio.gather(*reads, return_exceptions=True)
+        stretches = {}
+        for partition, outcome in zip(shares, outcomes, strict=True):
+            if isinstance(outcome, BaseException):
+                raise outcome
+            self._cut_at_seal(partition, outcome, heads[partition])
+            if outcome.events:
+                stretches[partition] = outcome
+        return self._reply(query, position, heads, stretches)
+
+    def _parse(self, text: str | None) -> Position:
+        position, log = Position.parse(text), self._log
+        if position.points and position.partitions != log.partitions:
+            raise LogMismatch(
+                f"the position is from a log of {position.partitions} partitions, but the log at "
+                f"{log.address} has {log.partitions}. A log that was spread anew has other "
+                "offsets and digests: follow it from the start"
+            )
+        position.partitions = log.partitions
+        return position
+
+    def _watch(self, chosen: tuple[int, ...] | None) -> _Watch:
+        partitions = tuple(sorted(set(chosen))) if chosen else range(self._log.partitions)
+        for partition in (partitions[0], partitions[-1]):
+            check_integer("partition", partition, 0, self._log.partitions - 1)
+        if partitions not in self._watches:
+            self._watches[partitions] = _Watch(self._log, partitions, self._interval_seconds)
+        return self._watches[partitions]
+
+    async def _require_held(self, position: Position, partition: int, head: Checkpoint) -> None:
+        """For every partition, before any gives an event: one of them may show another history."""
+        point = position.at(partition)
+        if point == START:
+            return
+        known = self._held.get((partition, point.digest)) if point.offset < head.offset else head
+        if known is None or not known.is_same_event(point):
+            # The head alone proves no loss: it may be older than a position from another server.
+            entry = await Chain(self._log, partition).entry(point.offset - 1)
+            if entry is None or entry.digest != point.digest:
+                raise await self._not_held(partition, point)
+            known = Checkpoint.after(entry)
+        position.points[partition] = self._held[partition, point.digest] = known
+
+    async def _not_held(self, partition: int, point: Checkpoint) -> LogMismatch | Unavailable:
+        # The mark first: a copy that ends in between has then reached the position.
+        copying = await read_copy_mark(self._log, partition) == UNFINISHED
+        chain = Chain(self._log, partition)
+        if copying or await chain.holds(Checkpoint(point.offset, point.digest)):
+            return Unavailable(f"the copy to {chain.label} has not reached the position yet")
+        end = (await self._log.head(partition)).offset - 1
+        return LogMismatch(
+            f"the follower has seen event {point.offset - 1} with digest {point.digest[:12]}, "
+            f"which {chain.label}, ending at {end}, does not hold. It is another log, or has lost "
+            "events: check the URL, or follow it from the start"
+        )
+
+    def _share_out(self, position: Position, heads: _Heads, size: int) -> dict[int, int]:
+        """How many events to read of which partition: first of those that have waited longest."""
+        shares: dict[int, int] = {}
+        never_served = (at for at in heads if at not in position.points)
+        for at in (*never_served, *position.points):
+            if at in heads and len(shares) < _PARTITIONS_PER_BATCH:
+                share = min(size, self._end(at, heads[at]) - position.at(at).offset)
+                if share > 0:
+                    shares[at], size = share, size - share
+        return shares
+
+    async def _stretch(
+        self, partition: int, after: Checkpoint, count: int, max_bytes: int
+    ) -> _Stretch:
+        """Up to `count` durable events. It ends in an intact one, which a position can name."""
+        entries = await self._entries(partition, after, count, max_bytes)
+        events, flaws = sift(entries, after.offset, after.digest)
+        if flaws:
+            events = [event for event in events if event.offset < flaws[0].first]
+        if not events:  # Damage comes next. The chain raises, unless a resume has acknowledged it.
+            async with aclosing(Chain(self._log, partition).pages(after)) as pages:
+                if not (page := await anext(pages, None)):
+                    raise self._taken_back(partition)
+            events = page.events[:count]
+            intact = {event.offset for event in events}
+            entries = [entry for entry in page.entries if entry.offset in intact]
+        stretch = _Stretch(events, entries[: len(events)])
+        try:
+            await self._log.require_durable(partition, Checkpoint.after(stretch.entries[-1]))
+        except LogMismatch:
+            raise self._taken_back(partition) from None
+        return stretch
+
+    async def _entries(
+        self, partition: int, after: Checkpoint, count: int, max_bytes: int
+    ) -> list[Entry]:
+        """Reading starts one event early, to see that the log still holds `after`."""
+        first, last = max(1, after.offset - 1), after.offset + count - 1
+        entries: list[Entry] = []
+        held = after == START
+        read = self._log.read(partition, first, last, position=None if held else after.position)
+        async with aclosing(read) as pages:
+            async for page in pages:
+                if not held:
+                    if not (held := after.is_same_event(Checkpoint.after(page[0]))):
+                        break
+                    page = page[1:]
+                for index, entry in enumerate(page, 1):
+                    if (max_bytes := max_bytes - len(entry.data)) <= 0:
+                        return entries + page[:index]
+                entries += page
+        if not held:
+            self._held.pop((partition, after.digest), None)
+            raise await self._not_held(partition, after)
+        return entries
+
+    def _taken_back(self, partition: int) -> Unavailable:
+        """Nobody was told of these events, so the next try goes on without them."""
+        label = Chain(self._log, partition).label
+        return Unavailable(f"{label} has dropped events that were not durable, as in a failover")
+
+    def _cut_at_seal(self, partition: int, stretch: _Stretch, head: Checkpoint) -> None:
+        """A copy has no seal, so a position that is to work there must stay in front of it."""
+        while stretch.events and isinstance(note := stretch.events[-1].note, Seal):
+            self._seals[partition] = _Sealed(head, stretch.events.pop().offset, note.successor)
+            stretch.entries.pop()
+
+    def _end(self, partition: int, head: Checkpoint) -> int:
+        """The offset after the last event that a follower can get."""
+        sealed = self._seals.get(partition)
+        return sealed.offset if sealed and sealed.head == head else head.offset
+
+    def _successor(self, position: Position, heads: _Heads) -> str | None:
+        if all(position.at(at).offset == self._end(at, h) < h.offset for at, h in heads.items()):
+            return self._seals[min(heads)].successor
+        return None
+
+    def _reply(
+        self, query: BatchQuery, position: Position, heads: _Heads, stretches: dict[int, _Stretch]
+    ) -> BatchReply:
+        events, lost, wanted = [], [], query.commands
+        for partition, stretch in stretches.items():
+            # Freeing one event for each that is made keeps the garbage collector from running.
+            stretch.events.reverse()
+            for entry in stretch.entries:
+                event = stretch.events.pop()
+                if wanted is None or event.command in wanted:
+                    events.append(as_logged(partition, event, entry.digest))
+                if event.note and isinstance(event.note, Resume):
+                    lost += [(partition, first, last) for first, last in event.note.lost]
+            end = Checkpoint.after(stretch.entries[-1])
+            self._held[partition, end.digest] = end
+            position.advance(partition, end)
+        ends = {at: self._end(at, head) - 1 for at, head in heads.items()}
+        lag = sum(max(0, last + 1 - position.at(at).offset) for at, last in ends.items())
+        return BatchReply(
+            batch=Batch(events=events, position=position.text(), lag=lag, lost=lost),
+            advanced=bool(stretches),
+            ends=ends,
+            successor=self._successor(position, heads),
+        )

@@ -1,0 +1,1 @@
+"""What the Django and SQLAlchemy integrations share."""

@@ -1,0 +1,63 @@
+"""The core's way to the log: plain commands, through any blocking connection."""
+
+import asyncio
+import multiprocessing.util
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from sequencer.api.blocking.connection import BlockingConnection
+from sequencer.api.blocking.twins import call_through
+from sequencer.api.commands import Commands, send_operation
+from sequencer.processor.operations import Operation
+from storage_adapters.loggers import logger
+
+
+@contextmanager
+def never_failing() -> Iterator[None]:
+    """For settling on the side of the application's work. A later settling mends what fails."""
+    try:
+        yield
+    except Exception as error:
+        logger.warning("a reserved number stays open for now: %s: %s", type(error).__name__, error)
+
+
+class Log:
+    def __init__(self, connection: BlockingConnection, *, embedded: bool) -> None:
+        self._connection = connection
+        self._embedded = embedded
+        #: By process ID, the commands that nobody waits for.
+        self._posted: dict[int, set[asyncio.Task[None]]] = {}
+
+    def send(self, tenant: str, operation: Operation) -> bytes:
+        """Run an operation, and return its result as JSON."""
+        return call_through(self._connection, lambda seq: send_operation(seq, tenant, operation))
+
+    def post(self, tenant: str, operation: Operation) -> None:
+        """Queue an operation, so that it can share a turn at the log with the process's next one.
+
+        Later commands of this connection run after it. A server needs no turns, and is waited for.
+        """
+        if not self._embedded:
+            self.send(tenant, operation)
+            return
+        if (pid := os.getpid()) not in self._posted and multiprocessing.parent_process():
+            # Such a child skips the exit handlers, which close a connection in good order.
+            multiprocessing.util.Finalize(None, self._wait_for_posted, exitpriority=0)
+        posted = self._posted.setdefault(pid, set())
+
+        async def run(seq: Commands) -> None:
+            with never_failing():
+                await send_operation(seq, tenant, operation)
+
+        async def start(seq: Commands) -> None:
+            task = asyncio.create_task(run(seq))
+            posted.add(task)
+            task.add_done_callback(posted.discard)
+
+        call_through(self._connection, start)
+
+    def _wait_for_posted(self) -> None:
+        if posted := self._posted[os.getpid()]:
+            with never_failing():
+                call_through(self._connection, lambda _: asyncio.gather(*posted))

@@ -1,0 +1,1 @@
+"""What the server, the workers and their clients share."""

@@ -1,0 +1,52 @@
+"""Finds the operation for a command that came in a message, whichever way it came."""
+
+from typing import Any
+
+from sequencer.app.handlers import RunHandler
+from sequencer.app.registry import Registry
+from sequencer.errors import AlreadyHandled, Busy, Closed, SequencerError, StorageError
+from sequencer.processor.command import Command
+from sequencer.processor.draft import Draft
+from sequencer.processor.operations import Operation
+from sequencer.protocol.messages import Failure, as_handler_failure, failure_of
+
+#: With one of these the processor says "not now". A handler that raises one is disguised.
+STORAGE_FAILURES = (StorageError, Busy, Closed)
+
+
+class _Guarded(Operation, frozen=True):
+    """Runs a handler, and keeps what it raises from being taken for a storage failure."""
+
+    handler: RunHandler
+
+    async def run(self, draft: Draft) -> Any:
+        try:
+            return await self.handler.run(draft)
+        except Exception as error:
+            if isinstance(error, SequencerError) and not isinstance(
+                error, (*STORAGE_FAILURES, AlreadyHandled)
+            ):
+                raise
+            raise as_handler_failure(error) from error
+
+
+def loggable(error: Exception, *, withhold: bool) -> tuple[Failure, BaseException | None]:
+    """What to record of a failed command, and the exception whose traceback goes with it.
+
+    Any message may quote the payload, so with `withhold` only codes, types and source lines stay.
+    """
+    failure = failure_of(error)
+    cause = error.__cause__ if isinstance(error, SequencerError) else error
+    if withhold:
+        failure.message = f"{type(cause or error).__name__} (the message is withheld)"
+        cause = cause and Exception(failure.message).with_traceback(cause.__traceback__)
+    return failure, cause
+
+
+def guarded_operation(registry: Registry, command: Command) -> Operation:
+    """The operation of `command`, with a handler's own errors turned into `HandlerFailed`.
+
+    Raises `UnknownCommand`, or `InvalidInput` for a wrong payload.
+    """
+    operation = registry.operation_for(command)
+    return _Guarded(operation) if isinstance(operation, RunHandler) else operation

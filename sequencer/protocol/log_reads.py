@@ -1,0 +1,106 @@
+"""The queries that read the log a page at a time.
+
+They run beside the partitions' queues, so that they hold up no command. A page says what to ask for
+next, so whoever answers keeps nothing in between, and another process can take over.
+"""
+
+from contextlib import aclosing
+from typing import Annotated, ClassVar, Generic, Self, TypeVar
+
+from msgspec import Meta, Raw, Struct
+from msgspec.structs import replace
+
+from projections.numbers import MAX_NUMBER
+from sequencer.engine.chain import read_pages
+from sequencer.engine.following.follower import BatchQuery, BatchReply
+from sequencer.inputs import check_integer
+from sequencer.processor.processor import Processor
+from sequencer.processor.wlog import read_wlog
+from storage_adapters.ports import START, Checkpoint
+
+# A page ends with the event that takes it past this size.
+_PAGE_BYTES = 256 * 1024
+
+Offset = Annotated[int, Meta(ge=0, le=MAX_NUMBER)]
+R = TypeVar("R")
+
+
+class LogPage(Struct, Generic[R]):
+    partition: int
+    #: As the log holds them, byte for byte.
+    events: list[Raw]
+    #: The payload that asks for the next page, or None at the end.
+    next: R | None = None
+
+
+class LogRead(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
+    name: ClassVar[str]
+    #: Whether a lost event is an error, or is passed over.
+    strict: bool = True
+
+    async def page(self, processor: Processor, workspace: str) -> LogPage[Self]:
+        raise NotImplementedError
+
+
+class ReadWLog(LogRead, frozen=True):
+    name: ClassVar[str] = "sequencer.read_wlog"
+    first: Annotated[int, Meta(ge=1, le=MAX_NUMBER)] = 1
+    last: Offset | None = None
+    #: A PLog offset below that of event `first`. It saves a search where there is no index.
+    passed: Offset = 0
+
+    async def page(self, processor: Processor, workspace: str) -> LogPage[Self]:
+        page: LogPage[Self] = LogPage(processor.partition_of(workspace), [])
+        size_bytes = 0
+        wlog = read_wlog(
+            processor, workspace, self.first, self.last, strict=self.strict, passed=self.passed
+        )
+        async with aclosing(wlog):
+            async for entry, event in wlog:
+                page.events.append(Raw(entry.data))
+                size_bytes += len(entry.data)
+                if size_bytes > _PAGE_BYTES:
+                    page.next = replace(self, first=event.wlog_offset + 1, passed=entry.offset)
+                    break
+        return page
+
+
+class ReadPLog(LogRead, frozen=True):
+    """Every workspace's events: those of one partition, and then those of the next."""
+
+    name: ClassVar[str] = "sequencer.read_plog"
+    partition: int = 0
+    after: Checkpoint = START
+
+    async def page(self, processor: Processor, workspace: str) -> LogPage[Self]:
+        log = processor.log
+        check_integer("partition", self.partition, 0, log.partitions - 1)
+        check_integer("offset", self.after.offset, 1, MAX_NUMBER)
+        check_integer("position", self.after.position, 0, MAX_NUMBER)
+        page: LogPage[Self] = LogPage(self.partition, [])
+        size_bytes = 0
+        pages = read_pages(log, self.partition, self.after, strict=self.strict)
+        async with aclosing(pages):
+            async for read in pages:
+                entries = {entry.offset: entry for entry in read.entries}
+                for entry in (entries[event.offset] for event in read.events):
+                    page.events.append(Raw(entry.data))
+                    size_bytes += len(entry.data)
+                    if size_bytes > _PAGE_BYTES:
+                        page.next = replace(self, after=Checkpoint.after(entry))
+                        return page
+        if self.partition + 1 < log.partitions:
+            page.next = replace(self, partition=self.partition + 1, after=START)
+        return page
+
+
+class Follow(BatchQuery, frozen=True):
+    async def page(self, processor: Processor, workspace: str) -> BatchReply:
+        return await processor.feed.read(self)
+
+
+LOG_READS: dict[str, type[LogRead | Follow]] = {
+    ReadWLog.name: ReadWLog,
+    ReadPLog.name: ReadPLog,
+    Follow.name: Follow,
+}
