@@ -3,51 +3,35 @@
 from collections.abc import Awaitable, Callable
 from contextvars import copy_context
 
+from sequencer.app import reads
 from sequencer.app.handlers import Registered, RunHandler
-from sequencer.app.reads import LastValue, ReadRecord
 from sequencer.documents import claimed, issuing, managing, queries, reservations, voiding
 from sequencer.documents.importing import history
 from sequencer.documents.results import Reservation
 from sequencer.engine.sequences import Kinds
 from sequencer.errors import UnknownCommand
 from sequencer.inputs import MAX_NAME_LENGTH, Identifier, close_match, unknown
+from sequencer.processor import operations
 from sequencer.processor.command import Command, decode_payload
 from sequencer.processor.environment import Environment
-from sequencer.processor.operations import Next, Operation
+from sequencer.processor.operations import Operation
 from sequencer.processor.settings import Settings
 
 _Found = tuple[str, Identifier] | None
 #: Names the object that the application has saved under a reserved number, if it has.
 Resolver = Callable[[Reservation], Awaitable[_Found] | _Found]
 
-_OPERATIONS: tuple[type[Operation], ...] = (
-    Next,
-    LastValue,
-    ReadRecord,
-    issuing.IssueNumber,
-    issuing.NextSequence,
-    reservations.ReserveNumber,
-    reservations.CommitNumber,
-    reservations.CancelNumber,
-    reservations.RenewNumber,
-    reservations.AbandonNumber,
-    claimed.ReserveClaimed,
-    claimed.SettleClaims,
-    claimed.OpenClaims,
-    voiding.VoidNumber,
-    managing.DefineSeries,
-    managing.ClosePeriod,
-    managing.ImportCounter,
-    managing.PreviewImport,
-    history.ImportNumbers,
-    history.PreviewNumbers,
-    queries.Peek,
-    queries.CurrentSequence,
-    queries.Find,
-    queries.FindByObject,
-    queries.ListNumbers,
-)
-BUILT_IN = {operation.name: operation for operation in _OPERATIONS}
+_MODULES = (operations, reads, issuing, reservations, claimed, voiding, managing, history, queries)
+#: Only `reclaim` may run this, since a message could release a number without asking the resolver.
+_INTERNAL = (reservations.ReclaimNumber,)
+#: Each operation of those modules that declares a `name` is a command that any caller may send.
+BUILT_IN: dict[str, type[Operation]] = {
+    each.name: each
+    for module in _MODULES
+    for each in vars(module).values()
+    if isinstance(each, type) and issubclass(each, Operation)
+    if vars(each).get("name") and each not in _INTERNAL
+}
 
 
 class Registry:
