@@ -21,6 +21,7 @@ from sequencer.documents.arguments import (
     Ref,
     at_text,
     build,
+    definition_fields,
     issue_operation,
     raw_payload,
     reservation_uuid,
@@ -94,22 +95,7 @@ class Documents:
         """
         _check_keywords("define", caller)
         with logging_refusal(str(series)[:120]):
-            definition = build(
-                Definition,
-                format=format,
-                reset=reset,
-                gaps=gaps,
-                timezone=timezone,
-                fiscal_year_start_month=fiscal_year_start_month,
-                first=first,
-                max_length=max_length,
-                chronological=chronological,
-                fiscal_year_start_day=fiscal_year_start_day,
-                unique_within=unique_within,
-                maximum=maximum,
-                valid_until=valid_until,
-                max_days_ahead=max_days_ahead,
-            )
+            definition = build(Definition, **definition_fields(locals()))
             operation = managing.DefineSeries(check_series_key(series), definition)
         if changed := await self._ask(tenant, operation, bool, **caller):
             tenant = check_identifier("tenant", tenant)

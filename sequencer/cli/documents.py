@@ -1,6 +1,6 @@
 """`sequencer documents`, and those of its commands that change a series."""
 
-from typing import Annotated, cast
+from typing import Annotated
 
 import typer
 from msgspec.structs import astuple
@@ -34,8 +34,8 @@ from sequencer.cli.document_options import (
     parse_payload,
 )
 from sequencer.cli.output import show
+from sequencer.documents.arguments import definition_fields
 from sequencer.documents.reservations import DEFAULT_TTL_SECONDS
-from storage_adapters.events.document_changes import Gaps, Reset, UniqueWithin
 
 app = command_group("Invoice, order and ticket numbers.")
 
@@ -74,25 +74,10 @@ async def define(
     as_json: AsJson = False,
 ) -> None:
     """Define a tenant's series, or replace its definition."""
+    fields = definition_fields(locals()) | {"valid_until": parse_day("--valid-until", valid_until)}
     async with invocation.connect() as seq:
         changed = await seq.documents.define(
-            tenant,
-            series,
-            format=format,
-            reset=cast(Reset, reset),
-            gaps=cast(Gaps, gaps),
-            timezone=timezone,
-            fiscal_year_start_month=fiscal_year_start_month,
-            first=first,
-            max_length=max_length,
-            chronological=chronological,
-            fiscal_year_start_day=fiscal_year_start_day,
-            unique_within=cast(UniqueWithin, unique_within),
-            maximum=maximum,
-            valid_until=parse_day("--valid-until", valid_until),
-            max_days_ahead=max_days_ahead,
-            actor=actor,
-            trace_id=trace_id,
+            tenant, series, **fields, actor=actor, trace_id=trace_id
         )
     show({"changed": changed}, "defined" if changed else "unchanged", as_json)
 

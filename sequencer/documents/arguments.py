@@ -1,4 +1,4 @@
-"""Turns Python arguments into document operations, and JSON results back."""
+"""Turns Python arguments into document operations."""
 
 from collections.abc import Mapping
 from datetime import date, timedelta
@@ -15,7 +15,7 @@ from sequencer.inputs import Identifier, encode_json, explain
 from sequencer.series.definitions import check_series_key
 from sequencer.series.formats import check_fields
 from sequencer.series.periods import at_as_text, parse_at
-from storage_adapters.events.document_changes import NULL, ObjectRef
+from storage_adapters.events.document_changes import NULL, Definition, ObjectRef
 
 T = TypeVar("T")
 
@@ -33,6 +33,11 @@ def build(operation: type[T], **fields: Any) -> T:
     except (msgspec.ValidationError, ValueError) as error:
         raise InvalidInput(explain(error)) from None
     return built
+
+
+def definition_fields(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Picks the fields of a series from the `locals()` of a function that takes each by name."""
+    return {name: arguments[name] for name in Definition.__struct_fields__}
 
 
 def issue_operation(

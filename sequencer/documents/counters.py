@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from datetime import date
 from itertools import chain, islice
 
-from msgspec import UNSET, Struct
+from msgspec import Struct
 from msgspec.structs import replace
 
 from projections.documents import (
@@ -19,7 +19,7 @@ from projections.numbers import ANY_NUMBER
 from projections.sorted_set import EMPTY
 from sequencer.documents.defining import OTHER_RESET, definition_of, read_periods
 from sequencer.documents.holders import Holders, number_at
-from sequencer.documents.limits import numbers_left, require_within_limits, show_limits
+from sequencer.documents.limits import has_limits, numbers_left, require_within_limits, show_limits
 from sequencer.documents.reset_changes import (
     imported_within,
     inherited,
@@ -105,10 +105,9 @@ class Counter(Struct):
         released = await self._released_number() if self.period.free else None
         counter, value = released or await self._new_number()
         self.require_fits(value)
-        definition = self.definition
-        if definition.chronological:
+        if self.definition.chronological:
             await self._require_in_order(counter, value)
-        if definition.maximum or definition.valid_until or definition.max_days_ahead is not UNSET:
+        if has_limits(self.definition):
             self._keep_to_limits(counter, peeking)
         return counter, value
 

@@ -2,12 +2,19 @@
 
 from datetime import date
 
+from msgspec import UNSET
+
 from projections.sorted_set import SortedSet
 from sequencer.errors import DocumentRefused
 from sequencer.metrics import SERIES_LEFT, SERIES_VALID_UNTIL
 from sequencer.processor.draft import Draft
 from sequencer.series.periods import day_of, end_of_day
 from storage_adapters.events.document_changes import Definition
+
+
+def has_limits(definition: Definition) -> bool:
+    limits = definition.maximum, definition.valid_until, definition.max_days_ahead
+    return limits != (UNSET, UNSET, UNSET)
 
 
 def require_within_limits(
