@@ -1,17 +1,17 @@
-"""`seq.documents`."""
+"""`seq.documents`, and those of its calls that write."""
 
 import os
-import time
-from collections.abc import AsyncGenerator, AsyncIterator
-from contextlib import aclosing, asynccontextmanager
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from datetime import date, timedelta
 from functools import partial
 from pathlib import Path
-from typing import Any, TypedDict, TypeVar, Unpack, cast
+from typing import Any, TypedDict, Unpack
 from uuid import UUID
 
-import msgspec
+from msgspec.structs import asdict
 
+from sequencer.api.document_queries import DocumentQueries, check_optional
 from sequencer.api.overlap_search import warn_of_overlaps_in_log
 from sequencer.api.reservation_block import ReservationBlocks
 from sequencer.api.transports.base import Transport, command_of
@@ -19,7 +19,6 @@ from sequencer.documents import issuing, managing, queries, reservations, voidin
 from sequencer.documents.arguments import (
     FieldValues,
     Ref,
-    at_text,
     build,
     definition_fields,
     issue_operation,
@@ -30,22 +29,16 @@ from sequencer.documents.arguments import (
 from sequencer.documents.importing.importer import FileImport, preview_counter
 from sequencer.documents.importing.written_dates import DateOrder
 from sequencer.documents.operation import check_object_ref, check_reason
-from sequencer.documents.reports.audit import AuditEntry, audit_entries
-from sequencer.documents.reports.report import PeriodReport, Report
-from sequencer.documents.reports.selection import Selection
 from sequencer.documents.reservations import DEFAULT_TTL_SECONDS
 from sequencer.documents.results import DocumentNumber, ImportedCounter, Reclaimed, Reservation
 from sequencer.errors import InvalidInput, ReservationRefused
 from sequencer.inputs import Identifier, check_identifier
 from sequencer.processor.operations import Operation
 from sequencer.series.definitions import check_series_key, logging_refusal
-from sequencer.series.formats import check_fields
 from storage_adapters.events.document_changes import Definition, Gaps, Reset, UniqueWithin
 
 #: The tenant of `next_sequence` without `org`.
 GLOBAL_TENANT = "(global)"
-
-T = TypeVar("T")
 
 
 class Caller(TypedDict, total=False):
@@ -56,7 +49,7 @@ class Caller(TypedDict, total=False):
     trace_id: Identifier | None
 
 
-class Documents:
+class Documents(DocumentQueries):
     """Invoice, order and ticket numbers. The tenant is the workspace.
 
     Every call may raise `InvalidInput`, `Busy` or `Closed`, which use no number. A call that writes
@@ -65,7 +58,7 @@ class Documents:
     """
 
     def __init__(self, transport: Transport) -> None:
-        self._transport = transport
+        super().__init__(transport)
         self._blocks = ReservationBlocks(transport)
 
     async def define(
@@ -159,7 +152,8 @@ class Documents:
         number is taken.
         """
         held = reservation_uuid(reservation_id)
-        in_block = self._blocks.note_saved(held)  # Saved it is, even if an argument is wrong.
+        # The document is already saved, so a wrong argument must not release its number.
+        in_block = self._blocks.note_saved(held)
         _check_keywords("commit", caller)
         if not isinstance(late, bool):
             raise InvalidInput("`late` must be True or False")
@@ -171,7 +165,8 @@ class Documents:
             if late or not in_block:
                 raise
             refusal = error
-        caller["idempotency_key"] = None  # The key stands for the command as it was given.
+        # The late commit has another payload, so the caller's key could conflict with it.
+        caller["idempotency_key"] = None
         operation = reservations.CommitNumber(held, ref, data, late=True)
         try:
             return await self._ask(tenant, operation, DocumentNumber, **caller)
@@ -192,9 +187,8 @@ class Documents:
         in another way.
         """
         _check_keywords("cancel", caller)
-        operation = reservations.CancelNumber(
-            reservation_uuid(reservation_id), check_reason(reason)
-        )
+        held = reservation_uuid(reservation_id)
+        operation = reservations.CancelNumber(held, check_reason(reason))
         return await self._ask(tenant, operation, DocumentNumber, **caller)
 
     async def void(
@@ -219,7 +213,7 @@ class Documents:
             series=check_series_key(series),
             value=value,
             reason=check_reason(reason),
-            period=_optional("period", period),
+            period=check_optional("period", period),
         )
         return await self._ask(tenant, operation, DocumentNumber, **caller)
 
@@ -310,118 +304,6 @@ class Documents:
         operation = queries.CurrentSequence(check_series_key(series))
         return await self._look(GLOBAL_TENANT if org is None else org, operation, str)
 
-    async def peek(
-        self,
-        tenant: Identifier,
-        series: str,
-        *,
-        at: date | None = None,
-        fields: FieldValues | None = None,
-    ) -> str:
-        """Return the number that `issue` would give now. Somebody else may take it.
-
-        Raises as `issue` does.
-        """
-        operation = queries.Peek(check_series_key(series), at_text(at), check_fields(fields))
-        return await self._ask(tenant, operation, str)
-
-    async def find(
-        self, tenant: Identifier, series: str, value: str, period: str | int | None = None
-    ) -> DocumentNumber | None:
-        """Return the number that is printed as `value`, or None.
-
-        A series with `unique_within="period"` needs the `period`, or `InvalidInput` is raised.
-        """
-        operation = build(
-            queries.Find,
-            series=check_series_key(series),
-            value=value,
-            period=_optional("period", period),
-        )
-        return await self._look(tenant, operation, DocumentNumber)
-
-    async def find_by_object(self, tenant: Identifier, object_ref: Ref) -> DocumentNumber | None:
-        """Return the number that is bound to an object, or None."""
-        operation = queries.FindByObject(check_object_ref(object_ref))
-        return await self._look(tenant, operation, DocumentNumber)
-
-    async def numbers(
-        self,
-        tenant: Identifier,
-        series: str,
-        period: str | int | None = None,
-        *,
-        since: date | None = None,
-        until: date | None = None,
-    ) -> AsyncGenerator[DocumentNumber, None]:
-        """Yield the numbers of a period, by default the current one, in counter order.
-
-        With `since` or `until` it gives the documents of those dates from every period that
-        `report` would list, and reads the log to find them. Otherwise a series that is not defined
-        raises `UnknownSeries`.
-        """
-        key = check_series_key(series)
-        if since is None and until is None:
-            starts = [queries.ListNumbers(key, _optional("period", period))]
-        else:
-            reports = await self.report(tenant, key, period, since=since, until=until)
-            starts = [queries.ListNumbers(key, r.period, r.first - 1) for r in reports if r.first]
-        dates = Selection(None, since, until)
-        for operation in starts:
-            while page := await self._ask(tenant, operation, list[DocumentNumber]):
-                for number in page:
-                    if dates.has_day(number.date):
-                        yield number
-                operation = queries.ListNumbers(key, page[-1].period, page[-1].counter)
-
-    async def audit(
-        self,
-        tenant: Identifier | None = None,
-        series: str | None = None,
-        period: str | int | None = None,
-        *,
-        since: date | None = None,
-        until: date | None = None,
-    ) -> AsyncGenerator[AuditEntry, None]:
-        """Yield every change, from the log: in order for each tenant.
-
-        It is cut down as `report` is. A change that concerns no number counts for its day in UTC.
-        Raises `LogDamaged` at an event that is lost or altered.
-        """
-        selection = Selection(period, since, until)
-        events = self._transport.events(_optional("tenant", tenant), strict=True)
-        async with aclosing(events):
-            async for event in events:
-                for entry in audit_entries(event):
-                    if (
-                        series in (None, entry.series)
-                        and selection.has_period(entry.period)
-                        and selection.has_day(entry.date or entry.time.date())
-                    ):
-                        yield entry
-
-    async def report(
-        self,
-        tenant: Identifier | None = None,
-        series: str | None = None,
-        period: str | int | None = None,
-        *,
-        since: date | None = None,
-        until: date | None = None,
-    ) -> list[PeriodReport]:
-        """Return what became of every counter, per series and period, from the log.
-
-        `period` keeps that period and those within it. `since` and `until` keep the documents of
-        those dates, both included. A lost event does not raise: its numbers show as `missing`.
-        """
-        report = Report(Selection(period, since, until))
-        async for event in self._transport.events(_optional("tenant", tenant), strict=False):
-            for change in event.documents:
-                if series in (None, change.series):
-                    report.add(event.workspace, change)
-        report.warn_of_overlaps()
-        return report.periods(int(time.time() * 1000))
-
     async def import_counter(
         self,
         tenant: Identifier,
@@ -440,16 +322,16 @@ class Documents:
         unless `force` is set, if the period has not begun or the tenant looks misspelt.
         """
         _check_keywords("import_counter", caller)
-        fields = {
-            "series": check_series_key(series),
-            "last": last,
-            "reason": check_reason(reason),
-            "period": _optional("period", period),
-            "force": force,
-        }
-        operation = build(managing.PreviewImport if dry_run else managing.ImportCounter, **fields)
+        operation = build(
+            managing.PreviewImport if dry_run else managing.ImportCounter,
+            series=check_series_key(series),
+            last=last,
+            reason=check_reason(reason),
+            period=check_optional("period", period),
+            force=force,
+        )
         if not force:
-            preview = build(managing.PreviewImport, **fields)
+            preview = managing.PreviewImport(**asdict(operation))
             await preview_counter(self._send, check_identifier("tenant", tenant), preview)
         return await self._ask(tenant, operation, ImportedCounter, **caller)
 
@@ -474,7 +356,9 @@ class Documents:
         written. The call may be repeated.
         """
         send = partial(
-            self._send, actor=_optional("actor", actor), trace_id=_optional("trace ID", trace_id)
+            self._send,
+            actor=check_optional("actor", actor),
+            trace_id=check_optional("trace ID", trace_id),
         )
         job = FileImport(Path(path), send, dry_run, force, self._transport.has_loop)
         return await job.run(encoding, date_order)
@@ -482,25 +366,6 @@ class Documents:
     async def _send(self, tenant: str, operation: Operation, **caller: Unpack[Caller]) -> bytes:
         answer = await self._transport.send(command_of(tenant, operation, **caller), operation)
         return answer.result
-
-    async def _ask(
-        self,
-        tenant: Identifier,
-        operation: Operation,
-        result_type: type[T],
-        **caller: Unpack[Caller],
-    ) -> T:
-        answer = await self._transport.send(command_of(tenant, operation, **caller), operation)
-        return msgspec.json.decode(answer.result, type=result_type)
-
-    async def _look(
-        self, tenant: Identifier, operation: Operation, result_type: type[T]
-    ) -> T | None:
-        return await self._ask(tenant, operation, cast(type[T], result_type | None))
-
-
-def _optional(what: str, value: object) -> str | None:
-    return None if value is None else check_identifier(what, value)
 
 
 def _check_keywords(call: str, caller: Caller) -> None:
