@@ -1,4 +1,4 @@
-"""What a resume brings back, and where the latest one ended."""
+"""The values that a resume restores, and the offset at which the latest resume ended."""
 
 from projections.layout import Space, Values, decode_value
 from storage_adapters.errors import require_known_format
@@ -9,7 +9,8 @@ from storage_adapters.ports import STORE_FORMAT
 _PARTITION = Space("a", int)
 #: One value per partition: the PLog offset below which a WLog may have acknowledged holes.
 RESUMED_AT = _PARTITION.key("")
-#: One value per partition, once it is above 1: the events' format, for a resume that has lost them.
+#: One value per partition: the highest event format, if above 1. A resume reads it from the store,
+#: since the log may have lost the events of that format.
 HIGHEST_FORMAT = _PARTITION.key("", "format")
 
 

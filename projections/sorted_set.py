@@ -40,16 +40,16 @@ class SortedSet(Generic[T]):
         return self._chunks[-1][-1] if self._chunks else None
 
     def with_last_raised(self, to: T) -> "SortedSet[T]":
-        """A short cut, since nearly every new number lengthens the last span."""
+        """Replace the last item without a search: nearly every new number extends the last span."""
         return SortedSet((*self._chunks[:-1], (*self._chunks[-1][:-1], to)))
 
     def at_least(self, item: T) -> Iterator[T]:
-        """Lowest first."""
+        """The items from `item` upwards, lowest first."""
         at, chunk, index = self._locate(item)
         return chain(chunk[index:], *self._chunks[at + 1 :])
 
     def below(self, item: T) -> Iterator[T]:
-        """Highest first."""
+        """The items below `item`, highest first."""
         at, chunk, index = self._locate(item)
         return chain.from_iterable(each[::-1] for each in (chunk[:index], *self._chunks[:at][::-1]))
 
@@ -88,7 +88,7 @@ class SortedSet(Generic[T]):
         return SortedSet(chunks) if chunks else EMPTY
 
 
-#: The only empty one: a field is left out of a stored value only if it is its very default.
+#: Every empty set is this object, since msgspec omits a field only if it is the default itself.
 EMPTY: SortedSet[Any] = SortedSet()
 
 

@@ -14,11 +14,12 @@ _SEARCH_SECONDS = 1.0
 
 
 async def warn_of_overlaps_in_log(transport: Transport, tenant: str, new: DefineSeries) -> None:
-    """Compare a new series with those that a short search finds."""
+    """Warn if a new series could print the same number as one that a short search finds."""
     found: dict[str, Definition] = {}
     deadline = time.monotonic() + _SEARCH_SECONDS
     limit = asyncio.timeout(_SEARCH_SECONDS) if transport.has_loop else nullcontext()
-    with suppress(TimeoutError, SequencerError):  # The series is defined all the same.
+    # The series is already defined, so a failed search must not make `define` raise.
+    with suppress(TimeoutError, SequencerError):
         async with limit, aclosing(transport.events(tenant, strict=False)) as events:
             async for event in events:
                 found |= {c.series: c.definition for c in event.documents if type(c) is Define}

@@ -91,7 +91,7 @@ class App:
 
 
 def registry_of(app: App | None) -> Registry:
-    """What the library needs of an App, which is no part of the App's public face."""
+    """The App's registry. This is a function, so that `App` gains no public attribute."""
     if not isinstance(app, App | None):
         raise InvalidInput(f"`app` must be a sequencer.App, not {type(app).__name__}")
     return (App() if app is None else app)._registry

@@ -31,7 +31,7 @@ class RunHandler(Operation, frozen=True):
     command: str
     registered: Registered
     payload: bytes
-    #: The caller's, so that its tracing and logging variables reach the handler.
+    #: The caller's context, so that its tracing and logging variables reach the handler.
     context: Context
 
     async def run(self, draft: Draft) -> Any:
@@ -56,19 +56,21 @@ class RunHandler(Operation, frozen=True):
         clock = asyncio.get_running_loop().time
         deadline = clock() + limit
 
-        def require_time_left() -> None:  # No timer can stop a handler that never really waits.
+        def require_time_left() -> None:
+            # A timer cannot stop a handler that never yields to the event loop.
             if clock() > deadline:
                 raise self._overran(limit)
 
         draft.require_time_left = require_time_left
         registered, typed = self.registered, self.registered.payload_type
         try:
-            # Read here, so that a second run gets a new object, and a receipt outlasts a new type.
+            # Decoding only now gives each run a new object. It also lets a repeated command get
+            # its receipt after the payload's type has changed.
             payload = typed.read(self.payload) if typed else msgspec.json.decode(self.payload)
             result = await registered.handler(Transaction(draft, registered.kind), payload)
         except (Exception, asyncio.CancelledError, KeyboardInterrupt):
             raise
-        except BaseException as error:  # Such as SystemExit, which would end the event loop.
+        except BaseException as error:  # A SystemExit, for example, would end the event loop.
             raise UsageError(f"the handler of {self.command!r} raised {error!r}") from error
         require_time_left()
         return msgspec.Raw(encode_json("result", result))

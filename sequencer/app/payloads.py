@@ -32,7 +32,7 @@ class PayloadType:
             raise InvalidInput(f"the payload type of {command!r} cannot be read: {error}") from None
 
     def read(self, data: bytes) -> Any:
-        """A new object each time. Raises `InvalidInput`, which names the wrong field."""
+        """Decode a new object. Raises `InvalidInput`, which names the wrong field."""
         try:
             if _is_pydantic(self._kind):
                 return _read_model(self._kind, data)
@@ -48,7 +48,7 @@ def _is_pydantic(kind: Any) -> bool:
 
 
 def _classes_in(info: Any, seen: set[int]) -> Iterator[type]:
-    """The classes that msgspec leaves to a hook. A type may hold itself, hence `seen`."""
+    """The classes that msgspec cannot decode by itself. `seen` ends a recursive type."""
     if isinstance(info, CustomType):
         yield info.cls
     elif isinstance(info, tuple):
@@ -73,7 +73,7 @@ def _read_inner_model(kind: type, plain: Any) -> Any:
 
 
 def _check(value: Any, plain: Any, path: str) -> None:
-    """Refuse what msgspec lets by: "NaN" as a Decimal, and a field that a dataclass lacks."""
+    """Refuse what msgspec accepts: "NaN" as a Decimal, and a field that a dataclass lacks."""
     if isinstance(value, Decimal) and not value.is_finite():
         raise ValueError(_at("Expected a finite number", path))
     if isinstance(plain, list):
@@ -89,14 +89,15 @@ def _check(value: Any, plain: Any, path: str) -> None:
 
 
 def _parts(value: Any, plain: dict[str, Any]) -> dict[str, Any]:
-    """What was made of a JSON object, by the names that it has there."""
+    """The members of a decoded object, by their keys in the JSON."""
     if is_dataclass(value):
         return {field.name: getattr(value, field.name, None) for field in fields(value)}
     if isinstance(value, Struct):
         return dict(
             zip(value.__struct_encode_fields__, msgspec.structs.astuple(value), strict=True)
         )
-    if isinstance(value, dict):  # Keys that are no text have been converted, but keep their order.
+    if isinstance(value, dict):
+        # Keys that were converted, as to integers, are matched to the JSON's keys by their order.
         by_name = value.keys() <= plain.keys()
         return value if by_name else dict(zip(plain, value.values(), strict=False))
     return {}

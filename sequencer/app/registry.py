@@ -44,13 +44,16 @@ class Registry:
         return Environment(settings, self.kinds, self.resolver, read_only)
 
     def withholds_payload(self, name: object) -> bool:
-        """A name that is unknown, or could not be read, may be meant for any of the handlers."""
+        """Whether this command's payload must stay out of logs and dead letters.
+
+        An unknown or unreadable name may be meant for any handler, so the strictest one decides.
+        """
         if isinstance(name, str) and name in self.handlers:
             return not self.handlers[name].log_payload
         return name not in BUILT_IN and not all(each.log_payload for each in self.handlers.values())
 
     def operation_for(self, command: Command) -> Operation:
-        """It also tells `command` whether its payload may be logged."""
+        """The operation that runs a command. For a handler, it also sets `log_payload`."""
         if registered := self.handlers.get(command.name):
             command.log_payload = registered.log_payload
             return RunHandler(command.name, registered, command.payload, copy_context())

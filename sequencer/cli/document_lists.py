@@ -124,7 +124,7 @@ async def _warn_if_unknown(
     series: str | None,
     period: str | None,
 ) -> bool:
-    """Tells a misspelt name from a series that only has nothing to list. Says if it warned."""
+    """Warn if a list is empty because a name is misspelt. Returns whether it warned."""
     if tenant is None:
         return False
     known: defaultdict[str, set[str]] = defaultdict(set)

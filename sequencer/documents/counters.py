@@ -58,7 +58,7 @@ class Counter(Struct):
     key: str
     series: Series
     definition: Definition
-    #: A day of the period: the document's, where there is one.
+    #: The document's date or, for a command without a document, some day of the period.
     day: date
     name: str
     period: Period
@@ -127,7 +127,7 @@ class Counter(Struct):
             )
 
     async def _closed_period(self) -> str | None:
-        """A closed period that holds the day, under this reset or an earlier one."""
+        """The name of a closed period that holds the day, under this reset or an earlier one."""
         if self.period.closed:
             return self.name
         if self.series.carry is None and self.day == self.period.latest_committed_day:
@@ -166,7 +166,10 @@ class Counter(Struct):
         return counter, value
 
     def _is_taken(self, counter: int, value: str, holder: Place | None) -> bool:
-        """Whether another reset has printed this value. Any other clash is the format's fault."""
+        """Whether a period of another reset has printed this value, so that it is passed over.
+
+        Any other clash means that the format repeats itself, and is refused.
+        """
         if holder is None or holder == Place(self.key, self.name, counter):
             return False
         if holder.counter == counter and (
@@ -193,7 +196,8 @@ class Counter(Struct):
     async def _require_in_order(self, counter: int, value: str) -> None:
         earliest = await self._nearest_day(self.counters_below(counter)) or date.min
         latest = await self._nearest_day(self.counters_above(counter))
-        if counter > self.period.last:  # The series may not always have been chronological.
+        if counter > self.period.last:
+            # If the series was not always chronological, any lower number may have the latest day.
             earliest = max(earliest, self.period.latest_committed_day)
         if self.series.carry and self.day < self.series.carry[1]:
             earliest = max(earliest, await self._latest_day_of_other_resets(counter))
@@ -209,7 +213,7 @@ class Counter(Struct):
             )
 
     async def _latest_day_of_other_resets(self, counter: int) -> date:
-        """The lower numbers from before the reset changed are in periods of other names."""
+        """The latest day of the lower numbers that were given out before the reset changed."""
         _, end = days_of(self.definition, self.name)
         names = periods_around(min(end, self.series.latest_day))
         latest = date.min

@@ -80,7 +80,10 @@ def _leaves_fiscal_year(old: Definition, new: Definition) -> bool:
 
 
 async def _close_days_of_closed_years(draft: Draft, key: str, old: Definition) -> None:
-    """Only the outgoing definition knows which days a fiscal year's name stands for."""
+    """Close the months and days of each closed fiscal year, so that they stay closed.
+
+    Only the outgoing definition knows which days a fiscal year's name stands for.
+    """
     years = await read_periods(draft, key, (f"FY{year}" for year in YEARS))
     for year in (name for name, period in years.items() if period.closed):
         names = months_and_days(*days_of(old, year))
@@ -93,7 +96,10 @@ async def _close_days_of_closed_years(draft: Draft, key: str, old: Definition) -
 async def _share_imports_since_change(
     draft: Draft, key: str, series: Series, old: Definition
 ) -> None:
-    """Version 0.1 did not `share_import`. A counter above the carry came in since the change."""
+    """Share the imports that version 0.1 recorded in one period only.
+
+    An imported counter above `series.carry` must have come in since the reset last changed.
+    """
     if series.carry is None or series.highest == series.carry[0]:
         return
     names = periods_before_change(series)
@@ -112,7 +118,10 @@ async def _share_imports_since_change(
 async def share_import(
     draft: Draft, series: Series, definition: Definition, change: Import
 ) -> None:
-    """Raise the periods of other resets that share its days, since the series may go back."""
+    """Repeat an import in the periods of other resets that share its days.
+
+    Otherwise a series that goes back to such a reset would give out the imported counters.
+    """
     start, _ = days_of(definition, change.period)
     names = periods_sharing(series, definition, max(start, change.day - _LOOK_BACK), change.day)
     for name, period in (await read_periods(draft, change.series, names)).items():

@@ -21,7 +21,7 @@ async def number_at(draft: Draft, place: Place | None) -> NumberChange | None:
 
 
 class Holders(Struct):
-    """The numbers whose values those of one period must not repeat."""
+    """Finds the earlier numbers whose printed values a period must not repeat."""
 
     draft: Draft
     key: str
@@ -53,7 +53,7 @@ class Holders(Struct):
         return number is not None and start <= number.day <= end
 
     def _fiscal_years_around(self) -> list[str]:
-        """Those that held some of this period's days, if they started on another day back then."""
+        """The fiscal years that may have held this period's days under an earlier definition."""
         start, end = days_of(self.definition, self.name)
         if self.series.carry is None or start > self.series.carry[1]:
             return []
@@ -68,7 +68,7 @@ class Holders(Struct):
         return [self.name, *(name for name in begun if not has_period(self.definition, name))]
 
     def _value_keys(self, value: str, rivals: list[str] | None) -> Iterator[str]:
-        """A series may have had both rules of uniqueness, and each has keys of its own."""
+        """The keys that may index a value, under each rule of uniqueness that the series had."""
         yield value_key(self.draft.workspace, self.key, value)
         if self.series.repeats:
             for period in [*rivals, *self._fiscal_years_around()] if rivals else [ANY_PERIOD]:

@@ -39,7 +39,7 @@ class IssueNumber(SeriesOperation, frozen=True):
     fields: Fields | None = None
 
     def __post_init__(self) -> None:
-        """It also takes a caller's arguments as they come, such as an integer for an ID."""
+        """Python callers pass their arguments unconverted, so an integer ID becomes text here."""
         if self.object_ref is not None:
             force_setattr(self, "object_ref", check_object_ref(self.object_ref))
         force_setattr(self, "series", check_series_key(self.series))

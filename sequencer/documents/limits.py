@@ -20,7 +20,8 @@ def has_limits(definition: Definition) -> bool:
 def require_within_limits(
     draft: Draft, key: str, definition: Definition, day: date, counter: int
 ) -> None:
-    if isinstance(definition.max_days_ahead, int):  # First, as a slip may pass other limits too.
+    # This check comes first, so that a mistyped year is not blamed on `valid_until`.
+    if isinstance(definition.max_days_ahead, int):
         ahead = (day - day_of(definition, None, draft.time_ms)).days
         if ahead > definition.max_days_ahead:
             raise DocumentRefused(
@@ -47,7 +48,7 @@ def require_in_range(key: str, definition: Definition, imported: int) -> None:
 
 
 def numbers_left(definition: Definition, last: int, reusable: SortedSet[int]) -> int | None:
-    """How many more a period can give, if the series has a maximum. `last` is 0 until it begins."""
+    """How many numbers a period has left, or None without a maximum. A new period has `last` 0."""
     if not (maximum := definition.maximum):
         return None
     unused = max(0, maximum - (last or definition.first - 1))

@@ -46,7 +46,10 @@ def _require_begun(counter: Counter) -> None:
 
 
 def _require_unmistakable(counter: Counter, period: str | None) -> None:
-    """A period is named by its first year, so FY2026 may be what the series prints as FY2027."""
+    """Refuse a fiscal year that is named by one year, if the series prints the year of its end.
+
+    A period is named by its first year, so the numbers of FY2026 would show 2027.
+    """
     definition = counter.definition
     two_years = definition.reset == "fiscal_yearly" and fiscal_start(definition) > (1, 1)
     names_one = period and not {"-", "/"} & set(period)
@@ -130,17 +133,18 @@ class ImportCounter(SeriesOperation, frozen=True):
         start, end = days_of(counter.definition, counter.name)
         day = max(start, min(end, _today(counter)))
         change = Import(self.series, counter.name, self.last, day, self.reason)
-        # Recorded even behind the counter, since a released number below it could come back.
+        # An import below the period's last counter is recorded too. Otherwise a released number
+        # that the import covers could be issued again.
         if self.last > counter.period.imported:
             draft.change(change)
             if not counter.period.last and self.last < counter.last:
-                # The import begins the period, which must not thereby start lower.
+                # A low import must not make a new period start below its first counter.
                 draft.change(Import(self.series, counter.name, counter.last, day, BELOW_FIRST))
         if counter.series.carry:
             await share_import(draft, counter.series, counter.definition, change)
 
     async def _require_meant(self, draft: Draft) -> None:
-        """A misspelt series would take the counter, and leave the real one to start from 1."""
+        """Refuse an undefined series that looks misspelt, or the real one would start from 1."""
         near = close_match(self.series, draft.settings.series, cutoff=0.85)
         for spelling in other_spellings(self.series):
             if await draft.read(series_key(draft.workspace, spelling)):

@@ -72,12 +72,13 @@ class CurrentSequence(SeriesQuery, frozen=True):
             number = await counter.number(period.last)
             return number.value if number else render_example(counter.definition, day, period.last)
         value = await self._newest(counter, periods_around(day))
-        # The latest day's numbers may all have been released, or made void for a mistyped year.
+        # Look further back if the latest day's numbers are all released or void. That day may be
+        # in a mistyped year, so the last search goes back from today.
         value = value or await self._newest(counter, periods_between(day - _LOOK_BACK, day))
         if value is None and (today := day_of(counter.definition, None, draft.time_ms)) < day:
             value = await self._newest(counter, periods_between(today - _LOOK_BACK, today))
         if value is None and counter.name != "all":
-            # A counter that was imported before the series had a definition.
+            # A counter that was imported before the series had a definition is in period "all".
             for whole in (await read_periods(draft, self.series, ["all"])).values():
                 if whole.imported >= counter.definition.first:
                     return render_example(counter.definition, day, whole.imported)
@@ -95,7 +96,7 @@ class CurrentSequence(SeriesQuery, frozen=True):
 
 
 async def _named_period(draft: Draft, key: str, period: str | None) -> Counter:
-    """A period that has begun keeps its name, even if the series' reset has changed since."""
+    """Open a period by name. One that has begun is found even after a change of reset."""
     series = await read_series(draft, key)
     named = period and is_period_name(period)
     if period and named and (begun := await draft.read(period_key(draft.workspace, key, period))):

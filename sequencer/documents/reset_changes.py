@@ -25,7 +25,7 @@ def periods_sharing(series: Series, definition: Definition, start: date, end: da
     names = periods_between(start, end)
     if definition.fiscal_year_start_month is None or definition.reset == "fiscal_yearly":
         return names  # An earlier fiscal year may have started in any month.
-    # One that started later in the month has also ended later.
+    # A fiscal year that started later in the month than today's does has also ended later.
     overhang = timedelta(max(0, series.start_day - fiscal_start(definition)[1]))
     years = range(fiscal_year(definition, start - overhang), fiscal_year(definition, end) + 1)
     return [name for name in names if not name.startswith("FY") or int(name[2:]) in years]
@@ -47,8 +47,8 @@ def inherited(
         return series.highest
     start, end = days_of(definition, name)
     if name.startswith("FY"):
-        # Two fiscal years share days only if the first month has changed. Without a document to
-        # show that, the other one matters just where its imported numbers could print like ours.
+        # Two fiscal years share days only if the start has changed. So another fiscal year counts
+        # only if it has a document on one of these days, or its imported numbers could print alike.
         others = {
             other: period
             for other, period in others.items()
@@ -91,7 +91,7 @@ def imported_within(definition: Definition, name: str, others: Mapping[str, Peri
 
 
 def _only_passed_over(name: str, periods: Mapping[str, Period]) -> bool:
-    """Whether `imported` stems from another period, which gave that counter out or has it too."""
+    """Whether a period's `imported` only marks a counter that it took over from another period."""
     counter, went_on = periods[name].imported, periods[name].last > periods[name].imported
     return any(
         any(first <= counter <= last for first, last in period.spans)
@@ -112,10 +112,10 @@ def _lies_within(other: str, name: str, start: date, end: date) -> bool:
 def _import_ended_before(
     day: date, name: str, periods: Mapping[str, Period], start_day: int
 ) -> bool:
-    """A period does not store the day of its import, so this looks for evidence.
+    """Whether the days that a period's import covers had ended before `day`.
 
-    An import raises every period whose days it covers. If a period that started later, and by
-    `day`, is still lower, the import had ended by then.
+    A period does not store those days, but an import raises every period whose days it covers. So
+    if a period that started later, and by `day`, is still lower, the import had ended by then.
     """
     started = _latest_start(name, periods[name], start_day)
     return any(
@@ -126,7 +126,10 @@ def _import_ended_before(
 
 
 def _latest_start(name: str, period: Period, start_day: int) -> date:
-    """A fiscal year's name does not tell its first day, but its documents set a bound."""
+    """The latest day on which a period can have started.
+
+    A fiscal year's name does not tell its first day, but the dates of its documents set a bound.
+    """
     start = earliest_start(name)
     if not name.startswith("FY"):
         return start

@@ -55,7 +55,7 @@ class DocumentNumber(Struct, frozen=True, kw_only=True, eq=False):
     cancelled_at: dt.datetime | None = None
 
     def __eq__(self, other: object) -> bool:
-        """A number equals itself, whether or not the call that gave it knew those two times."""
+        """Ignores `committed_at` and `cancelled_at`, since not every call knows them."""
         if not isinstance(other, DocumentNumber):
             return NotImplemented
         return _untimed(self) == _untimed(other)
@@ -97,14 +97,14 @@ class Reclaimed(Struct, kw_only=True):
     """How many overdue reservations ended in each way."""
 
     expired: int = 0
-    #: The resolver found their documents.
+    #: Those whose documents the resolver found.
     committed: int = 0
-    #: The resolver failed, or is needed and not at hand.
+    #: Those for which the resolver failed or was not at hand, or which a claim must settle.
     left_open: int = 0
 
 
 def number_fields(tenant: str, number: NumberChange) -> dict[str, Any]:
-    """A `DocumentNumber`, and a `Reservation` if it is one, ready for JSON."""
+    """The fields of a `DocumentNumber`, for JSON. If it was reserved, those of a `Reservation`."""
     issued_at = from_ms(number.issued_ms)
     fields = {
         "tenant": tenant,

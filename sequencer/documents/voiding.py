@@ -15,8 +15,8 @@ from sequencer.errors import DocumentRefused
 from sequencer.processor.draft import Draft
 from storage_adapters.events.document_changes import COMMITTED, Issue, NumberChange, Reserve, Void
 
-# In a chronological series the highest committed number has the latest day. In others the search
-# for that day ends here, so that a void does not hold up its partition.
+# A void looks for the period's latest day among this many of its highest numbers, so that it does
+# not hold up its partition. That is exact in a chronological series, whose highest is the latest.
 _MAX_NUMBERS_SEARCHED = 2000
 
 

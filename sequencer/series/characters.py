@@ -5,7 +5,7 @@ from unicodedata import category, name, normalize
 
 from sequencer.errors import InvalidInput
 
-# Unicode files these under letters, marks and signs, but they show as nothing, or as damage.
+# Unicode counts these characters as letters, marks or signs, but they print as blanks or boxes.
 _INVISIBLE = re.compile(
     "[\u034f\u115f\u1160\u17b4\u17b5\u180b-\u180f\u2800\u3164\ufe00-\ufe0f\uffa0\ufffc\ufffd"
     "\U0001d159\U000e0100-\U000e01ef]"

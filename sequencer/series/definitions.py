@@ -34,7 +34,8 @@ def check_zone(zone: str) -> None:
 
 @cache
 def _zones() -> set[str]:
-    return zoneinfo.available_timezones() - {"localtime"}  # That one differs between machines.
+    # "localtime" is left out, since it means another zone on each machine.
+    return zoneinfo.available_timezones() - {"localtime"}
 
 
 @contextmanager
@@ -58,7 +59,8 @@ def checked(series: str, definition: Definition, default_zone: str) -> Definitio
         if definition.fiscal_year_start_month is not None:
             check_integer("fiscal year's start month", definition.fiscal_year_start_month, 1, 12)
         if definition.fiscal_year_start_day is not UNSET:
-            _, days = monthrange(2025, definition.fiscal_year_start_month or 1)  # No leap year.
+            # The day must exist in every year, so it is checked against one that is no leap year.
+            _, days = monthrange(2025, definition.fiscal_year_start_month or 1)
             check_integer("fiscal year's start day", definition.fiscal_year_start_day, 1, days)
         _check_limits(definition)
         zone = default_zone if definition.timezone is None else definition.timezone

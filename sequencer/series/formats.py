@@ -24,7 +24,7 @@ from storage_adapters.events.document_changes import Definition
 #: The caller's values for tokens such as {branch}, by name.
 Fields = dict[str, str]
 
-_MAX_FIELDS = 40  # As many as fit into a format.
+_MAX_FIELDS = 40  # No more fields than this fit into the longest format.
 _MAX_FIELD_LENGTH = 80
 
 
@@ -56,7 +56,8 @@ def check_format(definition: Definition) -> None:
 
 def _lacking(definition: Definition, used: set[str]) -> str | None:
     """What must be added so that the printed date tells every two periods apart."""
-    # Either kind of year gives the other, if it shows on which side of the fiscal start a day is.
+    # The calendar year and the fiscal year follow from each other, if the printed date shows on
+    # which side of the fiscal year's start it lies.
     start = fiscal_start(definition)
     shows_side = start == (1, 1) or ("MM" in used and (start[1] == 1 or "DD" in used))
     either = bool(used & (YEAR | FISCAL)) and shows_side

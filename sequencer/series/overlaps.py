@@ -16,7 +16,7 @@ _DIGITS = frozenset("0123456789")
 class _Slot(NamedTuple):
     #: The characters that may stand here. None allows any.
     choices: frozenset[str] | None
-    #: Whether it takes any number of them, or exactly one.
+    #: Whether the slot takes any number of characters, or exactly one.
     repeats: bool = False
 
 
@@ -36,7 +36,7 @@ def warn_of_overlaps(
             )
 
 
-@lru_cache(1024)  # So a process says it once, however often it loads the same series.
+@lru_cache(1024)  # The cache makes a process warn once, however often it loads the same series.
 def warn_of_overlaps_among(owner: str, definitions: tuple[tuple[str, Definition], ...]) -> None:
     for n, (series, definition) in enumerate(definitions):
         warn_of_overlaps(owner, series, definition, dict(definitions[:n]))
@@ -45,7 +45,8 @@ def warn_of_overlaps_among(owner: str, definitions: tuple[tuple[str, Definition]
 def _could_print_alike(one: Definition, other: Definition) -> bool:
     """Walks both formats in step, and says whether some text takes both to their ends."""
     starts = [parts_of(each.format)[0].text for each in (one, other)]
-    if not max(starts).startswith(min(starts)):  # The usual case, and a tenant may have hundreds.
+    # A tenant may have hundreds of series, and most pairs already differ in their prefixes.
+    if not max(starts).startswith(min(starts)):
         return False
     ours, theirs = list(_slots(one)), list(_slots(other))
     waiting, seen = [(0, 0)], set()
@@ -70,7 +71,8 @@ def _slots(definition: Definition) -> Iterator[_Slot]:
             case "text":
                 yield from (_Slot(frozenset(char)) for char in part.text)
             case "date" if part.offset < 0 and part.text not in ("YY", "GG"):
-                yield from (_Slot(_DIGITS), _Slot(_DIGITS | {"-"}, repeats=True))  # It widens.
+                # The years of a young era gain digits as time passes.
+                yield from (_Slot(_DIGITS), _Slot(_DIGITS | {"-"}, repeats=True))
             case "date":
                 example = date_text(part, definition, date(YEARS[-1], 6, 1))
                 yield from (_Slot(_DIGITS if c in _DIGITS else frozenset(c)) for c in example)

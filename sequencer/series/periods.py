@@ -55,7 +55,7 @@ def day_of(definition: Definition, at: str | None, now_ms: int) -> date:
     return _day_in(definition.timezone or "UTC", now_ms if at is None else at)
 
 
-@lru_cache(256)  # The commands of a group share their time.
+@lru_cache(256)  # The commands of a group share one time, so the cache usually has the day.
 def _day_in(zone: str, at: str | int) -> date:
     moment = from_ms(at) if isinstance(at, int) else parse_at(at)
     if isinstance(moment, datetime):

@@ -28,13 +28,13 @@ class Part(NamedTuple):
     kind: Literal["text", "date", "counter", "check", "field"]
     #: The text itself, the token's name, or the counter's zeros.
     text: str
-    #: The years that another era is ahead.
+    #: How many years are added for another era, as in {YYYY+543}.
     offset: int = 0
 
 
 @lru_cache(1024)
 def parts_of(format: str) -> tuple[Part, ...]:
-    pieces = enumerate(_TOKEN.split(format))  # Text and tokens take turns.
+    pieces = enumerate(_TOKEN.split(format))  # The split alternates between text and tokens.
     return tuple(_token(each) if n % 2 else Part("text", each) for n, each in pieces)
 
 
@@ -51,7 +51,7 @@ def _token(text: str) -> Part:
         return Part("check", text)
     if (era := _ERA.fullmatch(text)) and era[1] in _YEARS:
         return Part("date", era[1], int(era[2]))
-    # {yyyy} is a slip, and no field.
+    # A token such as {yyyy} is a mistyped {YYYY}, so it must not pass as a field.
     if _FIELD.fullmatch(text) and text.upper() not in {*_DATES, *CHECKS}:
         return Part("field", text)
     known = " ".join(f"{{{name}}}" for name in [*sorted(_DATES), *CHECKS, "0000", "YYYY+543"])
@@ -88,7 +88,7 @@ def _year(token: str, definition: Definition, day: date) -> int:
 
 
 def check_digits(token: str, before: str) -> str:
-    # Imported late: it slows the start of a program, and few series need it.
+    # Importing stdnum slows a program's start, and few series need it.
     from stdnum import luhn
     from stdnum.iso7064 import mod_97_10
 

@@ -29,12 +29,16 @@ _FORMAT_2_DEFAULTS = {
 
 
 class Definition(Struct, frozen=True, forbid_unknown_fields=True, cache_hash=True):
-    """Readers of format 1 refuse unknown fields. So a later field at its default is left UNSET."""
+    """The rules of a series.
+
+    Readers of format 1 refuse unknown fields. So a later field that has its default is UNSET, which
+    keeps it out of the event.
+    """
 
     format: str
     reset: Reset = "never"
     gaps: Gaps = "strict_gapless"
-    #: None, for the deployment's zone, is replaced before a definition is logged.
+    #: None stands for the deployment's zone, which is filled in before the definition is logged.
     timezone: str | None = None
     fiscal_year_start_month: int | None = None
     first: int = 1
@@ -105,16 +109,17 @@ class NumberChange(_Change, frozen=True):
     reason: str | None = None
     #: Whether the number, now released, is to be issued again.
     reusable: bool = False
-    #: The ID of the table in the application's database whose claim decides how this ends.
+    #: The ID of the table in the application's database whose claim ends the reservation.
     claims_table: str | None = None
     #: Whether the value is unique only within its period.
     per_period: bool = False
-    #: Readers of format 1 would drop these two. So they are set only where format 2 is in use.
+    #: Readers of format 1 would drop these two times, so they are set only where format 2 is used.
     committed_ms: int | None = None
     cancelled_ms: int | None = None
 
     def needed_format(self) -> int:
-        # A reader of format 1 would release the number without asking that table.
+        # A reader of format 1 would release a claimed number without asking its claims table, and
+        # would index a value that repeats as if it were unique.
         return 2 if self.claims_table or self.per_period else 1
 
 
@@ -148,7 +153,7 @@ class ImportNumber(NumberChange, frozen=True, tag="import_number"):
 class Void(NumberChange, frozen=True, tag="void"):
     """`object_ref` is the object that had the number."""
 
-    #: That of the period, without this number. A fold cannot search the others for it.
+    #: The period's latest committed day without this number. A fold cannot search for that day.
     latest_committed_day: date = date.min
 
     def needed_format(self) -> int:

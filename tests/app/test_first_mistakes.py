@@ -10,7 +10,7 @@ app = sequencer.App()
 @app.command("place_order")
 async def place_order(tx, payload):
     forgotten = tx.next("order")
-    forgotten.close()  # Spares the test Python's own warning.
+    forgotten.close()  # Otherwise Python warns that it was never awaited.
     return {"order": forgotten}
 
 

@@ -102,7 +102,7 @@ async def test_through_a_worker(fleet):
     worker = await fleet.start(app="tests.app.crm:app")
     async with fleet.client() as seq:
         await use_all(seq)
-    fleet.produce([SALE], partition=1 - fleet.home("digits"))  # So that it is forwarded.
+    fleet.produce([SALE], partition=1 - fleet.home("digits"))  # A worker must forward it.
     cut_short = json.dumps(FAILING[0])[:-3]
     fleet.produce([*FAILING, cut_short], partition=fleet.home("acme"))
     assert fleet.replies(at_least(1), id="s")[0]["result"] == SOLD
@@ -112,7 +112,7 @@ async def test_through_a_worker(fleet):
     letters = [(record.value(), record.headers()[0][1]) for record in fleet.records("dead-letters")]
     withheld = [json.loads(facts)["withheld"]["id"] for value, facts in letters if not value]
     assert withheld == ["p1", "p2", "p3", "p4", "p1"]
-    assert len(letters) == len(withheld) + 3  # Those of other commands are whole.
+    assert len(letters) == len(withheld) + 3  # Other dead letters keep their payloads.
     assert "ValueError" in worker.output
     payloads = [bytes(event.payload) for event in await fleet.events()]
     assert EMAIL not in f"{letters} {payloads} {worker.output}"
@@ -121,7 +121,8 @@ async def test_through_a_worker(fleet):
 @pytest.mark.servers
 async def test_a_worker_of_the_release_refuses_an_expected_offset(fleet, release, monkeypatch):
     monkeypatch.setattr("testbed.worker._CHECKOUT", release.installed)
-    monkeypatch.delenv("PYTHONPATH", raising=False)  # It may lead to this version's wheel.
+    # PYTHONPATH could make the release's worker import this version.
+    monkeypatch.delenv("PYTHONPATH", raising=False)
     monkeypatch.chdir(release.installed)
     await fleet.start(app=None)
     async with fleet.client() as seq:

@@ -114,12 +114,12 @@ class _Tally:
             self.released[counter] = number
 
     def _room(self) -> list[Run]:
-        """What lies between past documents and a period that began before their import."""
+        """The counters between the imported documents and the first number given out here."""
         first, last = self.last_past + 1, self.began - 1
         return [(first, last)] if 1 < first <= last else []
 
     def _imported_alone(self, known: list[Run]) -> list[ExplainedRun]:
-        """An imported counter whose document is known counts as that."""
+        """The imported counters that have no known document. The others are listed by status."""
         alone = []
         room = [(*run, BELOW_FIRST) for run in self._room() if self.selection.has_all_days()]
         for first, last, reason in room + self.imported:
@@ -131,7 +131,7 @@ class _Tally:
         return alone
 
     def _missing(self) -> list[Run]:
-        """A missing number has no date, so it counts for all dates between its neighbours'."""
+        """The unexplained gaps. A gap has no date, so it counts for all between its neighbours."""
         return [
             (first, last)
             for first, last in self.seen.gaps()

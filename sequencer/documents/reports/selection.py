@@ -1,4 +1,4 @@
-"""The periods and dates that a list is cut down to."""
+"""The periods and dates that a list or a report is limited to."""
 
 import re
 from collections.abc import Iterable
@@ -20,11 +20,11 @@ class Selection:
         self._names = None if period is None else period_names(check_identifier("period", period))
 
     def has_period(self, name: str | None) -> bool:
-        """A year takes in its months, weeks and days, and a month its days."""
+        """Whether a period is selected. A year includes its months, weeks and days, and so on."""
         return self._names is None or _lies_in(str(name), self._names)
 
     def could_have_period(self, name: str) -> bool:
-        """Whether it takes in periods of this one's kind. A month takes in no year."""
+        """Whether any period of this kind could be selected. A month never selects a year."""
         return self._names is None or _lies_in(_kind_of(name), map(_kind_of, self._names))
 
     def has_day(self, day: date) -> bool:
