@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 from urllib.parse import parse_qsl
 
-from sequencer.api.connection import EmbeddedTransport
+from sequencer.api.transports.embedded import EmbeddedTransport
 from sequencer.errors import AccessDenied, InvalidInput, LogNotFound, SequencerError
 from sequencer.protocol.health import health_page
 from sequencer.protocol.messages import MAX_BODY_BYTES, NAME_HEADER

@@ -12,7 +12,7 @@ import msgspec
 from msgspec import Struct
 from prometheus_client import Counter
 
-from sequencer.api.connection import EmbeddedTransport
+from sequencer.api.transports.embedded import EmbeddedTransport
 from sequencer.errors import AccessDenied, InvalidInput
 from sequencer.processor.command import Answer, Command, decode_payload
 from sequencer.processor.group import MAX_COMMANDS

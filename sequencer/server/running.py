@@ -12,7 +12,7 @@ from typing import Any, cast
 import uvicorn
 from uvicorn.server import ServerState
 
-from sequencer.api.connection import EmbeddedTransport, open_embedded
+from sequencer.api.transports.embedded import EmbeddedTransport, open_embedded
 from sequencer.app.app import App
 from sequencer.errors import InvalidInput
 from sequencer.processor.settings import Settings

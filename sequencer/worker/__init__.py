@@ -1,1 +1,1 @@
-"""Partition workers on Kafka, and the client's side of their topics."""
+"""`sequencer worker`: runs the commands of a Kafka topic, and answers on another."""

@@ -8,7 +8,8 @@ from cachetools import LRUCache
 from msgspec import Struct
 
 from projections.numbers import MAX_NUMBER
-from sequencer.api.connection import Connection, EmbeddedTransport
+from sequencer.api.connection import Connection
+from sequencer.api.transports.embedded import EmbeddedTransport
 from sequencer.errors import InvalidInput
 from sequencer.inputs import check_identifier
 from sequencer.server.pages.ledger import Ledger

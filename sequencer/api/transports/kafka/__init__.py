@@ -1,0 +1,1 @@
+"""The client of the workers: it sends commands to their topic, and reads the replies."""
