@@ -20,7 +20,6 @@ from sequencer.documents.results import Reservation
 from sequencer.errors import Closed, ReservationRefused, SequencerError, UnknownCommand
 from sequencer.processor.command import Command
 from sequencer.processor.operations import Operation
-from sequencer.protocol.messages import RECLAIM
 from storage_adapters.loggers import logger
 
 # One renewal may fail, and the next is still in time.
@@ -137,7 +136,7 @@ class ReservationBlocks:
         abandon = AbandonNumber(held.id, reason, None if command.key is None else held.expires_at)
         try:
             if msgspec.json.decode(await self._send(command, abandon)):
-                await self._transport.send(Command(command.workspace, RECLAIM, b"null"), None)
+                await self._transport.reclaim_partition_of(command.workspace)
         except SequencerError as failure:
             logger.warning("reservation %s will expire, as cancelling failed: %s", held.id, failure)
 

@@ -26,18 +26,16 @@ _BATCH = 200
 _FIRST_RECLAIM_SECONDS = 2.0
 
 
-async def reclaim(processor: Processor, partitions: Iterable[int]) -> Reclaimed:
+async def reclaim(processor: Processor, partition: int) -> Reclaimed:
     tally = Reclaimed()
-    before = _overdue_keys(processor)
+    after, before = ORDERED_PREFIX, _overdue_keys(processor)
     batch = min(_BATCH, processor.environment.settings.max_queued_commands)
-    for partition in partitions:
-        await _fill_store(processor, partition)
-        after = ORDERED_PREFIX
-        while keys := await processor.store.ordered_keys(partition, after, before, batch):
-            after = keys[-1]
-            due = list(filter(None, await processor.read(partition, keys)))
-            held = await processor.read(partition, (reservation_key(*each) for each in due))
-            await _end(processor, [tenant for tenant, _ in due], held, tally)
+    await _fill_store(processor, partition)
+    while keys := await processor.store.ordered_keys(partition, after, before, batch):
+        after = keys[-1]
+        due = list(filter(None, await processor.read(partition, keys)))
+        held = await processor.read(partition, (reservation_key(*each) for each in due))
+        await _end(processor, [tenant for tenant, _ in due], held, tally)
     return tally
 
 
@@ -61,7 +59,7 @@ async def reclaim_periodically(
                 if await processor.store.ordered_keys(
                     partition, ORDERED_PREFIX, _overdue_keys(processor), 1
                 ):
-                    await reclaim(processor, [partition])
+                    await reclaim(processor, partition)
             except SequencerError as error:
                 logger.warning("partition %d cannot reclaim for now: %s", partition, error)
 
@@ -98,7 +96,7 @@ class FirstReclaim:
 
     async def _reclaim(self, partition: int) -> None:
         try:
-            await reclaim(self._processor, [partition])
+            await reclaim(self._processor, partition)
         except SequencerError as error:
             logger.warning("partition %d cannot reclaim for now: %s", partition, error)
 

@@ -8,9 +8,12 @@ from sequencer.errors import AlreadyHandled, Busy, Closed, SequencerError, Stora
 from sequencer.processor.command import Command
 from sequencer.processor.draft import Draft
 from sequencer.processor.operations import Operation
+from sequencer.protocol.direct import Direct, Reclaim
+from sequencer.protocol.log_reads import LOG_READS
 from sequencer.protocol.messages import Failure, as_handler_failure, failure_of
 
-#: With one of these the processor says "not now". A handler that raises one is disguised.
+DIRECT: dict[str, type[Direct]] = {Reclaim.name: Reclaim, **LOG_READS}
+#: These errors of the processor mean "not now". From a handler, they become `HandlerFailed`.
 STORAGE_FAILURES = (StorageError, Busy, Closed)
 
 
@@ -43,10 +46,19 @@ def loggable(error: Exception, *, withhold: bool) -> tuple[Failure, BaseExceptio
     return failure, cause
 
 
-def guarded_operation(registry: Registry, command: Command) -> Operation:
+def operation_for(registry: Registry, command: Command, *, log_reads: bool = False) -> Operation:
+    """The operation of `command`. Without `log_reads`, the reads of the log are unknown."""
+    if command.name in DIRECT and (log_reads or command.name not in LOG_READS):
+        return DIRECT[command.name].decode(command)
+    return registry.operation_for(command)
+
+
+def guarded_operation(
+    registry: Registry, command: Command, *, log_reads: bool = False
+) -> Operation:
     """The operation of `command`, with a handler's own errors turned into `HandlerFailed`.
 
     Raises `UnknownCommand`, or `InvalidInput` for a wrong payload.
     """
-    operation = registry.operation_for(command)
+    operation = operation_for(registry, command, log_reads=log_reads)
     return _Guarded(operation) if isinstance(operation, RunHandler) else operation

@@ -1,7 +1,7 @@
-"""The queries that read the log a page at a time.
+"""The direct commands that read the log a page at a time.
 
-They run beside the partitions' queues, so that they hold up no command. A page says what to ask for
-next, so whoever answers keeps nothing in between, and another process can take over.
+Each page holds the payload that asks for the next one. So a server keeps nothing between two pages,
+and another server can take over.
 """
 
 from contextlib import aclosing
@@ -16,6 +16,7 @@ from sequencer.engine.following.follower import BatchQuery, BatchReply
 from sequencer.inputs import check_integer
 from sequencer.processor.processor import Processor
 from sequencer.processor.wlog import read_wlog
+from sequencer.protocol.direct import Direct
 from storage_adapters.ports import START, Checkpoint
 
 # A page ends with the event that takes it past this size.
@@ -33,13 +34,10 @@ class LogPage(Struct, Generic[R]):
     next: R | None = None
 
 
-class LogRead(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=True):
-    name: ClassVar[str]
+class LogRead(Direct, frozen=True):
+    query: ClassVar[bool] = True
     #: Whether a lost event is an error, or is passed over.
     strict: bool = True
-
-    async def page(self, processor: Processor, workspace: str) -> LogPage[Self]:
-        raise NotImplementedError
 
 
 class ReadWLog(LogRead, frozen=True):
@@ -49,7 +47,7 @@ class ReadWLog(LogRead, frozen=True):
     #: A PLog offset below that of event `first`. It saves a search where there is no index.
     passed: Offset = 0
 
-    async def page(self, processor: Processor, workspace: str) -> LogPage[Self]:
+    async def result(self, processor: Processor, workspace: str) -> LogPage[Self]:
         page: LogPage[Self] = LogPage(processor.partition_of(workspace), [])
         size_bytes = 0
         wlog = read_wlog(
@@ -72,7 +70,7 @@ class ReadPLog(LogRead, frozen=True):
     partition: int = 0
     after: Checkpoint = START
 
-    async def page(self, processor: Processor, workspace: str) -> LogPage[Self]:
+    async def result(self, processor: Processor, workspace: str) -> LogPage[Self]:
         log = processor.log
         check_integer("partition", self.partition, 0, log.partitions - 1)
         check_integer("offset", self.after.offset, 1, MAX_NUMBER)
@@ -94,12 +92,15 @@ class ReadPLog(LogRead, frozen=True):
         return page
 
 
-class Follow(BatchQuery, frozen=True):
-    async def page(self, processor: Processor, workspace: str) -> BatchReply:
+class Follow(BatchQuery, Direct, frozen=True):
+    query: ClassVar[bool] = True
+
+    async def result(self, processor: Processor, workspace: str) -> BatchReply:
         return await processor.feed.read(self)
 
 
-LOG_READS: dict[str, type[LogRead | Follow]] = {
+#: Only a server runs these, and not in a batch, since a reply may be large or slow to come.
+LOG_READS: dict[str, type[Direct]] = {
     ReadWLog.name: ReadWLog,
     ReadPLog.name: ReadPLog,
     Follow.name: Follow,

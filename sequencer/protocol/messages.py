@@ -15,8 +15,6 @@ from sequencer.processor.command import Answer, Command, expect_wlog_offset, mak
 from storage_adapters.events.event import UNDECODABLE
 
 MESSAGE_FORMAT = 1
-#: Ends the overdue reservations of the partition that its workspace belongs to.
-RECLAIM = "sequencer.reclaim"
 #: Over HTTP: the limits of one request, and the header with the `name` that a client expects.
 MAX_BODY_BYTES = 1024 * 1024
 MAX_BATCH_COMMANDS = 256

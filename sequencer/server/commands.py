@@ -8,19 +8,17 @@ from contextlib import suppress
 from math import inf
 from time import monotonic
 
-import msgspec
 from msgspec import Struct
 from prometheus_client import Counter
 
 from sequencer.api.transports.embedded import EmbeddedTransport
 from sequencer.errors import AccessDenied, InvalidInput
-from sequencer.processor.command import Answer, Command, decode_payload
+from sequencer.processor.command import Answer, Command
 from sequencer.processor.group import MAX_COMMANDS
 from sequencer.protocol.dispatch import guarded_operation, loggable
 from sequencer.protocol.log_reads import LOG_READS
 from sequencer.protocol.messages import (
     MAX_BATCH_COMMANDS,
-    RECLAIM,
     CommandMessage,
     Sender,
     decode_batch,
@@ -118,22 +116,12 @@ class CommandEndpoint:
             return self._refuse(message, error)
 
     def _submit(self, command: Command, right: Right, alone: bool) -> Awaitable[Answer]:
-        if command.name in LOG_READS:
-            if not alone:
-                raise InvalidInput(f"{command.name!r} cannot be part of a batch")
-            return self._read_log(command)
-        transport = self._transport
-        operation = None
-        if command.name != RECLAIM:
-            operation = guarded_operation(transport.registry, command)
-        if right is not Right.WRITE and not (operation and operation.query):
+        if not alone and command.name in LOG_READS:
+            raise InvalidInput(f"{command.name!r} cannot be part of a batch")
+        operation = guarded_operation(self._transport.registry, command, log_reads=True)
+        if right is not Right.WRITE and not operation.query:
             raise AccessDenied(f"this token can only read, and {command.name!r} writes")
-        return transport.send(command, operation)
-
-    async def _read_log(self, command: Command) -> Answer:
-        read = decode_payload(command, LOG_READS[command.name])
-        page = await read.page(self._transport.processor, command.workspace)
-        return Answer(msgspec.json.encode(page))
+        return self._transport.send(command, operation)
 
     async def _finish(self, started: _Started | Response) -> Response:
         if isinstance(started, Response):

@@ -32,8 +32,14 @@ _OTHER_REFUSALS = {
 @cache
 def openapi_document() -> dict[str, Any]:
     payloads = BUILT_IN | LOG_READS
+    kinds: list[type[msgspec.Struct]] = [
+        CommandMessage,
+        Reply,
+        ServerDescription,
+        *payloads.values(),
+    ]
     (command, reply, description, *payload_schemas), schemas = msgspec.json.schema_components(
-        list(map(_without_raw, [CommandMessage, Reply, ServerDescription, *payloads.values()])),
+        list(map(_without_raw, kinds)),
         ref_template="#/components/schemas/{name}",
     )
     for schema in schemas.values():

@@ -14,6 +14,7 @@ from sequencer.processor.draft import Draft
 from sequencer.processor.operations import Operation
 from sequencer.processor.processor import Processor
 from sequencer.protocol import messages
+from sequencer.protocol.direct import Direct
 from sequencer.protocol.dispatch import guarded_operation, loggable
 from sequencer.protocol.messages import CommandMessage, Sender
 from sequencer.protocol.topics import Topics
@@ -35,7 +36,7 @@ _MESSAGES = Counter(
 
 
 class Delivery(Struct):
-    """A message in its own partition. With no operation and no error, it asks for a reclaim."""
+    """A message in its own partition, with its command and operation, or else with an error."""
 
     record: Any
     sender: CommandMessage | Sender
@@ -104,8 +105,6 @@ class Dispatcher:
             out.add(self._forwards.send(home, command.workspace.encode(), value, headers))
             self._forwarded.inc()
             return None
-        if command.name == messages.RECLAIM:
-            return Delivery(record, message)
         command.origin = Origin(record.offset, record.timestamp)
         try:
             return Delivery(record, message, command, self._operation_for(command, record))
@@ -144,7 +143,8 @@ class Dispatcher:
 
     def _operation_for(self, command: Command, record: Any) -> Operation:
         operation = guarded_operation(self._registry, command)
-        if record.headers and not operation.query and (seen_ms := _first_seen_ms(record)):
+        has_receipt = not (operation.query or isinstance(operation, Direct))
+        if record.headers and has_receipt and (seen_ms := _first_seen_ms(record)):
             kind = _ForwardedChange if operation.logs_changes_alone else _Forwarded
             return kind(operation, seen_ms)
         return operation

@@ -3,12 +3,13 @@
 import asyncio
 from collections import deque
 from collections.abc import Awaitable, Callable, Coroutine
+from functools import partial
 from typing import Any, TypeVar
 
-from sequencer.documents.reclaiming import FirstReclaim, reclaim, reclaim_periodically
+from sequencer.documents.reclaiming import FirstReclaim, reclaim_periodically
 from sequencer.documents.reservations import CommitNumber, RenewNumber
 from sequencer.processor.command import Answer
-from sequencer.protocol import messages
+from sequencer.protocol.direct import Direct
 from sequencer.protocol.dispatch import STORAGE_FAILURES
 from sequencer.tasks import stop
 from sequencer.worker.dispatcher import Delivery, Dispatcher
@@ -148,9 +149,9 @@ class PartitionWorker:
         """Answer and remove the deliveries. A storage failure hits one and all that follow it."""
         submit = self._processor.partition(self.number).submit
         self._futures = {
-            delivery.record.offset: submit(delivery.command, delivery.operation)
-            for delivery in deliveries
-            if delivery.command and delivery.operation
+            each.record.offset: submit(each.command, each.operation)
+            for each in deliveries
+            if each.command and each.operation and not isinstance(each.operation, Direct)
         }
         try:
             while deliveries:
@@ -165,11 +166,12 @@ class PartitionWorker:
         if delivery.error:
             return delivery.error
         try:
-            if delivery.operation:
-                return await self._futures[delivery.record.offset]
-            # Repeated here, since the commands behind it are running and must not be sent again.
-            tally = await self._retry(lambda: reclaim(self._processor, [self.number]))
-            return Answer(messages.encode(tally))
+            command, operation = delivery.command, delivery.operation
+            if command and isinstance(operation, Direct):
+                # It is retried alone, since the commands behind it are already running.
+                answer = partial(operation.answer, self._processor, command.workspace)
+                return await self._retry(answer)
+            return await self._futures[delivery.record.offset]
         except STORAGE_FAILURES:
             raise
         except Exception as error:

@@ -137,3 +137,18 @@ async def test_stopping_finishes_the_command_in_hand_and_takes_no_more(log, stor
         gate.opened.set()
         assert (await in_hand)[1]["result"] == 1
         await stopping
+
+
+@pytest.mark.parametrize("payload", [None, {}, {"anything": 1}])
+async def test_a_reclaim_ignores_its_payload_and_may_be_in_a_batch(http, payload):
+    reclaim = command(1, "sequencer.reclaim") | {"payload": payload}
+    _, (reclaimed, read) = await post(http, [reclaim, command(2, "sequencer.read_plog", {})])
+    tally = {"expired": 0, "committed": 0, "left_open": 0}
+    assert reclaimed == {"id": 1, "workspace": "acme", "ok": True, "result": tally}
+    assert "cannot be part of a batch" in read["error"]["message"]
+
+
+async def test_only_a_server_knows_the_reads_of_the_log():
+    async with sequencer.connect("memory://") as seq:
+        with pytest.raises(sequencer.UnknownCommand):
+            await seq.execute("acme", "sequencer.read_plog", {})

@@ -12,7 +12,7 @@ from sequencer.documents.results import Reclaimed
 from sequencer.engine.following.follower import BatchQuery, BatchReply
 from sequencer.processor.command import Answer, Command, make_command
 from sequencer.processor.operations import Operation
-from sequencer.protocol.messages import RECLAIM
+from sequencer.protocol.direct import Reclaim
 from sequencer.routing import partition_of
 from sequencer.tasks import stop
 from storage_adapters.events.event import Entry, Event
@@ -21,6 +21,11 @@ from storage_adapters.events.event import Entry, Event
 class Transport(ABC):
     #: Whether its calls run in an event loop. If not, they must use nothing of asyncio.
     has_loop = True
+
+    @property
+    @abstractmethod
+    def partitions(self) -> int:
+        """How many partitions the log has."""
 
     @abstractmethod
     def send(self, command: Command, operation: Operation | None) -> Awaitable[Answer]:
@@ -34,9 +39,25 @@ class Transport(ABC):
     async def read_batch(self, query: BatchQuery) -> BatchReply:
         """One step of a follower."""
 
-    @abstractmethod
     async def reclaim(self) -> Reclaimed:
         """End the overdue reservations of every partition."""
+        # A command names a workspace and no partition, so each partition needs one of its names.
+        workspaces: dict[int, str] = {}
+        names = map(str, count())
+        while len(workspaces) < self.partitions:
+            name = next(names)
+            workspaces.setdefault(partition_of(name, self.partitions), name)
+        total = Reclaimed()
+        for workspace in workspaces.values():
+            share = await self.reclaim_partition_of(workspace)
+            total.expired += share.expired
+            total.committed += share.committed
+            total.left_open += share.left_open
+        return total
+
+    async def reclaim_partition_of(self, workspace: str) -> Reclaimed:
+        answer = await self.send(Command(workspace, Reclaim.name, b"null"), None)
+        return msgspec.json.decode(answer.result, type=Reclaimed)
 
     @asynccontextmanager
     async def repeating(
@@ -72,20 +93,3 @@ class ConnectionTransport(Transport):
 def command_of(workspace: object, operation: Operation, **caller: object) -> Command:
     """The built-in command whose payload is `operation`. Raises `InvalidInput`."""
     return make_command(workspace, operation.name, msgspec.json.encode(operation), **caller)
-
-
-async def reclaim_by_commands(transport: Transport, partitions: int) -> Reclaimed:
-    """`reclaim` where the processor is in another process."""
-    workspaces: dict[int, str] = {}
-    names = map(str, count())
-    while len(workspaces) < partitions:
-        name = next(names)
-        workspaces.setdefault(partition_of(name, partitions), name)
-    total = Reclaimed()
-    for workspace in workspaces.values():
-        answer = await transport.send(Command(workspace, RECLAIM, b"null"), None)
-        share = msgspec.json.decode(answer.result, type=Reclaimed)
-        total.expired += share.expired
-        total.committed += share.committed
-        total.left_open += share.left_open
-    return total

@@ -4,16 +4,13 @@ import asyncio
 from collections.abc import AsyncGenerator, Awaitable
 from contextlib import AsyncExitStack, aclosing
 
-import msgspec
-
 from sequencer.api.transports.base import ConnectionTransport
 from sequencer.app.app import App, registry_of
 from sequencer.app.handlers import RunHandler
 from sequencer.app.registry import Registry
 from sequencer.documents.issuing import IssueNumber, NextSequence
-from sequencer.documents.reclaiming import FirstReclaim, reclaim, reclaim_periodically
+from sequencer.documents.reclaiming import FirstReclaim, reclaim_periodically
 from sequencer.documents.reservations import ReserveNumber
-from sequencer.documents.results import Reclaimed
 from sequencer.engine.chain import read_events
 from sequencer.engine.following.follower import BatchQuery, BatchReply
 from sequencer.processor.command import Answer, Command
@@ -21,7 +18,8 @@ from sequencer.processor.operations import Operation
 from sequencer.processor.processor import Processor
 from sequencer.processor.settings import Settings
 from sequencer.processor.wlog import read_wlog
-from sequencer.protocol.messages import RECLAIM
+from sequencer.protocol.direct import Direct
+from sequencer.protocol.dispatch import operation_for
 from sequencer.recovery.deployment import Deployment
 from sequencer.recovery.verify import verifying
 from sequencer.tasks import stop
@@ -41,10 +39,14 @@ class EmbeddedTransport(ConnectionTransport):
         self._first_reclaim = first_reclaim
         self.resources = AsyncExitStack()
 
+    @property
+    def partitions(self) -> int:
+        return self.processor.log.partitions
+
     def send(self, command: Command, operation: Operation | None) -> Awaitable[Answer]:
-        if command.name == RECLAIM:
-            return self._reclaim_partition_of(command.workspace)
-        operation = operation or self.registry.operation_for(command)
+        operation = operation or operation_for(self.registry, command)
+        if isinstance(operation, Direct):
+            return operation.answer(self.processor, command.workspace)
         first = self._first_reclaim
         if first and type(operation) in _MAY_TAKE_A_DOCUMENT_NUMBER and first.is_due(command):
             return first.submit_after(command, operation)
@@ -73,13 +75,6 @@ class EmbeddedTransport(ConnectionTransport):
     async def read_batch(self, query: BatchQuery) -> BatchReply:
         self.processor.require_usable()
         return await self.processor.feed.read(query, patient=True)
-
-    async def reclaim(self) -> Reclaimed:
-        return await reclaim(self.processor, range(self.processor.log.partitions))
-
-    async def _reclaim_partition_of(self, workspace: str) -> Answer:
-        tally = await reclaim(self.processor, [self.processor.partition_of(workspace)])
-        return Answer(msgspec.json.encode(tally))
 
 
 async def open_embedded(

@@ -19,11 +19,10 @@ import msgspec
 from msgspec import UNSET, Struct
 from msgspec.structs import replace
 
-from sequencer.api.transports.base import ConnectionTransport, reclaim_by_commands
+from sequencer.api.transports.base import ConnectionTransport
 from sequencer.api.transports.http.addresses import Address, parse_addresses
 from sequencer.api.transports.http.wire import HungUp, Lost, NotSent, Wire
 from sequencer.app.app import App, registry_of
-from sequencer.documents.results import Reclaimed
 from sequencer.engine.following.follower import BatchQuery, BatchReply
 from sequencer.errors import (
     AccessDenied,
@@ -42,9 +41,9 @@ from sequencer.processor.command import Answer, Command
 from sequencer.processor.operations import Operation
 from sequencer.processor.settings import Settings
 from sequencer.protocol.description import ServerDescription
-from sequencer.protocol.log_reads import LOG_READS, LogPage, LogRead, ReadPLog, ReadWLog
+from sequencer.protocol.dispatch import DIRECT
+from sequencer.protocol.log_reads import LogPage, LogRead, ReadPLog, ReadWLog
 from sequencer.protocol.messages import (
-    RECLAIM,
     CommandMessage,
     Reply,
     decode_reply,
@@ -101,6 +100,10 @@ class HttpTransport(ConnectionTransport):
         self.resources = AsyncExitStack()
         self.resources.push_async_callback(self._close)
 
+    @property
+    def partitions(self) -> int:
+        return self._wire.partitions
+
     async def open(self, app: App | None) -> None:
         try:
             registry = registry_of(app)
@@ -110,14 +113,14 @@ class HttpTransport(ConnectionTransport):
             raise
 
     async def send(self, command: Command, operation: Operation | None) -> Answer:
-        beside_queue = command.name == RECLAIM or command.name in LOG_READS
-        repeatable = beside_queue or (operation is not None and operation.query)
+        direct = command.name in DIRECT
+        repeatable = direct or (operation is not None and operation.query)
         message = message_of(command)
         if command.key is None:
             self._give_id(message)
         else:
             message.correlation_id = 1  # Makes the reply say whether it is `fresh`.
-        workspace = None if beside_queue else command.workspace
+        workspace = None if direct else command.workspace
         post = partial(self._post, message, workspace)
         doubt = None
         if not repeatable:
@@ -174,9 +177,6 @@ class HttpTransport(ConnectionTransport):
         except Busy as error:  # As on a log that is out of reach.
             raise Unavailable(str(error)) from None
         return msgspec.json.decode(answer.result, type=BatchReply)
-
-    async def reclaim(self) -> Reclaimed:
-        return await reclaim_by_commands(self, self._wire.partitions)
 
     async def _close(self) -> None:
         self._closed = True

@@ -5,8 +5,7 @@ from collections.abc import AsyncGenerator
 from contextlib import AsyncExitStack, aclosing
 from typing import TYPE_CHECKING
 
-from sequencer.api.transports.base import Transport, reclaim_by_commands
-from sequencer.documents.results import Reclaimed
+from sequencer.api.transports.base import Transport
 from sequencer.engine.chain import read_events
 from sequencer.engine.following.feed import Feed
 from sequencer.engine.following.follower import BatchQuery, BatchReply
@@ -50,11 +49,15 @@ class KafkaTransport(Transport):
             raise Closed("the client is not open: use it inside `async with Client(...)`")
         return self._requester
 
+    @property
+    def partitions(self) -> int:
+        return self._opened().partitions
+
     def send(self, command: Command, operation: Operation | None) -> asyncio.Future[Answer]:
         return self._opened().send(command)
 
     async def events(self, workspace: str | None, *, strict: bool) -> AsyncGenerator[Event, None]:
-        total = self._opened().partitions
+        total = self.partitions
         partitions = range(total) if workspace is None else [partition_of(workspace, total)]
         log = await open_log(self._log_url, self._settings.options(Access.READ))
         try:
@@ -81,6 +84,3 @@ class KafkaTransport(Transport):
                 await log.close()
             return await self.read_batch(query)
         return await self._feed.read(query, patient=True)
-
-    async def reclaim(self) -> Reclaimed:
-        return await reclaim_by_commands(self, self._opened().partitions)

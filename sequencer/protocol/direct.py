@@ -1,0 +1,39 @@
+"""Direct commands: those that run on the processor itself, and not in a partition's queue.
+
+A reclaim queues commands of its own, so in the queue it would wait for itself. A read of the log
+would hold up the commands behind it. A direct command leaves no receipt, and is safe to repeat.
+"""
+
+from typing import ClassVar, Self
+
+import msgspec
+
+from sequencer.documents.reclaiming import reclaim
+from sequencer.documents.results import Reclaimed
+from sequencer.processor.command import Answer, Command, decode_payload
+from sequencer.processor.operations import Operation
+from sequencer.processor.processor import Processor
+
+
+class Direct(Operation, frozen=True):
+    """A subclass implements `result`, and is listed in `dispatch.DIRECT`."""
+
+    @classmethod
+    def decode(cls, command: Command) -> Self:
+        """A command without fields ignores its payload."""
+        return decode_payload(command, cls) if cls.__struct_fields__ else cls()
+
+    async def answer(self, processor: Processor, workspace: str) -> Answer:
+        return Answer(msgspec.json.encode(await self.result(processor, workspace)))
+
+    async def result(self, processor: Processor, workspace: str) -> object:
+        raise NotImplementedError
+
+
+class Reclaim(Direct, frozen=True):
+    """Ends the overdue reservations of the partition that the workspace belongs to."""
+
+    name: ClassVar[str] = "sequencer.reclaim"
+
+    async def result(self, processor: Processor, workspace: str) -> Reclaimed:
+        return await reclaim(processor, processor.partition_of(workspace))
