@@ -12,7 +12,6 @@ from sequencer.textfile import read_text
 
 _URLS = ("log", "store")
 _KNOWN = (*_URLS, *Settings.__struct_fields__)
-_FILES = ("tls_cert_file", "tls_key_file", "tls_ca_file")
 _PREFIX = "SEQUENCER_"
 _SQLITE = "sqlite:///"
 _MAX_FILE_BYTES = 1024 * 1024
@@ -73,7 +72,7 @@ def _from_file(file: Path) -> dict[str, Any]:
 def _as_setting(key: str, value: Any, folder: Path) -> Any:
     if key in _URLS:
         return _anchor(value, folder)
-    if key in _FILES and value and isinstance(value, str):
+    if key.endswith("_file") and value and isinstance(value, str):
         return str(folder / value)
     if key == "allowed_hosts" and isinstance(value, list):
         return ",".join(map(str, value))

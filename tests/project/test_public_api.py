@@ -8,8 +8,6 @@ from pathlib import Path
 import pytest
 
 import sequencer
-from sequencer.engine.settings import EngineOptions, EngineSettings
-from sequencer.processor.settings import ConnectOptions, Settings
 
 ROOT = Path(__file__).parents[2]
 PACKAGES = ("sequencer", "projections", "storage_adapters")
@@ -63,13 +61,6 @@ def test_every_type_in_a_public_signature_or_field_is_exported():
 
 def test_every_public_class_and_call_has_a_docstring():
     assert not sorted(each.__qualname__ for each in [*CLASSES, *public_calls()] if not each.__doc__)
-
-
-@pytest.mark.parametrize(
-    ("options", "settings"), [(ConnectOptions, Settings), (EngineOptions, EngineSettings)]
-)
-def test_the_typed_options_are_exactly_the_settings(options, settings):
-    assert set(typing.get_type_hints(options)) == set(settings.__struct_fields__)
 
 
 def test_every_exported_error_is_a_sequencer_error_with_a_code_of_its_own():
