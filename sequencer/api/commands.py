@@ -141,7 +141,7 @@ class Commands:
 
 
 async def read_batch(connection: Commands, query: BatchQuery) -> BatchReply:
-    """One step of `follow`, for a projector, which has other things to do in between."""
+    """Read one batch of `follow`. A projector does other work between two batches."""
     return await connection._transport.read_batch(query)
 
 

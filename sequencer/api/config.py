@@ -80,7 +80,7 @@ def _as_setting(key: str, value: Any, folder: Path) -> Any:
 
 
 def _check(place: str, key: str, value: object) -> None:
-    """Parse one setting alone, so that an error can say where it stands."""
+    """Parse one setting alone, so that an error can name its file or variable."""
     try:
         Settings.parse({key: value}, strict=False)
     except InvalidInput as error:
@@ -88,7 +88,7 @@ def _check(place: str, key: str, value: object) -> None:
 
 
 def _anchor(url: Any, folder: Path) -> Any:
-    """A relative file lies beside the settings. Otherwise each folder would start its own log."""
+    """Start a relative SQLite path at `folder`, or each working folder would get its own log."""
     if isinstance(url, str) and url.startswith(_SQLITE):
         path = url.removeprefix(_SQLITE)
         if path and not path.startswith(("~", ":")):
@@ -104,7 +104,7 @@ def _from_environment() -> dict[str, str]:
         key = variable.removeprefix(_PREFIX).lower()
         if key in _KNOWN:
             found[key] = value.strip()
-        # Only a near miss is refused: Kubernetes, for one, sets SEQUENCER_PORT and the like.
+        # Only a likely misspelling is refused, since Kubernetes sets SEQUENCER_PORT and the like.
         elif close := close_match(key, _KNOWN, cutoff=0.75):
             raise InvalidInput(f"unknown {variable}; did you mean {_PREFIX}{close.upper()}?")
     return found

@@ -80,7 +80,7 @@ class Connecting:
         if self._entered:
             await self._entered.close()
 
-    if not TYPE_CHECKING:  # A type checker should go on refusing these.
+    if not TYPE_CHECKING:  # If a type checker saw these methods, it would accept the misuse.
 
         def __getattr__(self, name: str) -> NoReturn:
             raise AttributeError(f"{name!r} needs an open connection: {_HOW_TO_CONNECT}")
@@ -95,7 +95,8 @@ class Connecting:
         closed = asyncio.Event()
         connection._resources.callback(closed.set)
 
-        async def close_if_cancelled() -> None:  # As `asyncio.run` does to every task at its end.
+        async def close_if_cancelled() -> None:
+            """`asyncio.run` cancels every task at its end, and so closes the connection."""
             try:
                 await closed.wait()
             except asyncio.CancelledError:
@@ -110,7 +111,7 @@ class Connecting:
         return connection
 
 
-# An event loop holds its tasks only weakly.
+# An event loop holds its tasks only weakly, so this set keeps the closers alive.
 _closers: set[asyncio.Task[None]] = set()
 
 

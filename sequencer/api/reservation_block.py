@@ -22,7 +22,7 @@ from sequencer.processor.command import Command
 from sequencer.processor.operations import Operation
 from storage_adapters.loggers import logger
 
-# One renewal may fail, and the next is still in time.
+# If one renewal fails, the next one still comes before the reservation expires.
 _RENEWALS_PER_TTL = 3
 _MIN_RENEWAL_SECONDS = 0.02
 # Drivers share no base class for a lost answer, but they do share these words in class names.
@@ -41,7 +41,7 @@ _LOST_ANSWER_WORDS = (
 
 
 def may_hide_a_save(error: BaseException) -> bool:
-    """Whether the error, or one behind it, tells of work that was cut off and may yet succeed."""
+    """Whether the error, or one of its causes, may have cut off a save that can still succeed."""
     waiting, seen = [error], set()
     while waiting:
         error = waiting.pop()
@@ -63,7 +63,7 @@ class ReservationBlocks:
         # Blocks with one idempotency key share a reservation, so it may be here more than once.
         self._open: dict[UUID, int] = {}
         self._saved: set[UUID] = set()
-        self._lock = threading.RLock()  # A server's blocking client runs this in any thread.
+        self._lock = threading.RLock()  # A blocking HTTP connection calls from many threads.
 
     def note_saved(self, reservation_id: UUID) -> bool:
         """Keep a block from releasing this reservation. Returns whether it has an open block."""
@@ -73,7 +73,7 @@ class ReservationBlocks:
 
     @asynccontextmanager
     async def hold(self, command: Command, reserve: ReserveNumber) -> AsyncIterator[Reservation]:
-        # A copy, since a transport may give a command without a key one of its own.
+        # Send a copy: a transport may fill in a missing key, and we must see the caller's own.
         answer = await self._transport.send(replace(command), reserve)
         held = msgspec.json.decode(answer.result, type=Reservation)
         shared = command.key is not None and not answer.fresh
@@ -98,9 +98,10 @@ class ReservationBlocks:
                     self._saved.discard(held.id)
 
     async def _join(self, command: Command, held: Reservation, ttl: float) -> None:
-        """A key returns the first try's reservation, whatever has become of it since.
+        """Check that the reservation which a repeated key returned still holds its number.
 
-        The renewal also tells a first try that still runs that the number is no longer its alone.
+        The check is a renewal. That changes the expiry, so a first try that is still running can no
+        longer abandon the number that both now use.
         """
         try:
             try:

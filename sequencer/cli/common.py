@@ -34,7 +34,8 @@ from storage_adapters.ports import Access
 
 EXIT_REFUSED = 1
 EXIT_WRONG_CALL = 2
-EXIT_CLOSED_PIPE = 141  # As a shell reports SIGPIPE. Typer's own 1 would read as a finding.
+# A shell reports SIGPIPE as 141. Typer would exit with 1, which here means a finding.
+EXIT_CLOSED_PIPE = 141
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 IdempotencyKey = Annotated[
@@ -138,7 +139,7 @@ def command_group(text: str, *, completion: bool = False) -> typer.Typer:
         no_args_is_help=True,
         add_completion=completion,
         rich_markup_mode=None,  # Rich's panels cut long options on a narrow screen.
-        pretty_exceptions_enable=False,  # They can show local variables, and so passwords.
+        pretty_exceptions_enable=False,  # Its tracebacks show variables, which hold passwords.
     )
 
 
@@ -153,7 +154,7 @@ def _delivering_output() -> Iterator[None]:
     except OSError as error:
         if error.errno not in (errno.EPIPE, errno.ENOSPC):
             raise
-        # Python would try again at exit, and report that too.
+        # Discard the rest, or Python would flush again at exit and report a second error.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         if error.errno == errno.EPIPE:
             raise typer.Exit(EXIT_CLOSED_PIPE) from None
@@ -173,7 +174,7 @@ def with_common_options(command: Callable[..., Any]) -> Callable[..., None]:
         invocation.start_logging()
         configure_output(errors="backslashreplace")
         if os.getcwd() not in sys.path:
-            sys.path.append(os.getcwd())  # For an alert hook that is named as MODULE:FUNCTION.
+            sys.path.append(os.getcwd())  # An alert hook's module may lie in the working folder.
         with _delivering_output():
             try:
                 if inspect.iscoroutine(outcome := command(invocation, **arguments)):
@@ -189,7 +190,7 @@ def with_common_options(command: Callable[..., Any]) -> Callable[..., None]:
         *list(inspect.signature(command).parameters.values())[1:],
         *inspect.signature(Invocation).parameters.values(),
     ]
-    # Typer reads the options from these two.
+    # Typer builds the command's options from its annotations and its signature.
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     run.__dict__["__signature__"] = inspect.Signature([p.replace(kind=keyword) for p in parameters])
     return run

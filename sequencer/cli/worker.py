@@ -41,7 +41,8 @@ async def worker(
     metrics_host: MetricsHost = "127.0.0.1",
 ) -> None:
     """Run the commands of the topic NAME.commands, and answer on NAME.replies."""
-    from sequencer.worker.running import run_worker  # Imports aiokafka.
+    # aiokafka is slow to import, and the other commands should not wait for it.
+    from sequencer.worker.running import run_worker
 
     invocation.start_logging(LogLevel.INFO)
     await run_worker(

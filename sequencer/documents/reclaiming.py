@@ -40,9 +40,9 @@ async def reclaim(processor: Processor, partition: int) -> Reclaimed:
 
 
 async def _fill_store(processor: Processor, partition: int) -> None:
-    """Reservations are listed from the store, so it must hold them all, also if it was emptied."""
+    """A reclaim lists the reservations in the store, so first bring the store up to date."""
     for _ in range(_FILL_ATTEMPTS):
-        await processor.read(partition, [])  # Catches up, or replays.
+        await processor.read(partition, [])  # An empty read makes the partition catch up.
         if await processor.partition(partition).flush():
             return
     raise Busy(f"the store of partition {partition} keeps losing data; retry in 1 s")
@@ -55,7 +55,7 @@ async def reclaim_periodically(
         await asyncio.sleep(processor.environment.settings.reclaim_interval_seconds)
         for partition in list(partitions()):
             try:
-                # A look at the store first, so that a partition with nothing due stays unopened.
+                # Look at the store first, so that a partition with nothing overdue stays unopened.
                 if await processor.store.ordered_keys(
                     partition, ORDERED_PREFIX, _overdue_keys(processor), 1
                 ):
@@ -112,7 +112,8 @@ async def _end(
     for tenant, held in zip(tenants, reservations, strict=True):
         if not isinstance(held, Reserve):
             continue
-        if held.claims_table:  # No cause for a warning: the series' next number settles it.
+        if held.claims_table:
+            # A claim needs no warning: it is settled when its series gives the next number.
             tally.left_open += 1
             continue
         try:
@@ -137,7 +138,7 @@ async def _end(
 
 
 def _command(tenant: str, operation: ReclaimNumber) -> Command:
-    """Nobody called, so the reservation lends its ID to the trace."""
+    """This command has no caller to give a trace ID, so it uses the reservation's ID."""
     return Command(tenant, operation.name, b"null", trace_id=operation.reservation_id.hex)
 
 

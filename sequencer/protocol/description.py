@@ -15,7 +15,7 @@ class ServerDescription(Struct):
     partitions: int
     #: The server's clock, which judges a command's `deadline_ms`.
     time_ms: int
-    #: What its App has.
+    #: The remaining fields describe the server's App.
     commands: list[str]
     sequences: Sequences
     resolver: bool
@@ -23,9 +23,10 @@ class ServerDescription(Struct):
     payloads_withheld: list[str] = []
 
     def require_app(self, registry: Registry) -> None:
-        """Only the server's App counts. Raises `InvalidInput` if the caller relies on more.
+        """Raises `InvalidInput` if the caller's App has something that the server's App lacks.
 
-        Without the resolver, for one, the server would release numbers that documents hold.
+        Only the server's App runs. Without the caller's resolver, for example, the server would
+        release numbers that saved documents hold.
         """
         lacking = [f"the command {each!r}" for each in registry.handlers.keys() - self.commands]
         for name in _withheld(registry):

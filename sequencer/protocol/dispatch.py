@@ -36,7 +36,7 @@ class _Guarded(Operation, frozen=True):
 def loggable(error: Exception, *, withhold: bool) -> tuple[Failure, BaseException | None]:
     """What to record of a failed command, and the exception whose traceback goes with it.
 
-    Any message may quote the payload, so with `withhold` only codes, types and source lines stay.
+    An error's text may quote the payload, so `withhold` keeps only codes, types and source lines.
     """
     failure = failure_of(error)
     cause = error.__cause__ if isinstance(error, SequencerError) else error

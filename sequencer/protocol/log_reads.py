@@ -28,7 +28,7 @@ R = TypeVar("R")
 
 class LogPage(Struct, Generic[R]):
     partition: int
-    #: As the log holds them, byte for byte.
+    #: The events are byte for byte as the log holds them.
     events: list[Raw]
     #: The payload that asks for the next page, or None at the end.
     next: R | None = None
@@ -64,7 +64,7 @@ class ReadWLog(LogRead, frozen=True):
 
 
 class ReadPLog(LogRead, frozen=True):
-    """Every workspace's events: those of one partition, and then those of the next."""
+    """Reads the events of all workspaces, one partition after the other."""
 
     name: ClassVar[str] = "sequencer.read_plog"
     partition: int = 0

@@ -42,7 +42,7 @@ class CommandMessage(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=
 
 
 class Sender(Struct, gc=False):
-    """What a reply repeats of a message that is no valid command, and the command's name."""
+    """The fields that could be read from an invalid message, so that it still gets a reply."""
 
     id: Name | None = None
     workspace: Name | None = None
@@ -64,7 +64,7 @@ class Reply(Struct, omit_defaults=True, gc=False):
     wlog_offset: int | UnsetType = UNSET
     error: Failure | None = None
     correlation_id: Name | None = None
-    #: Only beside a correlation ID: without one, a repeat gets the very same reply.
+    #: This is set only with a correlation ID. Without one, a repeat must get an identical reply.
     fresh: bool = False
 
 
@@ -138,7 +138,7 @@ def read_sender(value: bytes | None) -> Sender:
 
 
 def _fields(value: bytes) -> dict[str, Raw]:
-    """The message's fields, or failing that those before a payload that cannot be read."""
+    """The message's fields. If its payload cannot be read, only the fields before the payload."""
     value = value.removeprefix(BOM_UTF8)
     for text in (value, value.partition(b'"payload"')[0] + b'"payload":0}'):
         with suppress(*UNDECODABLE):
@@ -159,14 +159,14 @@ def encode_reply(to: CommandMessage | Sender, outcome: Answer | Failure) -> byte
 
 
 def check_token(setting: str, token: str) -> str:
-    """It travels in a header. The message never shows it."""
+    """Refuse a token that an HTTP header cannot carry. The error never shows the token."""
     if not (0 < len(token) <= 1024 and token.isascii() and token.isprintable()) or " " in token:
         raise InvalidInput(f"`{setting}` must be up to 1,024 ASCII characters, without spaces")
     return token
 
 
 def as_handler_failure(error: Exception) -> HandlerFailed:
-    """Only the type and the message: a traceback stays in the process's log."""
+    """The caller gets the error's type and text. The traceback stays in this process's log."""
     return HandlerFailed(f"{type(error).__name__}: {_text_of(error)}")
 
 

@@ -10,14 +10,14 @@ from storage_adapters.kafka.client.topic import Topic
 from storage_adapters.urls import redact
 
 _MESSAGE_BYTES = 1_000_000
-# Above the 1,000,000 bytes up to which librdkafka fills a batch.
+# librdkafka fills a batch with up to 1,000,000 bytes, so a topic must accept a little more.
 _EVERY_TOPIC = {"cleanup.policy": "delete", "max.message.bytes": "1048588"}
-# The broker then unpacks each batch, and tells its sender if that makes it too large.
+# With this setting the broker unpacks each batch, and refuses one that is then too large.
 _NEW_COMMANDS = _EVERY_TOPIC | {"compression.type": "uncompressed"}
 _COMMANDS = {
     # Compaction would drop all but the last command of a workspace.
     "cleanup.policy": "delete",
-    # An old command is told from a new one by its time, so no sender's clock may set that.
+    # A command's timestamp tells whether it is old or new, so the broker's clock must set it.
     "message.timestamp.type": "LogAppendTime",
 }
 
@@ -40,7 +40,10 @@ class Topics:
             await topic.close()
 
     async def prepare(self, partitions: int) -> None:
-        """Create what is missing, and refuse what is unfit. Clients wait for the last one."""
+        """Create the missing topics, and refuse those with wrong settings.
+
+        The commands topic comes last, since a client takes it as the sign that all three exist.
+        """
         await _prepare(self.dead_letters, partitions, _EVERY_TOPIC, {})
         await _prepare(self.replies, partitions, _EVERY_TOPIC, {})
         await _prepare(self.commands, partitions, _NEW_COMMANDS, _COMMANDS)

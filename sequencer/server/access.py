@@ -43,8 +43,8 @@ class Gate:
     def check_host(self, header: bytes) -> None:
         """Raises `AccessDenied` for a name that is not ours.
 
-        A page from elsewhere can point its own name at this machine, and a browser then lets it
-        read our answers. It cannot do that with an IP address, so those always pass.
+        Another site can point its own host name at this machine, and a browser then lets that site
+        read our answers. This cannot be done with an IP address, so an address always passes.
         """
         if header == self._last_passed:
             return
@@ -59,7 +59,7 @@ class Gate:
     def right_of(self, authorization: bytes, *, browser: bool = False) -> Right:
         """With `browser`, the token may also be the password of a Basic login.
 
-        Commands never take that, since a browser adds it to requests by itself.
+        Commands never accept a Basic login, since a browser adds it to requests by itself.
         """
         if not self._tokens:
             return Right.WRITE

@@ -26,7 +26,7 @@ Headers = dict[bytes, bytes]
 
 _NAME_HEADER = NAME_HEADER.lower().encode()
 _PROBES = ("/live", "/ready")
-# No page from elsewhere may embed or frame ours, and ours load nothing and run no script.
+# No other site may embed or frame our pages, which load only their stylesheet and run no script.
 _PAGE_HEADERS = [
     (b"cache-control", b"no-store"),
     (b"cross-origin-resource-policy", b"same-origin"),
@@ -86,7 +86,7 @@ class Application:
         right = self._gate.right_of(headers.get(b"authorization", b""))
         if not right:
             return _ask_for_token(b"Bearer")
-        # A page from elsewhere can send this type only with a consent that we never give.
+        # A browser lets another site send JSON only after a CORS consent, which we never give.
         content_type = headers.get(b"content-type", b"")
         if content_type != JSON and content_type.partition(b";")[0].strip().lower() != JSON:
             return refusal(InvalidInput("send the header `Content-Type: application/json`"), 415)

@@ -45,7 +45,7 @@ class _Started(Struct):
 class CommandEndpoint:
     def __init__(self, transport: EmbeddedTransport) -> None:
         self._transport = transport
-        #: The pages hold back while this is recent.
+        #: When a command was last answered. While that is recent, the pages slow down.
         self.last_answer_at = -inf
         self._arrived: list[tuple[Right, bytes, Respond]] = []
         self._tasks: set[asyncio.Task[Response]] = set()
@@ -64,7 +64,7 @@ class CommandEndpoint:
         self._arrived.append((right, body, respond))
 
     def _gather(self, seen: int) -> None:
-        """Look at the sockets again while that brings requests, so that more share one write."""
+        """Wait another turn of the loop while requests keep coming, so that more share a write."""
         if seen < len(self._arrived) < MAX_COMMANDS:
             asyncio.get_running_loop().call_soon(self._gather, len(self._arrived))
             return
@@ -73,7 +73,7 @@ class CommandEndpoint:
             self._answer_to(right, body, respond)
 
     def _answer_to(self, right: Right, body: bytes, respond: Respond) -> None:
-        """`answer`, without the cost of a task where a lone command goes straight to its queue."""
+        """Like `answer`, but a lone command that goes straight to its queue costs no task."""
         started = self._start(body, right, alone=True) if body.startswith(b"{") else None
         if isinstance(started, Response):
             respond(started)

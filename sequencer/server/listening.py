@@ -16,7 +16,7 @@ _UNIX = "unix:"
 class Listener(NamedTuple):
     socket: socket.socket
     host: str
-    #: For `connect`.
+    #: The URL that a client gives to `connect`.
     url: str
 
 
@@ -58,7 +58,7 @@ def _on_port(address: str, has_token: bool, tls: bool) -> Listener:
 def _on_file(path: str) -> Listener:
     if not path:
         raise ValueError("write unix:PATH")
-    # A server that has ended leaves its file. One that runs keeps it, and `bind` says so.
+    # Remove the socket file of a server that has ended. If a server still listens, `bind` fails.
     with suppress(FileNotFoundError), socket.socket(socket.AF_UNIX) as probe:
         probe.setblocking(False)
         try:

@@ -43,7 +43,7 @@ def openapi_document() -> dict[str, Any]:
         ref_template="#/components/schemas/{name}",
     )
     for schema in schemas.values():
-        schema.pop("description", None)  # Docstrings speak to the readers of the source.
+        schema.pop("description", None)  # These are docstrings, which are not meant for clients.
     schemas["CommandMessage"]["allOf"] = [
         {
             "if": {"properties": {"command": {"const": name}}},

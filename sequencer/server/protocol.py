@@ -7,16 +7,16 @@ from typing import Any, cast
 
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
-#: For a request to arrive whole, and for a client to take more of a response.
+#: A client gets this long to send a whole request, or to read more of a response.
 REQUEST_SECONDS = 10.0
-#: Longer than the minute for which many proxies keep a connection.
+#: Many proxies keep an idle connection for a minute, and the server must not close it first.
 IDLE_SECONDS = 75
 _MAX_HEAD_BYTES = 32 * 1024
 _MAX_PIPELINED = 16
 
 
 class _Joining:
-    """Sends a response's head with its body: one system call less here, and one wake-up there."""
+    """Writes a response's head and body at once, which saves a system call at both ends."""
 
     def __init__(self, transport: asyncio.Transport) -> None:
         self._transport = transport
@@ -43,12 +43,13 @@ class _Joining:
 
 
 class LimitedProtocol(HttpToolsProtocol):
-    #: Set by the server, below the process's limit of open files.
+    #: `run_server` lowers this to stay below the process's limit of open files.
     max_connections = 10_000
 
-    #: Since when the server has waited for the client, and when it gives up. `inf` while it works.
+    #: Since when the server has waited for the client, and when it gives up. Both are `inf` while
+    #: the server works on a request.
     waiting_since = due = inf
-    #: What has come since a head, or a piece of a body, last ended. The parser would keep it all.
+    #: The bytes received since the last head or piece of a body. The parser sets no limit on them.
     _head_bytes = 0
     _stalled_since = inf
 
@@ -122,7 +123,7 @@ class LimitedProtocol(HttpToolsProtocol):
 
 
 async def drop_overdue(connections: set[LimitedProtocol]) -> None:
-    """One ticking timer costs far less than a timer per request."""
+    """Drop the connections of clients that are too slow. One timer costs far less than one each."""
     while True:
         await asyncio.sleep(REQUEST_SECONDS / 10)
         now = monotonic()

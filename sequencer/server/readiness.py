@@ -11,7 +11,7 @@ _WAIT_SECONDS = 0.8
 class Readiness:
     def __init__(self, processor: Processor) -> None:
         self._processor = processor
-        # At most one query for each partition, however often somebody asks.
+        # Each partition has at most one query waiting, however often somebody asks.
         self._probes: dict[int, asyncio.Task[str | None]] = {}
 
     async def obstacles(self) -> list[str]:
@@ -30,6 +30,6 @@ class Readiness:
         try:
             await self._processor.read(number, [])
         except SequencerError as error:
-            # The code alone, since this page asks for no token. The log has the message.
+            # This page needs no token, so it shows only the error's code. The message is logged.
             return f"partition {number} does not serve: {error.code}"
         return None

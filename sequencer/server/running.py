@@ -25,7 +25,7 @@ from sequencer.tasks import stop
 from storage_adapters.loggers import logger
 from storage_adapters.ports import Access
 
-# How long the requests in hand may take after SIGTERM.
+# The requests that are running at SIGTERM get this long to finish.
 _FINISH_SECONDS = 15
 _WANTED_FILES = 16_384
 
@@ -40,18 +40,18 @@ async def run_server(
     LimitedProtocol.max_connections = min(LimitedProtocol.max_connections, _raise_file_limit() // 2)
     tls = settings.tls_cert_file is not None
     with listen(address, has_token=settings.token is not None, tls=tls) as listener:
-        # Both check settings, so they come before a log is created.
+        # These two check their settings first, so that a wrong setting creates no log.
         gate, config = Gate(settings, listener.host), configure(settings)
         transport = await open_embedded(Access.CREATE, log, store, app, settings)
         async with transport.resources, serving(transport, gate, config, listener):
-            gc.freeze()  # What exists by now stays, and need not be looked at again and again.
+            gc.freeze()  # The objects made so far stay, so the collector need not scan them.
             logger.info("serving %r at %s", settings.name, listener.url)
             await stopping.wait()
     logger.info("the server has stopped")
 
 
 def configure(settings: Settings) -> uvicorn.Config:
-    """All but the application. Raises `InvalidInput` if the TLS files cannot be used."""
+    """Configure uvicorn; `serving` adds the application. Bad TLS files raise `InvalidInput`."""
     if settings.tls_key_file and not settings.tls_cert_file:
         raise InvalidInput("`tls_key_file` needs a `tls_cert_file`")
     config = uvicorn.Config(
@@ -62,10 +62,10 @@ def configure(settings: Settings) -> uvicorn.Config:
         lifespan="off",
         workers=1,
         log_config=None,
-        log_level=logging.ERROR,  # Its warnings are about junk, which anybody can send.
+        log_level=logging.ERROR,  # uvicorn warns of bad requests, which anybody can send.
         access_log=False,
         proxy_headers=False,
-        timeout_keep_alive=10**7,  # The protocol has its own limit.
+        timeout_keep_alive=10**7,  # `LimitedProtocol` closes idle connections itself.
         ssl_certfile=settings.tls_cert_file,
         ssl_keyfile=settings.tls_key_file,
     )
@@ -82,11 +82,11 @@ def configure(settings: Settings) -> uvicorn.Config:
 async def serving(
     transport: EmbeddedTransport, gate: Gate, config: uvicorn.Config, listener: Listener
 ) -> AsyncIterator[None]:
-    """At its end, takes no more requests and answers those in hand."""
+    """Serve while the block runs. Then take no more requests, and finish the running ones."""
     config.loaded_app = Application(transport, gate)
     state = ServerState()
     connections = cast(set[LimitedProtocol], state.connections)
-    # Not `uvicorn.Server`, which sets no time limit on a TLS handshake, and takes over the signals.
+    # `uvicorn.Server` would set no time limit on a TLS handshake, and would take over the signals.
     server = await asyncio.get_running_loop().create_server(
         lambda: ShortcutProtocol(config, state, {}),
         sock=listener.socket,

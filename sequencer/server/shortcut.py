@@ -15,7 +15,8 @@ from sequencer.protocol.messages import MAX_BODY_BYTES
 from sequencer.server.protocol import IDLE_SECONDS, LimitedProtocol
 from sequencer.server.responses import Response
 
-#: Where the application leaves, in the scope of a request that has passed, how to run its like.
+#: When a request passes the checks, the application puts a function into its scope under this key.
+#: That function runs later requests with the same head.
 SHORTCUT = "sequencer.shortcut"
 
 _FIRST = re.compile(rb"(POST (?:[^\r\n]+\r\n)+?content-length: )(\d{1,7})\r\n\r\n", re.IGNORECASE)
@@ -28,10 +29,10 @@ _HEADS = {
 
 
 class ShortcutProtocol(LimitedProtocol):
-    #: The last request's head up to the number of its length, if that request came in one piece.
+    #: The last request's head without the value of Content-Length, if it came in one piece.
     _head: bytes | None = None
     _in_message = _answering = _closing = False
-    #: What has come while a request on the quick way is being answered.
+    #: The bytes that arrived while a request was being answered through the shortcut.
     _held = b""
 
     def data_received(self, data: bytes) -> None:

@@ -46,9 +46,10 @@ class Delivery(Struct):
 
 
 class _Forwarded(Operation, frozen=True):
-    """A redelivery is forwarded anew, to a new offset, so only its receipt shows it as a repeat.
+    """A command that was forwarded from another partition, and may have run before.
 
-    `run` is reached only without a receipt, which proves nothing once a receipt could have expired.
+    After a crash it is forwarded again, to a new offset, so only its receipt shows it as a repeat.
+    `run` is reached when there is no receipt, and refuses if the receipt could have expired.
     """
 
     operation: Operation
@@ -75,7 +76,7 @@ class _ForwardedChange(_Forwarded, frozen=True):
 
 
 class Dispatcher:
-    """Shared by a worker's partitions. Each method that sends adds its batches to `out`."""
+    """A worker's partitions share it. Each method that sends adds its batches to `out`."""
 
     def __init__(self, processor: Processor, registry: Registry, topics: Topics) -> None:
         self.processor = processor
@@ -90,14 +91,14 @@ class Dispatcher:
         )
 
     def admit(self, record: Any, out: set[Batch]) -> Delivery | None:
-        """None if the message belongs to another partition, and is on its way there."""
+        """Decode a message. One that belongs to another partition is forwarded, and gives None."""
         if record.headers and record.headers[0][0] == NOT_UNPACKED:
             return Delivery(record, Sender(), error=InvalidInput(_TOO_LARGE))
         try:
             message, command = messages.read_command(record.value)
         except Exception as error:
             return Delivery(record, messages.read_sender(record.value), error=error)
-        # By the workspace and never by the key, so that a forward is not forwarded again.
+        # The workspace decides, not the record's key, so no message is forwarded twice in a row.
         home = self.processor.partition_of(command.workspace)
         if home != record.partition:
             headers = [(_FIRST_SEEN, b"%d" % (_first_seen_ms(record) or record.timestamp))]
@@ -161,7 +162,8 @@ class Dispatcher:
             "value_bytes": len(record.value or b""),
         }
         value = record.value and record.value[:_DEAD_VALUE_BYTES]
-        if withhold:  # All of it: a message that only lacks its payload could be sent again.
+        if withhold:
+            # Drop the whole message, or somebody could send it again without its payload.
             value = b""
             facts["withheld"] = {"id": delivery.sender.id, "command": delivery.sender.command}
         return self._dead_letters.send(

@@ -1,4 +1,4 @@
-"""Serves metrics, liveness and readiness from the event loop, so an answer shows that it runs."""
+"""Serves /metrics, /live and /ready on the worker's event loop, so a stuck loop gives no answer."""
 
 import asyncio
 from collections.abc import AsyncIterator

@@ -15,7 +15,7 @@ from storage_adapters.loggers import logger
 
 _COMMIT_INTERVAL_SECONDS = 0.25
 _WATCH_INTERVAL_SECONDS = 2.0
-# The whole group waits for a handover. What is unanswered by then goes to the next owner.
+# The whole group waits for a handover, so it is short. The next owner answers what is left.
 _HANDOVER_SECONDS = 1.0
 _SHUTDOWN_SECONDS = 5.0
 _PARTITIONS = Gauge("sequencer_worker_partitions", "Partitions that the worker has", ("name",))
@@ -24,7 +24,7 @@ _WAITING = Gauge("sequencer_worker_waiting_commands", "Commands fetched, not yet
 
 class Member:
     def __init__(self, consumer: Consumer, dispatcher: Dispatcher, stopping: asyncio.Event) -> None:
-        #: The latest assignment, also while the group rebalances.
+        #: The partitions that were last assigned. The list stays while the group rebalances.
         self.partitions: list[int] = []
         self._consumer = consumer
         self._topic = consumer.topic
@@ -56,7 +56,7 @@ class Member:
         return found
 
     async def serve(self) -> None:
-        """Until `stopping` is set, or something fails that waiting will not mend."""
+        """Serve until `stopping` is set, or until a failure that a retry cannot mend."""
         self._consumer.join(self._on_assigned, self._on_revoked)
         chores = (self._fetch(), self._keep_committing(), self._watch_topic())
         tasks = [asyncio.create_task(chore, name="sequencer-member") for chore in chores]
@@ -82,7 +82,7 @@ class Member:
             self._fail(LogMismatch(f"{self._topic.where} was given more partitions than the log"))
         if self._stopping.is_set():
             return
-        # A partition that stays keeps its memory, and goes on with its replay.
+        # A partition that stays with this worker keeps its cache, and goes on with its replay.
         processor.keep_only(numbers)
         self.partitions = numbers
         for number in numbers:
@@ -102,7 +102,7 @@ class Member:
                     self._consumer.pause(number)
 
     async def _watch_topic(self) -> None:
-        """The consumer is silent about an outage, and follows a topic that was made anew."""
+        """Notice an outage, or a topic that was created anew. The consumer reports neither."""
         probe = BrokerPartition(self._topic, 0)
         while True:
             await asyncio.sleep(_WATCH_INTERVAL_SECONDS)
@@ -140,7 +140,8 @@ class Member:
             for number, worker in self._workers.items()
             if worker.done is not None and worker.done != committed.get(number)
         }
-        if offsets and await self._consumer.commit(offsets):  # Or else some replies are repeated.
+        # A failed commit is harmless: at worst, the next owner repeats some replies.
+        if offsets and await self._consumer.commit(offsets):
             committed.update(offsets)
 
     def _note_end(self, task: asyncio.Task[None]) -> None:

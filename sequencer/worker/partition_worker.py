@@ -23,10 +23,10 @@ _MAX_WAITING_BYTES = 4 * 1024 * 1024
 
 
 class PartitionWorker:
-    """One round of commands is in the processor at a time, while the last one's replies go out.
+    """Runs one round of commands at a time, while the replies of the round before go out.
 
-    An event records its command's offset, and a lower one then counts as handled. So a command
-    must never run unless all before it have had their turn.
+    An event records its command's offset, and every lower offset then counts as handled. So a
+    command must never run before all earlier commands have had their turn.
     """
 
     def __init__(
@@ -83,7 +83,7 @@ class PartitionWorker:
         self._wake.set()
 
     async def finish(self, seconds: float) -> None:
-        """Give the round in hand some time to be answered, and drop the rest."""
+        """Give the current round this long to be answered, and drop the waiting commands."""
         self._finishing = True
         self._wake.set()
         try:
@@ -127,7 +127,7 @@ class PartitionWorker:
             await self._first_reclaim.wait_for(self.number)
         # 2. Run the rest and send the replies. After a crash, the receipts give the same replies.
         await self._retry(lambda: self._run(deliveries, out))
-        # 3. Once all of that is out, let the offset be committed.
+        # 3. Once Kafka has the forwards and the replies, let the offset be committed.
         if self._confirming:
             await self._confirming
         self._confirming = self._start(self._confirm(out, records[-1].offset + 1))
@@ -146,7 +146,7 @@ class PartitionWorker:
         return records
 
     async def _run(self, deliveries: deque[Delivery], out: set[Batch]) -> None:
-        """Answer and remove the deliveries. A storage failure hits one and all that follow it."""
+        """Answer and remove the deliveries. A storage failure leaves the rest for a retry."""
         submit = self._processor.partition(self.number).submit
         self._futures = {
             each.record.offset: submit(each.command, each.operation)
@@ -178,7 +178,10 @@ class PartitionWorker:
             return error
 
     def _withdraw(self) -> None:
-        """All in one step: the processor passes over a cancelled command, and runs the next."""
+        """Cancel the round's commands without an `await` between them.
+
+        Otherwise the processor could skip a cancelled command, and run the one behind it.
+        """
         for future in self._futures.values():
             if not future.cancel() and not future.cancelled():
                 future.exception()

@@ -64,7 +64,10 @@ async def run_worker(
 
 
 def _start_verify(deployment: Deployment, member: Member) -> list[int]:
-    """The partitions to verify. Old figures of the others would keep an alarm on after a repair."""
+    """Return the partitions to verify, and remove the metrics of all other partitions.
+
+    Their old figures would keep an alarm on after a repair.
+    """
     for number in set(range(deployment.log.partitions)).difference(member.partitions):
         for gauge in (metrics.GAPS, metrics.CRITICAL):
             with suppress(KeyError):

@@ -29,15 +29,15 @@ class Transport(ABC):
 
     @abstractmethod
     def send(self, command: Command, operation: Operation | None) -> Awaitable[Answer]:
-        """`operation` saves decoding the payload, where the caller has it at hand."""
+        """Run a command. A caller that has its `operation` passes it, to save decoding it."""
 
     @abstractmethod
     def events(self, workspace: str | None, *, strict: bool) -> AsyncGenerator[Event, None]:
-        """The events of one workspace or of all. Only with `strict` is a missing one an error."""
+        """Yield the events of one workspace or of all. With `strict`, a lost event is an error."""
 
     @abstractmethod
     async def read_batch(self, query: BatchQuery) -> BatchReply:
-        """One step of a follower."""
+        """Read a follower's next batch."""
 
     async def reclaim(self) -> Reclaimed:
         """End the overdue reservations of every partition."""
@@ -78,9 +78,9 @@ class Transport(ABC):
 
 
 class ConnectionTransport(Transport):
-    """What a `Connection` needs besides."""
+    """A transport with the further calls that a `Connection` has and a `Client` lacks."""
 
-    #: What `close` ends.
+    #: `Connection.close` closes everything on this stack.
     resources: AsyncExitStack
 
     @abstractmethod

@@ -45,7 +45,7 @@ class _Trail:
         return None
 
     async def read(self, first: int, last: int) -> tuple[list[AuditEntry], int]:
-        """One turn's entries, and the offset that they reach."""
+        """Read for one turn. Returns the chosen entries, and the last WLog offset read."""
         events, reached = await read_some(self._processor, self._tenant, first, last, strict=True)
         entries = (entry for event in events for entry in audit_entries(event))
         return list(filter(self._is_chosen, entries)), reached
@@ -60,7 +60,7 @@ class _Trail:
 
 
 async def trail(visit: Visit) -> Response:
-    """A page begins with the event `at`, less the `skip` entries of it that were shown before."""
+    """A page begins at WLog offset `at`, after the `skip` entries of it that were shown before."""
     chosen, pace = _Trail(visit), visit.context.pace
     if waiting := await chosen.locate(visit):
         return waiting
@@ -68,7 +68,7 @@ async def trail(visit: Visit) -> Response:
     at, stop_at = start, monotonic() + READ_SECONDS
     found: list[AuditEntry] = []
     while at >= chosen.first and len(found) <= skip + ROWS:
-        # The log is read forwards, so go back by a stretch. A longer search takes longer ones.
+        # The log reads only forwards, so step back by stretches, which grow as the search goes on.
         first = max(chosen.first, at - min(ROWS + start - at, 4 * ROWS))
         stretch: list[AuditEntry] = []
         reached = first - 1

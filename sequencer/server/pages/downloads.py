@@ -18,7 +18,7 @@ NextRows = Callable[[], Awaitable[Sequence[Struct] | None]]
 
 
 async def csv_file(visit: Visit, title: str, kind: type[Struct], next_rows: NextRows) -> Response:
-    """An error at the start gets its page. A later one breaks the download off, visibly."""
+    """An error in the first rows gives an error page. A later error makes the download fail."""
 
     async def next_chunk(*, patient: bool) -> bytes | None:
         async with visit.context.pace.turn(patient=patient):
@@ -26,7 +26,8 @@ async def csv_file(visit: Visit, title: str, kind: type[Struct], next_rows: Next
             return None if rows is None else _lines(map(astuple, rows))
 
     async def chunks(chunk: bytes | None) -> AsyncGenerator[bytes, None]:
-        yield BOM_UTF8 + _lines([kind.__struct_fields__])  # Without it, Excel guesses the encoding.
+        # Without the byte order mark, Excel guesses the encoding.
+        yield BOM_UTF8 + _lines([kind.__struct_fields__])
         while chunk is not None:
             yield chunk
             chunk = await next_chunk(patient=True)

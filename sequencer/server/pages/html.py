@@ -51,14 +51,14 @@ def render(visit: Visit, template: str, **values: object) -> Response:
 
 
 def still_reading(visit: Visit, ledger: Ledger) -> Response:
-    """The browser asks again by itself, and each request reads on. Nothing runs in between."""
+    """A page that reloads itself. Each reload reads more of the log, and nothing else does."""
     response = render(visit, "reading", ledger=ledger)
     response.status, response.headers = 503, [(b"refresh", b"1"), (b"retry-after", b"1")]
     return response
 
 
 def for_people(page: Page) -> Page:
-    """The page with its errors as HTML."""
+    """Wrap a page so that its errors are shown as HTML."""
 
     async def answer(visit: Visit) -> Response:
         try:

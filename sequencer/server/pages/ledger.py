@@ -13,7 +13,7 @@ from storage_adapters.events.event import Event
 #: One turn reads this many events at most, and ends with the one that takes it past these limits.
 TURN_EVENTS = 250
 TURN_BYTES = 512 * 1024
-TURN_SECONDS = 2.0  # For scattered events in a log that is slow to seek.
+TURN_SECONDS = 2.0  # This matters when events lie far apart in a log that is slow to seek.
 
 
 async def last_wlog_offset(processor: Processor, tenant: str) -> int:
@@ -24,7 +24,7 @@ async def last_wlog_offset(processor: Processor, tenant: str) -> int:
 async def read_some(
     processor: Processor, tenant: str, first: int, last: int, *, strict: bool
 ) -> tuple[list[Event], int]:
-    """One turn's events from WLog offset `first` on, and the offset that they reach."""
+    """Read for one turn from WLog offset `first`. Returns the events, and the last offset read."""
     events, size_bytes, last = [], 0, min(last, first + TURN_EVENTS - 1)
     stop_at = monotonic() + TURN_SECONDS
     wlog = read_wlog(processor, tenant, first, last, strict=strict, search=False)
@@ -57,12 +57,12 @@ class Ledger:
         return self.offset >= self.goal
 
     async def aim(self) -> None:
-        """A goal stays until it is reached, or a busy tenant's report might never be shown."""
+        """Set a new goal only once the last is reached, or a busy tenant's report never shows."""
         if self.complete:
             self.goal = await last_wlog_offset(self._processor, self._tenant)
 
     async def advance(self) -> None:
-        """One turn's work. A lost event is passed over, so that its numbers show as missing."""
+        """Read for one turn. A lost event is passed over, so that its numbers show as missing."""
         events, reached = await read_some(
             self._processor, self._tenant, self.offset + 1, self.goal, strict=False
         )

@@ -31,7 +31,7 @@ async def listing(visit: Visit) -> Response:
     async with visit.context.pace.turn():
         found = await _numbers_above(visit, max(0, visit.count("start") - 1))
         shown = found[:_ROWS]
-        # Large payloads make a short list even before the end.
+        # Large payloads shorten the list, so a short list does not prove that the period ends.
         more = found and (found[_ROWS:] or await _numbers_above(visit, found[-1].counter))
         return render(visit, "numbers", numbers=shown, start=more[0].counter if more else None)
 
@@ -79,7 +79,8 @@ async def search(visit: Visit) -> Response:
             lookups.append(documents.find_by_object(tenant, (kind, identifier)))
         found = []
         for outcome in await asyncio.gather(*lookups, return_exceptions=True):
-            with suppress(InvalidInput):  # What can be no number may be an object, and vice versa.
+            # Text that is invalid as a number may be valid as an object, and the other way round.
+            with suppress(InvalidInput):
                 if isinstance(outcome, BaseException):
                     raise outcome
                 if outcome and outcome not in found:

@@ -12,7 +12,7 @@ from sequencer.server.responses import Response
 from storage_adapters.ports import PLog
 
 _PARTITIONS = 32
-# No list of tenants is stored, so those on offer come from the last events of the log.
+# No list of tenants is stored, so the page offers the tenants of the log's last events.
 _RECENT_EVENTS = 256
 _RECENT_TENANTS = 24
 

@@ -10,7 +10,7 @@ from sequencer.errors import Busy
 MAX_WAITING = 16
 #: While commands come in, the pages rest this many times as long as they have worked.
 _REST_FACTOR = 19
-# A turn that took long was waiting, not working.
+# A long turn has mostly waited for storage, which slows no command, so the rest is capped.
 _MAX_REST_SECONDS = 1.0
 _MAX_TURN_SECONDS = 10.0
 

@@ -24,7 +24,7 @@ async def _openapi(visit: Visit) -> Response:
     return Response(msgspec.json.encode(openapi_document()))
 
 
-# Those for people are all in one folder and link relatively, so that a proxy may add a prefix.
+# The HTML pages are all in one folder and link relatively, so that a proxy may add a prefix.
 PAGES: dict[str, Page] = {
     "/": for_people(overview.partitions),
     "/tenant": for_people(tenant.series),

@@ -17,7 +17,7 @@ _SERIES = 20
 _FEW_PERIODS, _MANY_PERIODS = 4, 50
 _ROWS_PER_TURN = 200
 _KINDS = ("committed", "open", "reusable", "void", "missing")
-# In percent of a bar. One missing number in a million must still be seen.
+# A part takes at least this percentage of its bar, so that one missing number in a million shows.
 _LEAST_WIDTH = 1.5
 
 

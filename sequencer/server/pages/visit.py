@@ -32,7 +32,7 @@ class PageContext:
         self.seq = Connection(transport)
         self.ledgers: LRUCache[str, Ledger] = LRUCache(_KEPT_LEDGERS)
         self.pace = Pace(self._is_issuing)
-        #: Apart from the other, so that a stuck partition does not hold up the page that shows it.
+        #: The overview has its own pace, so a stuck partition cannot block the page that shows it.
         self.overview_pace = Pace(self._is_issuing)
         self._last_answer_at = last_answer_at
 
@@ -63,12 +63,13 @@ class Visit(Struct, frozen=True):
             raise InvalidInput(f"`{name}` must be a date such as 2026-03-31") from None
 
     async def ledger(self) -> Ledger:
-        """The tenant's, read as far as one request may. It may not be `complete` yet."""
+        """The tenant's ledger, read as far as one request may. It may not be `complete` yet."""
         tenant, context, stop_at = self.text("tenant"), self.context, monotonic() + READ_SECONDS
         async with context.pace.turn():
             ledger = context.ledgers.get(tenant) or Ledger(context.processor, tenant)
             await ledger.aim()
-            if ledger.goal:  # Misspelt names must not push out what took long to read.
+            # A misspelt tenant has no events, and must not push a real ledger out of the cache.
+            if ledger.goal:
                 context.ledgers[tenant] = ledger
             await ledger.advance()
         while not ledger.complete and monotonic() < stop_at:

@@ -20,7 +20,7 @@ class Address:
     #: A host and a port, or the path of a Unix socket.
     place: tuple[str, int] | str
     tls: ssl.SSLContext | None
-    #: The request for the server's description, and how one with commands begins.
+    #: The request for the server's description, and the start of a request with commands.
     describe: bytes
     post_head: bytes
 
@@ -29,7 +29,7 @@ class Address:
 
 
 def parse_addresses(url: str, settings: Settings, *, with_name: bool) -> list[Address]:
-    """`with_name`: a server with another `name` than that of the settings is to refuse."""
+    """With `with_name`, each request carries `name`, and a server of another name refuses it."""
     headers = f"{NAME_HEADER}: {settings.name}\r\n" if with_name else ""
     if settings.token is not None:
         headers += f"Authorization: Bearer {check_token('token', settings.token)}\r\n"

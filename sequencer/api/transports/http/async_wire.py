@@ -25,7 +25,7 @@ from storage_adapters.events.event import UNDECODABLE
 
 
 class _Link(asyncio.Protocol):
-    """One connection."""
+    """One connection to a server, which carries one request at a time."""
 
     transport: asyncio.Transport
     idle_since = 0.0
@@ -76,7 +76,7 @@ class AsyncWire(Wire):
         self._loop = asyncio.get_running_loop()
         self._links: set[_Link] = set()
         self._idle: dict[Address, list[_Link]] = {}
-        # By server and partition, so that a partition that is held up delays no other.
+        # Each server and partition has its own queue, so a stalled partition delays no other.
         self._queues: dict[tuple[Address, int], deque[_Waiting]] = {}
         self._senders: set[asyncio.Task[None]] = set()
         self._closed = False
@@ -130,7 +130,7 @@ class AsyncWire(Wire):
             )
 
     async def _send_all(self, lane: tuple[Address, int]) -> None:
-        """One request at a time. What comes in meanwhile makes up the next."""
+        """Send one request at a time. The commands that arrive meanwhile form the next batch."""
         queue = self._queues[lane]
         batch: list[_Waiting] = []
         try:
@@ -149,7 +149,7 @@ class AsyncWire(Wire):
     async def _send(self, address: Address, batch: list[_Waiting]) -> None:
         due = max(waiting.due for waiting in batch)
         link = await self._link_to(address, due)
-        # One that was told `NotSent` while we connected must stay so.
+        # A command that timed out while we connected has raised `NotSent`, so it must not be sent.
         batch = [waiting for waiting in batch if not waiting.future.done()]
         for waiting in batch:
             waiting.sent = True

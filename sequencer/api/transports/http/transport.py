@@ -55,12 +55,12 @@ from storage_adapters.events.event import UNDECODABLE, Entry, Event, decode_even
 
 T = TypeVar("T")
 
-# Added to a deadline, for the servers' clocks to differ from what we know of them.
+# This is added to a deadline, since a server's clock may differ from our estimate of it.
 _CLOCK_SLACK_SECONDS = 30
 _FIRST_PAUSE_SECONDS = 0.01
 _NOT_NOW = (NotSent, Busy, Closed, Unavailable)
 _IN_DOUBT = (Lost, OutcomeUnknown)
-# These come before a look at the receipts, and so say nothing of an earlier copy.
+# These errors arise before the server looks for a receipt, so an earlier copy may have run.
 _NO_VERDICT = (*_NOT_NOW, *_IN_DOUBT, StorageError, AccessDenied, DeadlinePassed, UnknownCommand)
 _MAX_KEYS_IN_DOUBT = 10_000
 
@@ -73,11 +73,14 @@ class _Doubt(Struct, gc=False):
     """What the unanswered copies of a command may have done, and may still do."""
 
     may_have_run: bool = False
-    #: Until this monotonic time, a stalled server or a proxy is taken to hold one.
+    #: Until this monotonic time, a stalled server or a proxy may still hold a copy.
     held_until: float = -inf
 
     def outweighs(self, refusal: SequencerError, sent_at: float) -> bool:
-        """A refusal leaves no receipt, so a copy that is still held may succeed after it."""
+        """Whether the outcome stays unknown although the latest copy was refused.
+
+        A refusal leaves no receipt, so a copy that is still held may succeed after it.
+        """
         if isinstance(refusal, IdempotencyConflict):  # The key has a receipt, which stops any copy.
             return False
         return sent_at < self.held_until or (self.may_have_run and isinstance(refusal, _NO_VERDICT))
@@ -89,12 +92,13 @@ class HttpTransport(ConnectionTransport):
         self._addresses = parse_addresses(url, settings, with_name="name" in given)
         self._current = 0
         self._wire = wire
-        # One silent server must leave time for the others.
+        # A server that does not answer must leave time to try the other servers.
         self._try_seconds = min(
             settings.storage_timeout_seconds, settings.timeout_seconds / len(self._addresses)
         )
         self._lead_seconds = settings.timeout_seconds + _CLOCK_SLACK_SECONDS
-        # By workspace and key. A repeat of one of these must not be told that no number was used.
+        # These commands, by workspace and key, ended with an unknown outcome. A caller who repeats
+        # one must not be told that no number was used.
         self._doubts: OrderedDict[tuple[str, object], _Doubt] = OrderedDict()
         self._closed = False
         self.resources = AsyncExitStack()
@@ -119,7 +123,7 @@ class HttpTransport(ConnectionTransport):
         if command.key is None:
             self._give_id(message)
         else:
-            message.correlation_id = 1  # Makes the reply say whether it is `fresh`.
+            message.correlation_id = 1  # Only then does the reply say whether it is `fresh`.
         workspace = None if direct else command.workspace
         post = partial(self._post, message, workspace)
         doubt = None
@@ -128,7 +132,8 @@ class HttpTransport(ConnectionTransport):
         try:
             try:
                 reply = await self._persist(post, doubt)
-            except DeadlinePassed:  # No copy has run, and a clock was set since we asked.
+            except DeadlinePassed:
+                # No copy has run. A clock has jumped, so read the server's time again.
                 await self._describe()
                 self._give_id(message)
                 reply = await self._persist(post, doubt)
@@ -174,7 +179,7 @@ class HttpTransport(ConnectionTransport):
         query = replace(query, wait_seconds=min(query.wait_seconds, self._try_seconds / 2))
         try:
             answer = await self.send(Command("*", query.name, encode(query)), None)
-        except Busy as error:  # As on a log that is out of reach.
+        except Busy as error:  # A follower expects `Unavailable` when the log is out of reach.
             raise Unavailable(str(error)) from None
         return msgspec.json.decode(answer.result, type=BatchReply)
 
@@ -197,8 +202,8 @@ class HttpTransport(ConnectionTransport):
 
     def _give_id(self, message: CommandMessage) -> None:
         message.deadline_ms = deadline_ms = int((time() + self._lead_seconds) * 1000)
-        # The time first, so that a store adds receipts at one end of its index. The rest comes
-        # from the kernel each time: a process that was forked or cloned must not repeat an ID.
+        # The ID starts with the time, so that a store adds receipts at one end of its index. The
+        # rest comes from the kernel each time, so that a forked or cloned process repeats no ID.
         message.id = f"{deadline_ms:x}{os.urandom(10).hex()}"
 
     async def _describe(self) -> ServerDescription:
@@ -272,7 +277,7 @@ class HttpTransport(ConnectionTransport):
 
 
 def _failure(address: Address, status: int, body: bytes) -> Exception:
-    """What to make of a response that is not the answer."""
+    """The error to raise for a response that is not the expected answer."""
     try:
         if failure := decode_reply(body).error:
             return error_of(failure)

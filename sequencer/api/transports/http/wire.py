@@ -1,4 +1,4 @@
-"""One request and its response. `http.client` would cost more than the server's whole work."""
+"""A minimal HTTP client. `http.client` takes more CPU for a request than the server does."""
 
 import re
 import ssl
@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from sequencer.api.transports.http.addresses import Address
 from sequencer.errors import AccessDenied
 
-#: A connection that has rested for longer is not used: the server, or a router, may have let it go.
+#: A connection that was idle for longer is not reused: the server or a router may have dropped it.
 MAX_IDLE_SECONDS = 30.0
 _MAX_RESPONSE_BYTES = 256 * 1024 * 1024
 _MAX_HEAD_BYTES = 64 * 1024
@@ -54,7 +54,7 @@ class Response:
         self._size_bytes = 0
 
     def feed(self, data: bytes) -> bool:
-        """Whether the response is now whole. Empty `data` is the connection's end."""
+        """Whether the response is now whole. Empty `data` means that the connection has ended."""
         self._data += data
         self._size_bytes += len(data)
         if self._size_bytes > (_MAX_RESPONSE_BYTES if self.status else _MAX_HEAD_BYTES + len(data)):
@@ -111,17 +111,17 @@ class Response:
 class Wire(ABC):
     """Keeps connections open between requests. Its calls raise `NotSent` and `Lost`."""
 
-    #: The server's, once it has said so.
+    #: How many partitions the server has. It is set once the server has described itself.
     partitions = 1
 
     @abstractmethod
     async def exchange(self, address: Address, request: bytes, seconds: float) -> tuple[int, bytes]:
-        """The status and the body of the response."""
+        """Send a request, and return the status and the body of its response."""
 
     async def post(
         self, address: Address, message: bytes, seconds: float, workspace: str | None
     ) -> tuple[int, bytes]:
-        """`exchange` for a command. One that names its workspace may travel in a batch."""
+        """Send a command, as `exchange` does. Given its `workspace`, it may travel in a batch."""
         return await self.exchange(address, address.post(message), seconds)
 
     @abstractmethod

@@ -40,7 +40,7 @@ class _Pending(Struct):
     future: asyncio.Future[Answer]
     deadline: float
     batch: Batch
-    #: An error reply, held back until it is known how many copies the topic got.
+    #: An error reply. It waits here until the producer knows how many copies the topic got.
     failure: messages.Failure | None = None
 
 
@@ -87,7 +87,7 @@ class Requester:
             self._abandon_all(error)
 
     async def watch(self) -> None:
-        """One ticking timer costs far less than a timer per call."""
+        """End the calls that have failed or timed out. One timer costs far less than one each."""
         while True:
             await asyncio.sleep(min(_WATCH_SECONDS, self._settings.timeout_seconds / 10))
             now = self._loop.time()
@@ -133,7 +133,8 @@ class Requester:
             return
         failure, error = pending.failure, pending.batch.error
         only_copy = pending.batch.settled.is_set() and pending.batch.tries == 1 and not error
-        # To a live caller, "already handled" means that a crash has swallowed the true error.
+        # "Already handled" means that a worker crashed before it sent the true error. The caller
+        # still waits, so another copy goes out to get that error.
         if failure and only_copy and failure.code != AlreadyHandled.code:
             pending.future.set_exception(messages.error_of(failure))
         elif error and not isinstance(error, Unavailable):
@@ -178,7 +179,8 @@ async def open_requester(log: str, settings: Settings) -> AsyncIterator[Requeste
         options = settings.options(Access.READ)
         settle_partitions(topics.commands.cluster.address, options, partitions, partitions)
         consumer = await stack.enter_async_context(open_consumer(topics.replies))
-        await consumer.follow_from_end()  # Before the first command, or its reply could be missed.
+        # Listen before the first command is sent, or its reply could be missed.
+        await consumer.follow_from_end()
         requester = Requester(topics, partitions, settings)
         stack.push_async_callback(requester.close)
         for work in (requester.listen(consumer), requester.watch()):

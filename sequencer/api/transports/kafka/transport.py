@@ -70,7 +70,7 @@ class KafkaTransport(Transport):
             await log.close()
 
     async def read_batch(self, query: BatchQuery) -> BatchReply:
-        """Straight from the log's topic, so no worker is needed."""
+        """The batch comes straight from the log's topic, so a follower needs no worker."""
         self._opened()
         if self._feed is None:
             log = await open_log(self._log_url, self._settings.options(Access.READ))
@@ -80,7 +80,7 @@ class KafkaTransport(Transport):
                     log, self._settings.follow_interval_seconds, self._settings.timeout_seconds
                 )
                 self._stack.callback(self._feed.close)
-            else:  # Another follower was first, or the client has closed.
+            else:  # Meanwhile another follower has opened the feed, or the client has closed.
                 await log.close()
             return await self.read_batch(query)
         return await self._feed.read(query, patient=True)
