@@ -4,14 +4,14 @@ import time
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from datetime import date
-from typing import TypeVar, cast
+from typing import TypeVar
 
 import msgspec
 
 from sequencer.api.transports.base import Transport, command_of
 from sequencer.documents import queries
 from sequencer.documents.arguments import FieldValues, Ref, at_text, build
-from sequencer.documents.operation import check_object_ref
+from sequencer.documents.operation import check_object_ref, result_type
 from sequencer.documents.reports.audit import AuditEntry, audit_entries
 from sequencer.documents.reports.report import PeriodReport, Report
 from sequencer.documents.reports.selection import Selection
@@ -43,7 +43,7 @@ class DocumentQueries:
         Raises as `issue` does.
         """
         operation = queries.Peek(check_series_key(series), at_text(at), check_fields(fields))
-        return await self._ask(tenant, operation, str)
+        return await self._ask(tenant, operation)
 
     async def find(
         self, tenant: Identifier, series: str, value: str, period: str | int | None = None
@@ -58,12 +58,12 @@ class DocumentQueries:
             value=value,
             period=check_optional("period", period),
         )
-        return await self._look(tenant, operation, DocumentNumber)
+        return await self._ask(tenant, operation)
 
     async def find_by_object(self, tenant: Identifier, object_ref: Ref) -> DocumentNumber | None:
         """Return the number that is bound to an object, or None."""
         operation = queries.FindByObject(check_object_ref(object_ref))
-        return await self._look(tenant, operation, DocumentNumber)
+        return await self._ask(tenant, operation)
 
     async def numbers(
         self,
@@ -87,8 +87,9 @@ class DocumentQueries:
             reports = await self.report(tenant, key, period, since=since, until=until)
             starts = [queries.ListNumbers(key, r.period, r.first - 1) for r in reports if r.first]
         dates = Selection(None, since, until)
+        page: list[DocumentNumber]
         for operation in starts:
-            while page := await self._ask(tenant, operation, list[DocumentNumber]):
+            while page := await self._ask(tenant, operation):
                 for number in page:
                     if dates.has_day(number.date):
                         yield number
@@ -142,16 +143,10 @@ class DocumentQueries:
         report.warn_of_overlaps()
         return report.periods(int(time.time() * 1000))
 
-    async def _ask(
-        self, tenant: Identifier, operation: Operation, result_type: type[T], **caller: object
-    ) -> T:
+    async def _ask(self, tenant: Identifier, operation: Operation, **caller: object) -> T:
         answer = await self._transport.send(command_of(tenant, operation, **caller), operation)
-        return msgspec.json.decode(answer.result, type=result_type)
-
-    async def _look(
-        self, tenant: Identifier, operation: Operation, result_type: type[T]
-    ) -> T | None:
-        return await self._ask(tenant, operation, cast(type[T], result_type | None))
+        result: T = msgspec.json.decode(answer.result, type=result_type(type(operation)))
+        return result
 
 
 def check_optional(what: str, value: object) -> str | None:

@@ -90,7 +90,8 @@ class Documents(DocumentQueries):
         with logging_refusal(str(series)[:120]):
             definition = build(Definition, **definition_fields(locals()))
             operation = managing.DefineSeries(check_series_key(series), definition)
-        if changed := await self._ask(tenant, operation, bool, **caller):
+        changed: bool = await self._ask(tenant, operation, **caller)
+        if changed:
             tenant = check_identifier("tenant", tenant)
             await warn_of_overlaps_in_log(self._transport, tenant, operation)
         return changed
@@ -115,7 +116,7 @@ class Documents(DocumentQueries):
         """
         _check_keywords("issue", caller)
         operation = issue_operation(series, object_ref, at, payload, fields)
-        return await self._ask(tenant, operation, DocumentNumber, **caller)
+        return await self._ask(tenant, operation, **caller)
 
     async def reserve(
         self,
@@ -133,7 +134,7 @@ class Documents(DocumentQueries):
         """
         _check_keywords("reserve", caller)
         operation = reserve_operation(series, ttl, at, fields)
-        return await self._ask(tenant, operation, Reservation, **caller)
+        return await self._ask(tenant, operation, **caller)
 
     async def commit(
         self,
@@ -160,7 +161,7 @@ class Documents(DocumentQueries):
         ref, data = check_object_ref(object_ref), raw_payload(payload)
         try:
             operation = reservations.CommitNumber(held, ref, data, late)
-            return await self._ask(tenant, operation, DocumentNumber, **caller)
+            return await self._ask(tenant, operation, **caller)
         except ReservationRefused as error:
             if late or not in_block:
                 raise
@@ -169,7 +170,7 @@ class Documents(DocumentQueries):
         caller["idempotency_key"] = None
         operation = reservations.CommitNumber(held, ref, data, late=True)
         try:
-            return await self._ask(tenant, operation, DocumentNumber, **caller)
+            return await self._ask(tenant, operation, **caller)
         except InvalidInput as error:  # A worker of version 0.1 does not know `late`.
             raise refusal from error
 
@@ -189,7 +190,7 @@ class Documents(DocumentQueries):
         _check_keywords("cancel", caller)
         held = reservation_uuid(reservation_id)
         operation = reservations.CancelNumber(held, check_reason(reason))
-        return await self._ask(tenant, operation, DocumentNumber, **caller)
+        return await self._ask(tenant, operation, **caller)
 
     async def void(
         self,
@@ -215,7 +216,7 @@ class Documents(DocumentQueries):
             reason=check_reason(reason),
             period=check_optional("period", period),
         )
-        return await self._ask(tenant, operation, DocumentNumber, **caller)
+        return await self._ask(tenant, operation, **caller)
 
     @asynccontextmanager
     async def reservation(
@@ -269,7 +270,7 @@ class Documents(DocumentQueries):
             period=check_identifier("period", period),
             force=force,
         )
-        await self._ask(tenant, operation, type(None), **caller)
+        await self._ask(tenant, operation, **caller)
 
     async def next_sequence(
         self,
@@ -297,12 +298,12 @@ class Documents(DocumentQueries):
             pad_width=pad_width,
             include_year=include_year,
         )
-        return await self._ask(GLOBAL_TENANT if org is None else org, operation, str, **caller)
+        return await self._ask(GLOBAL_TENANT if org is None else org, operation, **caller)
 
     async def get_current_sequence(self, series: str, org: Identifier | None = None) -> str | None:
         """Return the last number of a series that is not released, or None. Uses no number."""
         operation = queries.CurrentSequence(check_series_key(series))
-        return await self._look(GLOBAL_TENANT if org is None else org, operation, str)
+        return await self._ask(GLOBAL_TENANT if org is None else org, operation)
 
     async def import_counter(
         self,
@@ -333,7 +334,7 @@ class Documents(DocumentQueries):
         if not force:
             preview = managing.PreviewImport(**asdict(operation))
             await preview_counter(self._send, check_identifier("tenant", tenant), preview)
-        return await self._ask(tenant, operation, ImportedCounter, **caller)
+        return await self._ask(tenant, operation, **caller)
 
     async def import_file(
         self,

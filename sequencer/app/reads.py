@@ -1,7 +1,7 @@
 """The queries for a sequence's last number and for a record. Their fields are their payloads."""
 
 from collections.abc import Iterable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from msgspec import Raw
 
@@ -35,6 +35,6 @@ class ReadRecord(Operation, frozen=True):
     def needs(self, workspace: str) -> Iterable[str]:
         return [RECORDS.key(workspace, self.id)]
 
-    async def run(self, draft: Draft) -> Raw | None:
+    async def run(self, draft: Draft) -> Any:
         data = await draft.read(RECORDS.key(draft.workspace, self.id))
         return None if data is None else Raw(bytes(data))

@@ -5,7 +5,7 @@ Such a reservation names its claims table, and ends only by a command that names
 """
 
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 from uuid import UUID
 
 from msgspec import Struct
@@ -79,7 +79,7 @@ class ReserveClaimed(DocumentOperation, frozen=True):
         keys = self.reserve.needs(workspace)
         return [*keys, object_key(workspace, self.object_ref)] if self.object_ref else keys
 
-    async def run(self, draft: Draft) -> dict[str, Any]:
+    async def run(self, draft: Draft) -> Annotated[dict[str, Any], Offer]:
         key = self.reserve.series
         if self.object_ref and await number_of_object(draft, self.object_ref):
             return {"number": await IssueNumber(key, self.object_ref).run(draft)}

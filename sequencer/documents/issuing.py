@@ -1,7 +1,7 @@
 """The commands that take a number for good. Their fields are their payloads."""
 
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from msgspec import Raw
 from msgspec.structs import force_setattr
@@ -19,7 +19,7 @@ from sequencer.documents.operation import (
     number_of_object,
     record_number,
 )
-from sequencer.documents.results import number_fields
+from sequencer.documents.results import NumberFields, number_fields
 from sequencer.errors import DocumentRefused
 from sequencer.processor.draft import Draft
 from sequencer.series.definitions import check_series_key, simple_definition
@@ -49,7 +49,7 @@ class IssueNumber(SeriesOperation, frozen=True):
         keys = [series_key(workspace, self.series)]
         return [*keys, object_key(workspace, self.object_ref)] if self.object_ref else keys
 
-    async def run(self, draft: Draft) -> dict[str, Any]:
+    async def run(self, draft: Draft) -> NumberFields:
         if self.object_ref and (bound := await number_of_object(draft, self.object_ref)):
             if bound.series != self.series:
                 raise DocumentRefused(has_a_number(bound))
@@ -75,9 +75,9 @@ class NextSequence(SeriesOperation, frozen=True):
     pad_width: int | None = None
     include_year: bool | None = None
 
-    async def run(self, draft: Draft) -> Any:
+    async def run(self, draft: Draft) -> str:
         await self.define(draft)
-        return (await IssueNumber(self.series).run(draft))["value"]
+        return str((await IssueNumber(self.series).run(draft))["value"])
 
     async def define(self, draft: Draft) -> None:
         style = (self.prefix, self.pad_width, self.include_year)

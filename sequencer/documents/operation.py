@@ -1,7 +1,8 @@
 """What all document commands share: their base classes, and the checks of common fields."""
 
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from functools import cache
+from typing import Annotated, Any, ClassVar, get_args, get_origin, get_type_hints
 
 from msgspec import Raw
 
@@ -60,6 +61,13 @@ def has_a_number(bound: NumberChange) -> str:
 def record_number(draft: Draft, number: AnyNumberChange) -> dict[str, Any]:
     draft.change(number)
     return number_fields(draft.workspace, number)
+
+
+@cache
+def result_type(operation: type[Operation]) -> Any:
+    """What a built-in command's JSON result decodes to, as the annotation of its `run` says."""
+    declared = get_type_hints(operation.run, include_extras=True)["return"]
+    return get_args(declared)[1] if get_origin(declared) is Annotated else declared
 
 
 class DocumentOperation(Operation, frozen=True):

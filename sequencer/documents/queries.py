@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from datetime import timedelta
 from itertools import islice
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 from msgspec.structs import replace
 
@@ -25,7 +25,7 @@ from sequencer.documents.operation import (
     check_object_ref,
     number_of_object,
 )
-from sequencer.documents.results import number_fields
+from sequencer.documents.results import DocumentNumber, NumberFieldsOrNone, number_fields
 from sequencer.errors import InvalidInput
 from sequencer.inputs import check_text
 from sequencer.processor.draft import Draft
@@ -133,7 +133,7 @@ class Find(SeriesQuery, frozen=True):
     value: str
     period: str | None = None
 
-    async def run(self, draft: Draft) -> dict[str, Any] | None:
+    async def run(self, draft: Draft) -> NumberFieldsOrNone:
         number = await number_printed_as(draft, self.series, self.value, self.period)
         return number_fields(draft.workspace, number) if number else None
 
@@ -149,7 +149,7 @@ class FindByObject(DocumentOperation, frozen=True):
     def needs(self, workspace: str) -> Iterable[str]:
         return [object_key(workspace, self.object_ref)]
 
-    async def run(self, draft: Draft) -> dict[str, Any] | None:
+    async def run(self, draft: Draft) -> NumberFieldsOrNone:
         number = await number_of_object(draft, self.object_ref)
         return number_fields(draft.workspace, number) if number else None
 
@@ -161,7 +161,7 @@ class ListNumbers(SeriesQuery, frozen=True):
     period: str | None = None
     after: int = 0
 
-    async def run(self, draft: Draft) -> list[dict[str, Any]]:
+    async def run(self, draft: Draft) -> Annotated[list[dict[str, Any]], list[DocumentNumber]]:
         counter = await _named_period(draft, self.series, self.period)
         wanted = list(islice(counter.counters_above(self.after), _PAGE_NUMBERS))
         await draft.load(number_key(draft.workspace, self.series, counter.name, n) for n in wanted)

@@ -28,7 +28,7 @@ from sequencer.documents.operation import (
     number_of_object,
     record_number,
 )
-from sequencer.documents.results import number_fields
+from sequencer.documents.results import NumberFields, ReservationFields, number_fields
 from sequencer.errors import InvalidInput, ReservationRefused
 from sequencer.processor.draft import Draft
 from sequencer.series.formats import Fields, check_fields
@@ -54,7 +54,7 @@ class ReserveNumber(SeriesOperation, frozen=True):
     at: str | None = None
     fields: Fields | None = None
 
-    async def run(self, draft: Draft) -> dict[str, Any]:
+    async def run(self, draft: Draft) -> ReservationFields:
         return record_number(draft, await self.next_number(draft))
 
     async def next_number(self, draft: Draft) -> Reserve:
@@ -145,7 +145,7 @@ class CommitNumber(ReservationOperation, frozen=True):
     def needs(self, workspace: str) -> Iterable[str]:
         return [*super().needs(workspace), object_key(workspace, self.object_ref)]
 
-    async def run(self, draft: Draft) -> dict[str, Any]:
+    async def run(self, draft: Draft) -> NumberFields:
         held = await self.held(draft)
         if isinstance(held, Commit) and held.object_ref == self.object_ref:
             return number_fields(draft.workspace, held)
@@ -164,7 +164,7 @@ class CommitNumber(ReservationOperation, frozen=True):
         )
 
     async def _require_untaken(self, draft: Draft, held: Reclaim) -> None:
-        """Others may have drawn the number since, provided that they have all given it back."""
+        """Refuse an expired number that is in use. Others may have reserved and released it."""
         now = await number_at(draft, Place(held.series, held.period, held.counter))
         period = await _load_period(draft, held)
         if isinstance(now, Reserve):
@@ -185,17 +185,17 @@ class RenewNumber(ReservationOperation, frozen=True):
 
     name: ClassVar[str] = "documents.renew"
     ttl: float = DEFAULT_TTL_SECONDS
-    #: Also renew one that is overdue, if it has not been released yet.
+    #: Also renew a reservation that is overdue, if it has not been released yet.
     late: bool = False
 
-    async def run(self, draft: Draft) -> dict[str, Any]:
+    async def run(self, draft: Draft) -> ReservationFields:
         expires_ms = _expiry(draft, self.ttl)
         held = await self.held(draft)
         if isinstance(held, Commit):
             return number_fields(draft.workspace, held)
         if not isinstance(held, Reserve) or (_is_overdue(draft, held) and not self.late):
             raise ReservationRefused(_has_ended(held))
-        # Always later than before, since `AbandonNumber` tells a renewal by the expiry.
+        # The expiry must always grow, since that is how `AbandonNumber` recognises a renewal.
         return await self._move_expiry(draft, held, max(expires_ms, (held.expires_ms or 0) + 1))
 
 
@@ -232,7 +232,7 @@ class CancelNumber(ReservationOperation, frozen=True):
     def __post_init__(self) -> None:
         check_reason(self.reason)
 
-    async def run(self, draft: Draft) -> dict[str, Any]:
+    async def run(self, draft: Draft) -> NumberFields:
         held = await self.held(draft)
         if isinstance(held, Commit):
             raise ReservationRefused(_has_ended(held))
@@ -258,7 +258,7 @@ class ReclaimNumber(ReservationOperation, frozen=True):
             return False
         if self.object_ref:
             await self._bind(draft, held, self.object_ref, reason="found by the resolver")
-        elif held.reason:  # It was abandoned.
+        elif held.reason:  # Only `AbandonNumber` gives an open reservation a reason.
             await self._release(draft, held, Cancel, held.reason)
         else:
             await self._release(draft, held, Reclaim, "expired")
@@ -266,14 +266,17 @@ class ReclaimNumber(ReservationOperation, frozen=True):
 
 
 async def _load_period(draft: Draft, held: NumberChange) -> Period:
-    """Loads the series as well, since the fold needs both for a change to this number."""
+    """Load a number's period and series, which the fold needs for any change to the number."""
     await draft.read(series_key(draft.workspace, held.series))
     period: Period = await draft.read(period_key(draft.workspace, held.series, held.period))
     return period
 
 
 async def _keeps_times(draft: Draft, held: NumberChange) -> bool:
-    """A time alone must not be what shuts the readers of format 1 out of a log."""
+    """Whether the event may store when the number was committed or cancelled.
+
+    Readers of format 1 would drop those times, so they are stored only where format 2 is in use.
+    """
     definition = (await draft.read(series_key(draft.workspace, held.series))).definition
     return bool(held.needed_format() > 1 or definition.needed_format() > 1)
 

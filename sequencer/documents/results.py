@@ -1,7 +1,7 @@
 """What the document calls return."""
 
 import datetime as dt
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 from uuid import UUID
 
 from msgspec import Struct
@@ -76,6 +76,12 @@ class Reservation(DocumentNumber, frozen=True, kw_only=True):
 
     id: UUID
     expires_at: dt.datetime
+
+
+#: Commands return a number as a dict. These aliases say what its JSON decodes to.
+NumberFields = Annotated[dict[str, Any], DocumentNumber]
+NumberFieldsOrNone = Annotated[dict[str, Any] | None, DocumentNumber | None]
+ReservationFields = Annotated[dict[str, Any], Reservation]
 
 
 class ImportedCounter(Struct, frozen=True, kw_only=True):

@@ -2,7 +2,7 @@
 
 from datetime import date
 from itertools import islice
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from msgspec.structs import asdict, replace
 
@@ -10,7 +10,7 @@ from projections.documents import number_key, period_key
 from sequencer.documents.counters import Counter
 from sequencer.documents.operation import SeriesOperation, check_reason, record_number
 from sequencer.documents.queries import number_printed_as
-from sequencer.documents.results import number_fields
+from sequencer.documents.results import NumberFields, number_fields
 from sequencer.errors import DocumentRefused
 from sequencer.processor.draft import Draft
 from storage_adapters.events.document_changes import COMMITTED, Issue, NumberChange, Reserve, Void
@@ -26,7 +26,7 @@ class VoidNumber(SeriesOperation, frozen=True):
     reason: str
     period: str | None = None
 
-    async def run(self, draft: Draft) -> dict[str, Any]:
+    async def run(self, draft: Draft) -> NumberFields:
         check_reason(self.reason)
         number = await number_printed_as(draft, self.series, self.value, self.period)
         if number is None:
