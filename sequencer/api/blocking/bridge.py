@@ -1,20 +1,18 @@
-"""Drives an async connection for blocking callers, and makes a new one in each forked child."""
+"""Runs calls in a connection's thread, and starts a new one in each forked child."""
 
 import asyncio
-import atexit
 import os
 import sys
 import threading
 import weakref
 from collections.abc import Awaitable, Callable
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, suppress
+from contextlib import AbstractAsyncContextManager, suppress
 from functools import partial
 from typing import Any, TypeVar
 
-from sequencer.api.blocking.shared_loop import SharedLoop
-from sequencer.api.blocking.twins import Driver
+from sequencer.api.blocking.connection_thread import ConnectionThread
+from sequencer.api.blocking.twins import Runner
 from sequencer.errors import Closed, UsageError
-from storage_adapters.loggers import logger
 
 T = TypeVar("T")
 #: Given the two URLs, and whether they have been opened before, a connection to enter.
@@ -23,87 +21,49 @@ Opener = Callable[[str, str | None, bool], AbstractAsyncContextManager[Any]]
 _SQLITE = "sqlite:///"
 
 
-class _Session:
-    """A connection and its event loop, in the one process that may touch them."""
-
-    def __init__(
-        self, connect: Callable[[], AbstractAsyncContextManager[Any]], in_memory: bool
-    ) -> None:
-        self.pid = os.getpid()
-        self.in_memory = in_memory
-        self.connection: Any = None
-        self._connect = connect
-        self._stack = AsyncExitStack()
-        self._opening: asyncio.Task[None] | None = None
-        self.loop = SharedLoop(self._close)
-        _sessions.add(self)
-
-    async def run(self, start: Callable[[Any], Awaitable[T]]) -> T:
-        if self.connection is None:
-            if self._opening is None or self._opening.done():
-                self._opening = asyncio.create_task(self._open())
-            await asyncio.shield(self._opening)
-        return await start(self.connection)
-
-    async def _open(self) -> None:
-        self.connection = await self._stack.enter_async_context(self._connect())
-
-    async def _close(self) -> None:
-        try:
-            if self._opening and self._opening.cancel():
-                await asyncio.wait([self._opening])
-            await self._stack.aclose()
-        finally:
-            _sessions.discard(self)
-
-    def stop(self) -> None:
-        if self.pid == os.getpid():
-            self.loop.stop()
-
-
-class Bridge(Driver):
+class Bridge(Runner):
     def __init__(self, log: str, store: str | None, opener: Opener) -> None:
         self._log = log
         self._store = store
         self._opener = opener
         self._folder = _working_folder()
-        self._session: _Session | None = None
+        self._thread: ConnectionThread | None = None
         self._opened_before = self._closed = False
-        # By process ID, since a child can inherit a lock that is held. They are reentrant because
-        # a signal handler may make a call.
+        # Each process has its own lock, since a child can inherit one that is held. The locks are
+        # reentrant because a signal handler may make a call.
         self._locks: dict[int, threading.RLock] = {}
 
     def open(self) -> None:
-        if self._session is None:
+        if self._thread is None:
             self._folder = _working_folder()
         self.call(lambda connection: asyncio.sleep(0))
 
-    def call(self, start: Callable[[Any], Awaitable[T]], runs_handler: bool = False) -> T:
-        session = self._session
-        if session is None or session.pid != os.getpid() or session.loop.stopping:
-            session = self._renew()
-        return session.loop.call(partial(session.run, start), runs_handler)
+    def call(self, start: Callable[[Any], Awaitable[T]]) -> T:
+        thread = self._thread
+        if thread is None or thread.pid != os.getpid() or thread.stopping:
+            thread = self._renew()
+        return thread.call(start)
 
     def close(self) -> None:
         if sys.is_finalizing():
-            return  # Python has stopped the background thread.
-        if self._session and self._session.pid == os.getpid():
-            self._session.loop.refuse_own_code()
+            return  # Python has stopped the connection's thread.
+        if self._thread and self._thread.pid == os.getpid():
+            self._thread.refuse_own_code()
         with self._lock():
             self._closed = True
-        if self._session and self._session.pid == os.getpid():
-            self._session.loop.close()
+        if self._thread and self._thread.pid == os.getpid():
+            self._thread.close()
 
     def _lock(self) -> threading.RLock:
         return self._locks.setdefault(os.getpid(), threading.RLock())
 
-    def _renew(self) -> _Session:
+    def _renew(self) -> ConnectionThread:
         with self._lock():
             if self._closed or sys.is_finalizing():
                 raise Closed("the connection is closed")
-            old = self._session
-            if old and old.pid == os.getpid() and not old.loop.stopping:
-                return old  # Another thread was first.
+            old = self._thread
+            if old and old.pid == os.getpid() and not old.stopping:
+                return old  # Another caller has renewed the thread meanwhile.
             if old and old.connection is not None:
                 self._opened_before = True
                 if old.in_memory:
@@ -113,10 +73,15 @@ class Bridge(Driver):
                     )
             log, store = self._anchor(self._log), self._store and self._anchor(self._store)
             connect = partial(self._opener, log, store, self._opened_before)
-            session = _Session(connect, in_memory=log == "memory://")
-            weakref.finalize(self, session.stop).atexit = False
-            self._session = session
-            return session
+            thread = ConnectionThread(connect, in_memory=log == "memory://")
+            weakref.finalize(self, thread.stop).atexit = False
+            if self._thread is not old:
+                # A signal handler has made a call meanwhile. Its thread must stay, because a second
+                # memory:// log would repeat the handler's number.
+                thread.stop()
+                return self._renew()
+            self._thread = thread
+            return thread
 
     def _anchor(self, url: str) -> str:
         """A daemon changes its folder. A relative path must not lead it to another file."""
@@ -129,26 +94,6 @@ class Bridge(Driver):
 
 
 def _working_folder() -> str | None:
-    with suppress(OSError):
+    with suppress(FileNotFoundError, PermissionError):
         return os.getcwd()
     return None
-
-
-# Strong references: in a child, a finalizer of the parent's session would use the parent's sockets
-# and release its locks.
-_sessions: set[_Session] = set()
-
-
-@atexit.register
-def _close_at_exit() -> None:
-    """Flush what is still open. A call from a later exit handler connects anew."""
-    for session in _sessions.copy():
-        if session.pid != os.getpid():
-            import ctypes
-
-            ctypes.pythonapi.Py_IncRef(ctypes.py_object(session))  # Not even the exit may free it.
-        elif not session.in_memory:
-            try:
-                session.loop.close()
-            except Exception as error:
-                logger.warning("a connection could not be closed at exit: %s", error)

@@ -30,7 +30,7 @@ def selector() -> selectors.BaseSelector:
 
 
 def hide_loop_from_other_greenlets() -> None:
-    """For this thread. Django would otherwise refuse the queries of a resolver."""
+    """A resolver is a greenlet of this thread. Django refuses its queries if it sees a loop."""
     import greenlet
 
     runner = greenlet.getcurrent()

@@ -1,11 +1,11 @@
-"""Drives a connection to a server for blocking callers, and a new one in each forked child."""
+"""Runs calls to a server in the caller's thread, with a new connection in each forked child."""
 
 import os
 import weakref
 from collections.abc import Awaitable, Callable, Mapping
 from typing import Any, TypeVar
 
-from sequencer.api.blocking.twins import Driver
+from sequencer.api.blocking.twins import Runner
 from sequencer.api.blocking.wire import BlockingTransport, BlockingWire, complete
 from sequencer.api.connection import Connection
 from sequencer.app.app import App
@@ -14,19 +14,20 @@ from sequencer.errors import Closed
 T = TypeVar("T")
 
 
-class HttpDriver(Driver):
+class HttpDriver(Runner):
     def __init__(self, url: str, app: App | None, settings: Mapping[str, Any]) -> None:
         self._url = url
         self._app = app
         self._settings = settings
-        # By process ID: a child that wrote to its parent's sockets would get its parent's numbers.
+        # Each process has its own connection. A child that wrote to its parent's sockets could get
+        # its parent's numbers.
         self._opened: dict[int, tuple[Connection, BlockingWire]] = {}
         self._closed = False
 
     def open(self) -> None:
         self._connection()
 
-    def call(self, start: Callable[[Any], Awaitable[T]], runs_handler: bool = False) -> T:
+    def call(self, start: Callable[[Any], Awaitable[T]]) -> T:
         return complete(start(self._connection()))
 
     def close(self) -> None:
@@ -47,10 +48,11 @@ class HttpDriver(Driver):
         transport = BlockingTransport(self._url, self._settings, wire)
         complete(transport.open(self._app))
         connection = Connection(transport)
-        connection.documents  # noqa: B018  # Made now, or two threads could each make their own.
+        # The cached property is filled now, or two threads could each make their own `Documents`.
+        connection.documents  # noqa: B018
         opened = self._opened.setdefault(pid, (connection, wire))
         if opened[1] is wire:
             weakref.finalize(self, wire.close_idle)
         else:
-            wire.close_idle()  # Another thread was first.
+            wire.close_idle()  # Another thread has connected meanwhile.
         return opened

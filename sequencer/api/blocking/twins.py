@@ -1,4 +1,4 @@
-"""Blocking twins of async objects. A twin says what to call, and its `Driver` how to run it."""
+"""Blocking twins of async objects. A twin says what to call, and its `Runner` how to run it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine, Iterator
@@ -14,7 +14,7 @@ T = TypeVar("T")
 P = ParamSpec("P")
 
 
-class Driver(ABC):
+class Runner(ABC):
     """Owns an async connection, and runs calls on it for callers that block."""
 
     @abstractmethod
@@ -22,7 +22,7 @@ class Driver(ABC):
         """Connect now, rather than at the first call."""
 
     @abstractmethod
-    def call(self, start: Callable[[Any], Awaitable[T]], runs_handler: bool = False) -> T:
+    def call(self, start: Callable[[Any], Awaitable[T]]) -> T:
         """The result of `await start(connection)`. Any thread may call."""
 
     @abstractmethod
@@ -33,8 +33,8 @@ class Driver(ABC):
 class Twin:
     """The blocking side of an async object. Its methods are made by the functions below."""
 
-    def __init__(self, driver: Driver) -> None:
-        self._driver = driver
+    def __init__(self, runner: Runner) -> None:
+        self._driver = runner
 
     @staticmethod
     def _target(connection: Any) -> Any:
@@ -48,7 +48,7 @@ def blocking(
     @wraps(method)
     def call(self: Twin, /, *args: P.args, **kwargs: P.kwargs) -> T:
         return self._driver.call(
-            lambda connection: method(self._target(connection), *args, **kwargs), runs_handler
+            lambda connection: method(self._target(connection), *args, **kwargs)
         )
 
     return call
@@ -59,7 +59,8 @@ def blocking_iterator(
 ) -> Callable[Concatenate[Twin, P], Iterator[T]]:
     @wraps(method)
     def call(self: Twin, /, *args: P.args, **kwargs: P.kwargs) -> Iterator[T]:
-        # The event loop closes abandoned `items`. A finalizer that waited for it could deadlock.
+        # If the caller abandons the iterator, the event loop closes `items`. Closing it here would
+        # make a finalizer wait for the loop, which could deadlock.
         items, step = _begin(self, lambda target: method(target, *args, **kwargs))
         with suppress(StopAsyncIteration):
             while True:
@@ -78,7 +79,7 @@ def blocking_context(
         pid = getpid()
 
         def leave(*error: Any) -> None:
-            # The block is the parent's to end, and at Python's exit nothing can run it.
+            # A forked child leaves the block to its parent. At Python's exit, the loop has stopped.
             if getpid() == pid and not is_finalizing():
                 step(lambda: manager.__aexit__(*error))
 
@@ -101,7 +102,7 @@ def blocking_context(
 def _begin(
     twin: Twin, make: Callable[[Any], T]
 ) -> tuple[T, Callable[[Callable[[], Awaitable[Any]]], Any]]:
-    """An object that takes several calls, and a way to make each on the connection it began on."""
+    """Make an iterator or a block, and a function that runs its steps on the same connection."""
 
     async def begin(connection: Any) -> tuple[Any, T]:
         return connection, make(twin._target(connection))

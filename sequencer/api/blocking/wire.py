@@ -4,10 +4,12 @@ It runs the same coroutines as `connect`. Their socket calls block instead of wa
 each coroutine runs to its end in one step, in the caller's thread.
 """
 
+import signal
 import socket
 import ssl
 import threading
 import time
+import traceback
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
@@ -64,12 +66,14 @@ class BlockingWire(Wire):
             while not response.feed(link.recv(_READ_BYTES)):
                 link.settimeout(max(due - time.monotonic(), 1e-6))
             reusable = response.reusable
-        except (ConnectionError, ssl.SSLEOFError) as error:
-            raise HungUp(f"closed the connection: {error}") from None
         except OSError as error:
+            if _comes_from_a_signal_handler(error):
+                raise
+            if isinstance(error, ConnectionError | ssl.SSLEOFError):
+                raise HungUp(f"closed the connection: {error}") from None
             raise Lost(f"gave no answer: {error}") from None
         finally:
-            # After any exception, also a signal's, the answer may still come. No call must get it.
+            # After an exception the answer may still come, and a later call must not read it.
             if reusable and not self._closed:
                 idle.append((link, now))
             else:
@@ -118,7 +122,16 @@ def _connect(address: Address, seconds: float) -> socket.socket:
     except (OSError, UnicodeError) as error:
         if link:
             link.close()
+        if _comes_from_a_signal_handler(error):
+            raise
         raise connect_failure(address, error) from None
+
+
+def _comes_from_a_signal_handler(error: Exception) -> bool:
+    """A time limit often raises `TimeoutError`, which must not pass for the socket's own."""
+    handlers = [signal.getsignal(number) for number in signal.valid_signals()]
+    codes = {getattr(handler, "__code__", None) for handler in handlers}
+    return any(frame.f_code in codes for frame, _ in traceback.walk_tb(error.__traceback__))
 
 
 class BlockingTransport(HttpTransport):

@@ -1,15 +1,20 @@
-"""A connection's life, and who runs its event loop."""
+"""A connection's life, and the thread that runs its event loop."""
 
 import asyncio
+import contextvars
 import gc
 import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from types import SimpleNamespace
+from unittest.mock import patch
 
 import pytest
 
 import sequencer
+from sequencer.api.blocking.twins import call_through
 from sequencer.engine.state import State
 from tests.api.blocking.programs import output_of
 
@@ -127,11 +132,7 @@ def test_handlers_stay_in_one_thread_and_cannot_call_their_connection():
         assert set(threads.map(call, range(40))) == {"sequencer-loop"}
 
 
-class TimeLimit(BaseException):
-    """As a task queue throws into a thread, wherever that happens to be."""
-
-
-@pytest.mark.parametrize("error", [KeyboardInterrupt, TimeLimit])
+@pytest.mark.parametrize("error", [KeyboardInterrupt, SystemExit])
 def test_memory_is_not_trusted_after_an_interrupt_within_our_code(embedded, monkeypatch, error):
     def cut_short(*args, **kwargs):
         monkeypatch.undo()
@@ -141,93 +142,53 @@ def test_memory_is_not_trusted_after_an_interrupt_within_our_code(embedded, monk
         assert seq.next("acme", "ticket") == 1
         monkeypatch.setattr(State, "commit", cut_short)
         failure = thread.submit(seq.next, "acme", "ticket", idempotency_key="a").exception()
-        assert isinstance(failure, KeyboardInterrupt | sequencer.OutcomeUnknown)
+        assert isinstance(failure, sequencer.OutcomeUnknown)
         assert seq.next("acme", "ticket", idempotency_key="a") == 2
         assert seq.next("acme", "ticket") == 3
 
 
-WATCHED = """
-import asyncio, os, signal, sys, threading, time, sequencer
-from sequencer.engine.state import State
-seq = sequencer.connect_blocking(sys.argv[1], name=sys.argv[2])
-seq.next("acme", "ticket")
-def during_each_commit(action, commit=State.commit):
-    State.commit = lambda *args, **kwargs: (action(), commit(*args, **kwargs))[1]
-"""
+def test_a_lone_call_runs_in_the_connection_s_thread_with_the_caller_s_context():
+    request = contextvars.ContextVar("request")
+
+    async def look(connection):
+        return threading.current_thread().name, request.get()
+
+    with sequencer.connect_blocking("memory://") as seq:
+        for n in range(2):
+            request.set(n)
+            assert call_through(seq, look) == ("sequencer-loop", n)
 
 
-@pytest.mark.parametrize("backend", ["sqlite", pytest.param("postgres", marks=pytest.mark.servers)])
-def test_a_lone_caller_runs_its_own_calls(backend, url_of, name):
-    steps = """
-own = []
-during_each_commit(lambda: own.append(threading.current_thread() is threading.main_thread()))
-def calls():
-    for _ in range(100):
-        seq.next("acme", "ticket")
-calls()
-print(sum(own), asyncio._get_running_loop(), len(signal.pthread_sigmask(signal.SIG_BLOCK, [])))
-"""
-    own, running_loop, blocked = output_of(WATCHED + steps, url_of(backend), name)
-    assert int(own) > 50 or sys.platform != "linux"
-    assert (running_loop, blocked) == ("None", "0")
-
-
-@pytest.mark.parametrize(
-    "others",
-    ["", "threading.Thread(target=threading.Event().wait, daemon=True).start()"],
-    ids=["alone", "beside a thread"],
-)
-def test_a_signal_handler_may_call_and_raise_whenever_the_signal_comes(embedded, others):
-    steps = f"""
-{others}
-class SoftTimeLimit(Exception):
-    pass
-def handler(*_):
-    print(seq.next("acme", "ticket"))
-    raise SoftTimeLimit
-signal.signal(signal.SIGALRM, handler)
-once = [signal.SIGALRM]
-during_each_commit(lambda: once and (os.kill(os.getpid(), once.pop()), time.sleep(0.01)))
-try:
-    seq.next("acme", "ticket")
-    time.sleep(30)
-except SoftTimeLimit:
-    print(seq.next("acme", "ticket"))
-"""
-    assert output_of(WATCHED + steps, embedded.log, "a") == ["3", "4"]
-
-
-def test_ctrl_c_ends_a_call_that_waits_and_the_connection_goes_on(embedded):
-    steps = """
-from sequencer.api.connection import EmbeddedTransport
-signal.signal(signal.SIGINT, signal.default_int_handler)
-async def never(*_):
-    os.kill(os.getpid(), signal.SIGINT)
-    await asyncio.Event().wait()
-send, EmbeddedTransport.send = EmbeddedTransport.send, never
-try:
-    seq.next("acme", "ticket")
-except KeyboardInterrupt:
-    EmbeddedTransport.send = send
-    print(seq.next("acme", "ticket"))
-"""
-    assert output_of(WATCHED + steps, embedded.log, "a") == ["2"]
+@pytest.mark.parametrize("step", ["threading.Thread.start", "socket.socketpair"])
+def test_a_thread_that_cannot_start_says_why_and_the_next_call_tries_again(step):
+    with closing(sequencer.connect_blocking("memory://")) as seq:
+        with patch(step, side_effect=OSError("too many")), pytest.raises(OSError, match="too many"):
+            seq.next("acme", "ticket")
+        assert seq.next("acme", "ticket") == 1
 
 
 @pytest.mark.parametrize("has_threads, worker", [(0, 1), (1, 0)], ids=["no threads", "master"])
-def test_only_callers_flush_where_uwsgi_freezes_or_forks_threads(embedded, has_threads, worker):
-    program = f"""
-    import sys, threading, time, types, sequencer
-    from sequencer.engine.state import State
-    sys.modules["uwsgi"] = types.SimpleNamespace(
-        has_threads={has_threads}, worker_id=lambda: {worker}, mule_id=lambda: 0
-    )
-    flushers, flush = set(), State.flush
-    State.flush = lambda self: flushers.add(threading.current_thread().name) or flush(self)
-    seq = sequencer.connect_blocking(sys.argv[1], flush_interval_seconds=0.01)
-    while not flushers:
-        seq.next("acme", "ticket")
-        time.sleep(0.05)
-    print(*flushers)
-    """
-    assert output_of(program, embedded.log) == ["MainThread"]
+def test_work_is_done_only_during_calls_where_uwsgi_freezes_or_forks_threads(
+    embedded, monkeypatch, has_threads, worker
+):
+    uwsgi = SimpleNamespace(has_threads=has_threads, worker_id=lambda: worker, mule_id=lambda: 0)
+    monkeypatch.setitem(sys.modules, "uwsgi", uwsgi)
+    timer, job = threading.Event(), threading.Event()
+
+    async def leave_work(connection):
+        loop = asyncio.get_running_loop()
+        loop.run_in_executor(None, lambda: time.sleep(0.02) or job.set()).add_done_callback(
+            lambda _: loop.call_later(0.05, timer.set)
+        )
+
+    with sequencer.connect_blocking(embedded.log) as seq:
+        call_through(seq, leave_work)
+        assert job.is_set()
+        assert not timer.wait(0.1)
+        assert seq.next("acme", "ticket") == 1
+        assert timer.is_set()
+        # Without a master, the process that loaded the application becomes a worker.
+        uwsgi.has_threads = worker = 1
+        timer.clear()
+        call_through(seq, leave_work)
+        assert timer.wait(30)
