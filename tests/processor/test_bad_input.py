@@ -3,7 +3,13 @@ import sqlite3
 import subprocess
 import sys
 from contextlib import closing
+from datetime import date
+from decimal import Decimal
+from typing import Annotated, Any
+from uuid import uuid4
 
+import msgspec
+import pydantic
 import pytest
 from aiokafka.partitioner import DefaultPartitioner
 from hypothesis import given
@@ -11,8 +17,10 @@ from hypothesis import strategies as st
 from msgspec import Raw
 
 import sequencer
+from sequencer.inputs import MAX_JSON_BYTES, encode_json
 from sequencer.routing import partition_of
 from storage_adapters.urls import redact
+from tests.api.blocking.programs import output_of
 from tests.support.shop import app
 
 
@@ -61,6 +69,96 @@ async def test_bad_input_is_named_and_uses_no_number(call, message, reach):
         with pytest.raises(sequencer.InvalidInput, match=message):
             await call(seq)
         assert (await seq.execute("acme", "echo", nested(64))).plog_offset == 1
+
+
+IN_LITTLE_MEMORY = """
+import collections, dataclasses, decimal, enum, resource, typing, attrs, msgspec, pydantic
+import sequencer
+resource.setrlimit(resource.RLIMIT_AS, (1_500_000_000, -1))
+PAIR = [("a", typing.Any), ("b", typing.Any)]
+Data, Struct = dataclasses.make_dataclass("Data", PAIR), msgspec.defstruct("Struct", PAIR)
+Attrs, Named = attrs.make_class("Attrs", ["a", "b"]), collections.namedtuple("Named", "a b")
+class Model(pydantic.BaseModel, extra="allow"):
+    a: typing.Any = None
+def shared(double):
+    x = 1
+    for _ in range(40):
+        x = double(x)
+    return x
+lists, itself = shared(lambda x: [x, x]), ["x" * 5_000_000]
+itself.append(itself)
+class Choice(enum.Enum):
+    ONE = "x" * 100_000
+values = [
+    lists,
+    itself,
+    shared(lambda x: (x, x)),
+    shared(lambda x: {"a": x, "b": x}),
+    shared(lambda x: frozenset([(x, 1), (x, 2)])),
+    *(shared(lambda x: kind(x, x)) for kind in (Data, Struct, Attrs, Named)),
+    shared(lambda x: Model(a=[x, x])),
+    shared(lambda x: Model(b=x, c=x)),
+    Model(a=collections.deque([lists])),
+    pydantic.RootModel(lists),
+    [[None] * 100_000] * 100_000,
+    [{"x" * 100_000: 1}] * 100_000,
+    *([long] * 100_000 for long in (
+        Choice.ONE.value, Choice.ONE, b"x" * 100_000, memoryview(b"x" * 100_000), 10**4000,
+        decimal.Decimal("1" * 100_000), msgspec.Raw(b"1" * 100_000),
+    )),
+]
+app = sequencer.App()
+@app.command("result")
+async def result(tx, payload):
+    return lists
+@app.command("record")
+async def record(tx, payload):
+    await tx.insert(lists)
+seq = sequencer.connect_blocking("memory://", app=app, series={"s": {"format": "{0}"}})
+def refusal(call, *args, **kwargs):
+    try:
+        call("acme", *args, **kwargs)
+    except sequencer.InvalidInput as error:
+        return str(error)
+for n, value in enumerate(values):
+    assert "payload takes far too many bytes" in refusal(seq.execute, "result", value), n
+for command in ("result", "record"):
+    assert f"{command} takes far too many bytes" in refusal(seq.execute, command)
+assert "far too many bytes" in refusal(seq.documents.issue, "s", payload=lists)
+assert "not list" in refusal(seq.documents.issue, "s", fields={"branch": lists})
+print(seq.documents.issue("acme", "s").value)
+"""
+
+
+def test_a_small_value_with_endless_json_is_refused_in_little_memory():
+    assert output_of(IN_LITTLE_MEMORY) == ["1"]
+
+
+class Sparse(msgspec.Struct, omit_defaults=True):
+    a: int | None = None
+    b: int | None = None
+    c: bool = False
+    d: bool = False
+    e: str = ""
+
+
+class Scan(pydantic.BaseModel):
+    hidden: bytes = pydantic.Field(exclude=True)
+    measured: Annotated[bytes, pydantic.PlainSerializer(len)]
+    parent: Any = None
+
+    @pydantic.field_serializer("parent")
+    def as_id(self, parent):
+        return 7
+
+
+def test_whatever_fits_the_limit_as_json_is_taken():
+    for part in (0, "", [], {}, {"": 0}, Sparse(), Decimal(1), uuid4(), date(2026, 1, 1)):
+        count = (MAX_JSON_BYTES - 1) // (len(msgspec.json.encode(part)) + 1)
+        assert len(encode_json("payload", [part] * count)) > MAX_JSON_BYTES - 40
+    scan = Scan(hidden=bytes(10**7), measured=bytes(10**7))
+    scan.parent = scan
+    assert encode_json("result", scan) == b'{"measured":10000000,"parent":7}'
 
 
 async def test_a_str_enum_names_the_same_thing_as_its_value():
