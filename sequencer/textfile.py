@@ -40,7 +40,8 @@ def read_text(
             if encoding or not fallback:
                 raise
             text = data.decode(fallback)
-            # Some valid UTF-8, or a whole word of odd letters, speaks of another encoding.
+            # The fallback is the wrong guess if part of the file is valid UTF-8, or if it gives
+            # a whole word of letters outside ASCII.
             if not data.decode(errors="ignore").isascii() or _ODD_WORD.search(text):
                 raise
             logger.warning("%s is not UTF-8, and is read as %s", path, fallback)
@@ -59,7 +60,7 @@ def _marked_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    # UTF-16 without a mark shows in the zero byte of its first, Latin, letter.
+    # A file in UTF-16 that has no mark begins with a Latin letter, one of whose bytes is zero.
     if data[:2].count(0) == 1:
         return "utf-16-be" if data[0] == 0 else "utf-16-le"
     return None

@@ -37,7 +37,7 @@ from storage_adapters.events.document_changes import (
     Reserve,
 )
 
-#: So many fit into one event, however long their texts are.
+#: This many documents fit into one event, however long their texts are.
 MAX_DOCUMENTS_PER_COMMAND = 100
 
 
@@ -166,7 +166,8 @@ async def _place(
         except DocumentRefused as error:
             outcomes[n] = str(error)
     if changes and counter.last > max(last, *(number.counter for number in changes)):
-        # These numbers begin the period, which must not thereby start lower.
+        # The imported numbers lie below the series' `first`. Without this change, the period would
+        # go on after the highest of them, and not at `first`.
         day = max(number.day for number in changes)
         return [*changes, Import(counter.key, counter.name, counter.last, day, BELOW_FIRST)]
     return [*changes]
@@ -190,7 +191,7 @@ def _is_new(number: ImportNumber, known: NumberChange | None, *, force: bool) ->
     same = (known.value, known.day) == (number.value, number.day)
     if same and number.object_ref in (None, known.object_ref):
         if isinstance(known, Issue | Commit) and not (number.object_ref or force):
-            # On the day of the move, both systems may have given it out.
+            # On the day of the move, the old and the new system may both have issued this number.
             raise DocumentRefused(
                 f"{known.value} was issued here on {known.day}, and no object shows that this is "
                 f"the same document; {IF_MEANT}"

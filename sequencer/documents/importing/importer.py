@@ -11,6 +11,7 @@ from typing import TypeVar
 import msgspec
 from msgspec.structs import replace
 
+from sequencer.documents.importing.bad_lines import NOTHING_IMPORTED, BadLines
 from sequencer.documents.importing.counter_file import CounterRow, read_counters
 from sequencer.documents.importing.history import (
     MAX_DOCUMENTS_PER_COMMAND,
@@ -27,10 +28,10 @@ from sequencer.documents.results import ImportedCounter
 from sequencer.errors import DocumentRefused, InvalidInput
 from sequencer.processor.operations import Operation
 
-# The commands that are under way at once. Other callers of a partition wait behind them.
+# Only so many commands are under way at once, since a partition's other callers wait behind them.
 _COMMANDS_AT_ONCE = 200
 _ROWS_AT_ONCE = 2000
-_MAX_ERRORS_SHOWN = 100
+_PARTLY_IMPORTED = "only some lines were imported; mend it and import it again"
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -52,7 +53,7 @@ class FileImport:
 
     def __post_init__(self) -> None:
         self._reason = f"imported from {self.path.name!r:.400}"
-        self._errors: dict[int, str] = {}
+        self._errors = BadLines(self.path)
 
     async def run(self, encoding: str | None, order: DateOrder | None) -> list[ImportedCounter]:
         def read() -> tuple[list[CounterRow], list[DocumentRow]]:
@@ -66,15 +67,20 @@ class FileImport:
         return await (self._documents(documents) if documents else self._counters(counters))
 
     async def _counters(self, rows: list[CounterRow]) -> list[ImportedCounter]:
-        previews = await self._each(rows, self._preview_counter)
+        previews: list[tuple[CounterRow, ImportedCounter]] = []
         earlier: dict[tuple[str, str, str], CounterRow] = {}
-        for row, preview in previews:
-            twin = earlier.setdefault((row.tenant, row.series, preview.period), row)
-            if twin.last != row.last:
-                self._errors[row.line] = f"line {twin.line} gives {twin.last} for the same counter"
-        self._require_no_errors("nothing was imported")
+        for start in range(0, len(rows), _ROWS_AT_ONCE):
+            lot = await self._each(rows[start : start + _ROWS_AT_ONCE], self._preview_counter)
+            for row, preview in lot:
+                twin = earlier.setdefault((row.tenant, row.series, preview.period), row)
+                if twin.last != row.last:
+                    conflict = f"line {twin.line} gives {twin.last} for the same counter"
+                    self._errors[row.line] = conflict
+            previews += lot
+        self._errors.require_none(NOTHING_IMPORTED)
         outcomes = previews if self.dry_run else await self._each(rows, self._import_counter)
-        self._require_no_errors("the other lines were imported")  # A definition changed meanwhile.
+        # A line can fail now if its series was defined anew since the preview.
+        self._errors.require_none(_PARTLY_IMPORTED)
         return [outcome for _, outcome in outcomes]
 
     async def _preview_counter(self, row: CounterRow) -> ImportedCounter:
@@ -92,8 +98,11 @@ class FileImport:
             (row.tenant, row.series) for row, _ in await self._each(names, self._preview_counter)
         }
         rows = [row for row in rows if (row.tenant, row.series) in meant]
-        placed = self._without_repeats(await self._place(rows, PreviewNumbers))
-        self._require_no_errors("nothing was imported")
+        placed: list[tuple[DocumentRow, Placed]] = []
+        earlier: dict[tuple[str, Hashable], DocumentRow] = {}
+        for lot in _batches(rows):
+            placed += self._without_repeats(await self._place(lot, PreviewNumbers), earlier)
+        self._errors.require_none(NOTHING_IMPORTED)
         periods: defaultdict[tuple[str, str, str], list[tuple[DocumentRow, Placed]]]
         periods = defaultdict(list)
         for row, place in placed:
@@ -114,10 +123,14 @@ class FileImport:
         ]
 
     def _without_repeats(
-        self, placed: list[tuple[DocumentRow, Placed]]
+        self,
+        placed: list[tuple[DocumentRow, Placed]],
+        earlier: dict[tuple[str, Hashable], DocumentRow],
     ) -> list[tuple[DocumentRow, Placed]]:
-        """A row that stands twice counts once. Rows that contradict each other are errors."""
-        earlier: dict[tuple[str, Hashable], DocumentRow] = {}
+        """A row that stands twice counts once. Rows that contradict each other are errors.
+
+        `earlier` has the first row with each unique key, and gains the keys of these rows.
+        """
         kept = []
         for row, place in placed:
             for key in unique_keys(row.series, row.document, place):
@@ -146,11 +159,12 @@ class FileImport:
             else:
                 others += rest
         for rows in (urgent, others):
-            await self._place(rows, ImportNumbers)
-            self._require_no_errors("only some lines were imported; mend it and import it again")
+            for lot in _batches(rows):
+                await self._place(lot, ImportNumbers)
+            self._errors.require_none(_PARTLY_IMPORTED)
 
     async def _place(
-        self, rows: list[DocumentRow], kind: type[ImportNumbers]
+        self, lot: list[list[DocumentRow]], kind: type[ImportNumbers]
     ) -> list[tuple[DocumentRow, Placed]]:
         async def send(batch: list[DocumentRow]) -> list[Placed | str]:
             documents = [row.document for row in batch]
@@ -158,13 +172,12 @@ class FileImport:
             return _decode_places(await self.send(batch[0].tenant, operation))
 
         placed = []
-        for batches in _batches(rows):
-            for batch, outcomes in await self._each(batches, send, lambda batch: batch[0].line):
-                for row, outcome in zip(batch, outcomes, strict=True):
-                    if isinstance(outcome, str):
-                        self._errors[row.line] = outcome
-                    else:
-                        placed.append((row, outcome))
+        for batch, outcomes in await self._each(lot, send, lambda batch: batch[0].line):
+            for row, outcome in zip(batch, outcomes, strict=True):
+                if isinstance(outcome, str):
+                    self._errors[row.line] = outcome
+                else:
+                    placed.append((row, outcome))
         return placed
 
     async def _each(
@@ -173,21 +186,24 @@ class FileImport:
         call: Callable[[T], Awaitable[R]],
         line_of: Callable[[T], int] = attrgetter("line"),
     ) -> list[tuple[T, R]]:
-        """The items with their results. A refusal is noted as an error of the item's line."""
+        """The items with their results. A refusal is noted as an error of the item's line.
+
+        Once the errors are full, the remaining items are left out.
+        """
         results: dict[int, R] = {}
         waiting = enumerate(items)
         failures: list[Exception] = []
 
         async def work() -> None:
             for n, item in waiting:
+                if failures or self._errors.full:
+                    return
                 try:
                     results[n] = await call(item)
                 except (DocumentRefused, InvalidInput) as error:
                     self._errors[line_of(item)] = str(error)
                 except Exception as error:
                     failures.append(error)
-                if failures:
-                    return
 
         if self.has_loop:
             await asyncio.gather(*(work() for _ in items[:_COMMANDS_AT_ONCE]))
@@ -196,15 +212,6 @@ class FileImport:
         if failures:
             raise failures[0]
         return [(items[n], results[n]) for n in sorted(results)]
-
-    def _require_no_errors(self, consequence: str) -> None:
-        if errors := self._errors:
-            lines = [f"line {line}: {errors[line]}" for line in sorted(errors)[:_MAX_ERRORS_SHOWN]]
-            if len(errors) > len(lines):
-                lines.append(f"and {len(errors) - len(lines):,} more")
-            raise DocumentRefused(
-                "\n".join([f"{self.path} has errors, and {consequence}:", *lines])
-            )
 
 
 def _batches(rows: list[DocumentRow]) -> Iterator[list[list[DocumentRow]]]:
@@ -229,7 +236,8 @@ async def preview_counter(send: Send, tenant: str, preview: PreviewImport) -> Im
     try:
         own = _decode_counter(await send(tenant, preview))
     except DocumentRefused:
-        if not preview.force:  # A likeness to another tenant is the better explanation.
+        # If the tenant looks like a misspelling of another, that error explains more than this one.
+        if not preview.force:
             forced = _decode_counter(await send(tenant, replace(preview, force=True)))
             await _require_meant(send, forced, preview)
         raise

@@ -9,6 +9,7 @@ from itertools import islice
 from pathlib import Path
 from typing import TypeVar
 
+from sequencer.documents.importing.bad_lines import NOTHING_IMPORTED, BadLines
 from sequencer.errors import InvalidInput
 from sequencer.inputs import check_text, close_match
 from sequencer.series.definitions import check_series_key
@@ -16,12 +17,16 @@ from sequencer.textfile import read_text
 from storage_adapters.loggers import logger
 
 MAX_FILE_BYTES = 16 * 1024 * 1024
+# A row or a cell takes far more memory than its few bytes in the file, so both have a limit too.
+# The first is the count of rows in a spreadsheet.
+MAX_LINES = 1_048_576
+MAX_ROW_LENGTH = 262_144
 _COUNTERS = ("tenant", "series", "last")
 _DOCUMENTS = ("tenant", "series", "number", "date")
 _MAX_TITLE_LINES = 100
 _ROUNDED = re.compile(r"\d[.,]\d+E\+\d+")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
-# No white space lies above the ideographic one.
+# A cell is trimmed of two invisible marks, and of all white space, which ends at U+3000.
 _BLANKS = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\ufeff\u200b"
 
 T = TypeVar("T")
@@ -35,14 +40,20 @@ class Table:
     def __init__(self, path: Path, encoding: str | None) -> None:
         text = read_text(path, max_bytes=MAX_FILE_BYTES, encoding=encoding, fallback="cp1252")
         self.path = path
-        self._text = text.rstrip("\x1a")  # The end-of-file mark of old Windows programs.
+        self._text = text.rstrip("\x1a")  # Old Windows programs end a file with this mark.
+        if self._text.count("\n", 0, -1) >= MAX_LINES:
+            raise InvalidInput(
+                f"{path} has more than {MAX_LINES:,} lines; remove the empty ones, or split it"
+            )
         self._skipped, self._delimiter, self._header = _find_header(path, self._text)
         self.lists_documents = "last" not in self._header
-        #: What is wrong with each bad row, by line.
-        self.errors: dict[int, str] = {}
+        self.errors = BadLines(path)
 
     def rows(self, parse: Callable[[int, Cells], T]) -> list[T]:
-        """What `parse` makes of each line. Those for which it raises go into `errors`."""
+        """What `parse` makes of each line. Those for which it raises go into `errors`.
+
+        Raises `DocumentRefused` as soon as `errors` is full.
+        """
         rows, header = [], self._header
         for line, cells in self._records():
             try:
@@ -54,14 +65,26 @@ class Table:
                     rows.append(parse(line, dict(zip(header, cells, strict=False))))
             except InvalidInput as error:
                 self.errors[line] = str(error)
+                if self.errors.full:
+                    self.errors.require_none(NOTHING_IMPORTED)
         return rows
 
     def _records(self) -> Iterator[tuple[int, list[str]]]:
-        lines = islice(io.StringIO(self._text), self._skipped, None)
-        reader = csv.reader(lines, delimiter=self._delimiter, skipinitialspace=True)
+        row_length = 0
+
+        def lines() -> Iterator[str]:
+            nonlocal row_length
+            for text in islice(io.StringIO(self._text), self._skipped, None):
+                row_length += len(text)  # A row with quoted cells can span many lines.
+                if row_length > MAX_ROW_LENGTH:
+                    raise csv.Error(f"the row has more than {MAX_ROW_LENGTH:,} characters")
+                yield text
+
+        reader = csv.reader(lines(), delimiter=self._delimiter, skipinitialspace=True)
         line = self._skipped + 1
         try:
             for cells in reader:
+                row_length = 0
                 yield line, [cell.strip(_BLANKS) for cell in cells]
                 line = self._skipped + reader.line_num + 1
         except csv.Error as error:
@@ -89,8 +112,14 @@ def require_unrounded(what: str, text: str) -> None:
 
 
 def _find_header(path: Path, text: str) -> tuple[int, str, list[str]]:
+    if text.startswith(("PK\x03\x04", "ÐÏ")):
+        raise InvalidInput(f"{path} is a workbook; save it as CSV")
     nearest: set[str] = set()
     for number, line in enumerate(islice(io.StringIO(text), _MAX_TITLE_LINES), 1):
+        if len(line) > MAX_ROW_LENGTH:
+            raise InvalidInput(
+                f"{path}, line {number}: the row has more than {MAX_ROW_LENGTH:,} characters"
+            )
         for delimiter in ",;\t|":
             with suppress(csv.Error):
                 cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
@@ -100,8 +129,6 @@ def _find_header(path: Path, text: str) -> tuple[int, str, list[str]]:
                     _check_header(f"{path}, line {number}", header)
                     return number, delimiter, header
                 nearest = max(nearest, found, key=len)
-    if text.startswith(("PK\x03\x04", "ÐÏ")):
-        raise InvalidInput(f"{path} is a workbook; save it as CSV")
     counters, documents = (
         ", ".join(column for column in kind if column not in nearest)
         for kind in (_COUNTERS, _DOCUMENTS)

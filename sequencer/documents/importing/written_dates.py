@@ -71,7 +71,7 @@ class WrittenDates:
 
 
 def _readings(text: str, order: DateOrder | None) -> _Readings:
-    if _WITH_OFFSET.fullmatch(text):  # The series' zone decides its day.
+    if _WITH_OFFSET.fullmatch(text):  # The series' zone decides on which day this time falls.
         with suppress(InvalidInput):
             return dict.fromkeys(_ORDERS, parse_at(text).isoformat())
     return _readings_of_day(_TIME.sub("", text).lower(), order)
@@ -90,7 +90,7 @@ def _readings_of_day(text: str, order: DateOrder | None) -> _Readings:
         certain = _iso(c, a, b)
     else:
         found = {"dmy": _iso(c, b, a), "mdy": _iso(c, a, b), "ymd": _iso(a, b, c)}
-        # Only between dashes does a year of two digits commonly stand first.
+        # People put a year of two digits first only in dates that have dashes.
         wanted = (order,) if order else _ORDERS if "-" in text else _ORDERS[:2]
         return {each: iso for each in wanted if (iso := found[each])}
     return dict.fromkeys(_ORDERS, certain) if certain else {}
