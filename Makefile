@@ -3,12 +3,16 @@ SEEDS ?= 10000
 BIN := .venv/bin
 WHEEL := .venv/wheel
 LOWEST := .venv/lowest
+NEWEST := .venv/newest
 SITE := -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
 # Slow, and about our own tools or other people's servers rather than our dependencies.
 NOT_ON_LOWEST := api/blocking simulation upgrading/test_surface.py benchmarks chaos/test_fault_run.py \
 	project/test_packaging.py
+# The folders whose code leans on asyncio, threads, typing or a framework, and so on Python's version.
+VERSION_MATTERS := api app cli django engine orm processor server sqlalchemy
+ON_NEWEST ?= tests
 
-.PHONY: demo test test-fast test-lowest lint docs services services-down simulate chaos bench
+.PHONY: demo test test-fast test-lowest test-newest lint docs services services-down simulate chaos bench
 
 demo: .venv/installed
 	$(BIN)/sequencer demo
@@ -20,6 +24,7 @@ test: lint
 	cp tests/on_the_wheel/sitecustomize.py $(WHEEL)
 	PYTHONPATH="$(CURDIR)/$(WHEEL)" $(BIN)/python -m testbed run -- $(BIN)/pytest -n 2
 	$(MAKE) test-lowest
+	$(MAKE) test-newest ON_NEWEST="$(VERSION_MATTERS:%=tests/%)"
 
 test-fast: lint
 	$(BIN)/pytest -n 2 -m "not servers"
@@ -28,6 +33,13 @@ test-lowest: $(LOWEST)/installed
 	$(LOWEST)/bin/python -m pytest -n 2 -m "not servers" $(NOT_ON_LOWEST:%=--ignore=tests/%)
 	$(BIN)/python -m testbed run --only redis -- $(LOWEST)/bin/python -m pytest -n 2 -k redis \
 		tests/storage_adapters/test_redis*.py tests/storage_adapters/test_store_contract.py
+
+test-newest: .venv/installed-dev
+	@set -e; python=$$(.ci/newest-python $(BIN)/python); \
+	if [ -z "$$python" ]; then echo "No Python here is newer than that of .venv."; exit; fi; \
+	[ "$$($$python -V)" = "$$($(NEWEST)/bin/python -V 2>&1)" ] || rm -rf $(NEWEST); \
+	$(MAKE) $(NEWEST)/installed PYTHON="$$python"; \
+	$(NEWEST)/bin/python -m pytest -n 2 -m "not servers" $(ON_NEWEST)
 
 lint: docs .venv/installed-dev
 	$(BIN)/ruff check .
@@ -71,4 +83,11 @@ $(LOWEST)/installed: constraints-lowest.txt .venv/installed-dev
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(LOWEST)/bin/pip install -q -c constraints-lowest.txt -e '.[django,postgres,serve,sqlalchemy]'
 	$(BIN)/python $(SITE) > "$$($(LOWEST)/bin/python $(SITE))/tools.pth"
+	@touch $@
+
+# The pinned uWSGI is the last that can run without threads, and has no wheel for newer Pythons.
+$(NEWEST)/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv --clear $(NEWEST)
+	grep -v '^pyuwsgi' constraints.txt > $(NEWEST)/constraints.txt
+	$(NEWEST)/bin/pip install -q -c $(NEWEST)/constraints.txt -e '.[dev]'
 	@touch $@
