@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from sequencer import App, Connection
-from sequencer.api.connection import EmbeddedTransport
+from sequencer.api.transports.embedded import EmbeddedTransport
 from sequencer.app.app import registry_of
 from sequencer.app.reads import LastValue, ReadRecord
 from sequencer.errors import AlreadyHandled, IdempotencyConflict, RecordDeleted, WLogConflict

@@ -10,11 +10,11 @@ from typing import IO, Unpack
 from msgspec.structs import replace
 
 from projections.numbers import MAX_NUMBER
+from sequencer.api.settings import ConnectOptions, ConnectSettings
 from sequencer.app.app import App, registry_of
 from sequencer.engine.chain import Chain
 from sequencer.errors import Closed, InvalidInput
 from sequencer.inputs import Identifier, check_integer, check_text
-from sequencer.processor.settings import ConnectOptions, Settings
 from sequencer.recovery import copying, rebuild, replay, resume, sealing, verify
 from sequencer.recovery.deployment import Deployment, Progress, chosen_partitions, no_progress
 from sequencer.recovery.export_file import ExportFile, write_export, write_lines
@@ -37,7 +37,9 @@ class Admin:
     Every call may raise `InvalidInput`, `LogNotFound`, `NewerFormat`, `Unavailable` and `Closed`.
     """
 
-    def __init__(self, log: str, store: str | None, settings: Settings, progress: Progress) -> None:
+    def __init__(
+        self, log: str, store: str | None, settings: ConnectSettings, progress: Progress
+    ) -> None:
         self._log_url, self._store_url = log, store
         self._settings = settings
         self._progress = progress
@@ -245,7 +247,7 @@ class Admin:
         if str(log).startswith("memory:"):
             raise InvalidInput("a memory:// log keeps nothing, so it cannot be the target")
         count = usual if partitions is None else partitions
-        Settings.parse({"name": name, "partitions": count})
+        ConnectSettings.parse({"name": name, "partitions": count})
         settings = replace(self._settings, name=name, partitions=count, create=True)
         return Admin(log, store, settings, self._progress)
 
@@ -290,7 +292,7 @@ async def connect_admin(
 
     `progress` is called with a task's name, the events done, and their total or 0.
     """
-    admin = Admin(log, store, Settings.parse(settings), progress)
+    admin = Admin(log, store, ConnectSettings.parse(settings), progress)
     async with admin._stack:
         try:
             yield admin

@@ -3,8 +3,8 @@
 from typing import Self, Unpack
 
 from sequencer.api.commands import Commands
+from sequencer.api.settings import ConnectOptions, ConnectSettings
 from sequencer.api.transports.kafka.transport import KafkaTransport
-from sequencer.processor.settings import ConnectOptions, Settings
 
 
 class Client(Commands):
@@ -20,7 +20,7 @@ class Client(Commands):
     def __init__(
         self, log: str, store: str | None = None, **settings: Unpack[ConnectOptions]
     ) -> None:
-        self._kafka = KafkaTransport(log, Settings.parse(settings))
+        self._kafka = KafkaTransport(log, ConnectSettings.parse(settings))
         super().__init__(self._kafka)
 
     async def __aenter__(self) -> Self:

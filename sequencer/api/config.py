@@ -5,13 +5,13 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from sequencer.api.settings import ConnectSettings
 from sequencer.errors import InvalidInput
 from sequencer.inputs import close_match, unknown
-from sequencer.processor.settings import Settings
 from sequencer.textfile import read_text
 
 _URLS = ("log", "store")
-_KNOWN = (*_URLS, *Settings.__struct_fields__)
+_KNOWN = (*_URLS, *ConnectSettings.__struct_fields__)
 _PREFIX = "SEQUENCER_"
 _SQLITE = "sqlite:///"
 _MAX_FILE_BYTES = 1024 * 1024
@@ -34,7 +34,7 @@ def load_settings(path: str | os.PathLike[str] | None = None, **given: Any) -> d
     merged |= variables | given
     urls = {key: merged.pop(key) for key in _URLS if key in merged}
     try:
-        settings = Settings.parse(merged, strict=False)
+        settings = ConnectSettings.parse(merged, strict=False)
     except InvalidInput:
         for key, value in merged.items():
             if key not in given:
@@ -82,7 +82,7 @@ def _as_setting(key: str, value: Any, folder: Path) -> Any:
 def _check(place: str, key: str, value: object) -> None:
     """Parse one setting alone, so that an error can name its file or variable."""
     try:
-        Settings.parse({key: value}, strict=False)
+        ConnectSettings.parse({key: value}, strict=False)
     except InvalidInput as error:
         raise InvalidInput(f"{place}: {error}") from None
 

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, NoReturn, Unpack
 
 from projections.numbers import MAX_NUMBER
 from sequencer.api.commands import Commands
+from sequencer.api.settings import ConnectOptions, ConnectSettings
 from sequencer.api.transports.base import ConnectionTransport
-from sequencer.api.transports.embedded import EmbeddedTransport as EmbeddedTransport
 from sequencer.api.transports.embedded import open_embedded
 from sequencer.api.transports.http.async_wire import AsyncWire
 from sequencer.api.transports.http.transport import HttpTransport
@@ -17,7 +17,6 @@ from sequencer.app.app import App
 from sequencer.engine.following.logged_event import LoggedEvent, logged_event
 from sequencer.errors import UsageError
 from sequencer.inputs import Identifier, check_identifier, check_integer
-from sequencer.processor.settings import ConnectOptions, Settings
 from storage_adapters.ports import Access
 from storage_adapters.urls import names_server
 
@@ -148,7 +147,7 @@ def open_connection(
 async def _open(
     access: Access, log: str, store: str | None, app: App | None, given: dict[str, Any]
 ) -> Connection:
-    settings = Settings.parse(given)
+    settings = ConnectSettings.parse(given)
     if not names_server(log):
         return Connection(await open_embedded(access, log, store, app, settings))
     transport = HttpTransport(log, given, AsyncWire(settings.max_queued_commands))

@@ -25,6 +25,7 @@ from typer.core import TyperGroup
 from sequencer.api.admin import Admin, connect_admin
 from sequencer.api.config import load_settings
 from sequencer.api.connection import Connection, connect, open_connection
+from sequencer.api.settings import ConnectSettings
 from sequencer.app.app import App
 from sequencer.cli.logs import LogFormat, LogLevel, configure_logging, was_logged
 from sequencer.cli.output import complain, configure_output
@@ -72,6 +73,11 @@ class Invocation:
         if (project := project_settings.get()) is not None:
             return project | {k: v for k, v in (flags | more).items() if v is not None}
         return load_settings(self.config, **flags | more)
+
+    def urls_and_settings(self, **more: Any) -> tuple[str, str | None, ConnectSettings]:
+        """The log's URL, the store's URL, and the parsed settings."""
+        given = self.settings(**more)
+        return given.pop("log"), given.pop("store", None), ConnectSettings.parse(given)
 
     def start_logging(self, usual_level: LogLevel | None = None) -> None:
         configure_logging(self.log_level or usual_level, self.log_format)

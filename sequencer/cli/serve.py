@@ -33,8 +33,8 @@ def serve(
         ) from None
 
     async def run() -> None:
-        settings = invocation.settings(partitions=partitions)
-        await run_server(load_app(app), settings, listen, stop_on_signals())
+        log, store, settings = invocation.urls_and_settings(partitions=partitions)
+        await run_server(load_app(app), log, store, settings, listen, stop_on_signals())
 
     invocation.start_logging(LogLevel.INFO)
     with asyncio.Runner(loop_factory=uvloop.new_event_loop) as runner:

@@ -47,7 +47,7 @@ async def worker(
     invocation.start_logging(LogLevel.INFO)
     await run_worker(
         load_app(app) or App(),
-        invocation.settings(partitions=partitions),
+        *invocation.urls_and_settings(partitions=partitions),
         stop_on_signals(),
         session_timeout_seconds=session_timeout_seconds,
         health_address=None if metrics_port is None else (metrics_host, metrics_port),

@@ -10,11 +10,11 @@ from django.conf import settings
 from django.core import checks
 from django.db import DEFAULT_DB_ALIAS, connections
 
+from sequencer.api.settings import ConnectSettings
 from sequencer.app.app import registry_of
 from sequencer.errors import InvalidInput, SequencerError
 from sequencer.inputs import unknown
 from sequencer.orm.claims.issuer import check_log, check_ttl
-from sequencer.processor.settings import Settings
 
 _NOT_IN_SETTINGS = ("log", "store", "app", "reservation_ttl_seconds")
 
@@ -24,12 +24,14 @@ def given_settings() -> dict[str, Any]:
     given = getattr(settings, "SEQUENCER", {})
     if not isinstance(given, Mapping):
         raise InvalidInput(f"it must be a dict, not {type(given).__name__}")
-    known = (*_NOT_IN_SETTINGS, *Settings.__struct_fields__)
+    known = (*_NOT_IN_SETTINGS, *ConnectSettings.__struct_fields__)
     for key in given:
         if key not in known:
             raise InvalidInput(unknown("setting", key, known))
     found = {"timezone": settings.TIME_ZONE or "UTC"} | dict(given)
-    Settings.parse({key: value for key, value in found.items() if key not in _NOT_IN_SETTINGS})
+    ConnectSettings.parse(
+        {key: value for key, value in found.items() if key not in _NOT_IN_SETTINGS}
+    )
     if "reservation_ttl_seconds" in found:
         check_ttl(found["reservation_ttl_seconds"])
     if isinstance(name := found.get("app"), str):

@@ -25,8 +25,8 @@ AlertHook = Callable[[Any], object] | str | None
 TokenProvider = Callable[[], Awaitable[str] | str] | str | None
 
 
-class ConnectOptions(EngineOptions, total=False):
-    """The settings of `connect`, as keyword arguments. See docs/settings.md."""
+class ProcessorOptions(EngineOptions, total=False):
+    """The settings that the command processor and recovery read. See docs/settings.md."""
 
     partitions: Annotated[Annotated[int, Meta(ge=1, le=4096)] | None, Default(None)]
     create: Annotated[bool, Default(True)]
@@ -42,15 +42,9 @@ class ConnectOptions(EngineOptions, total=False):
     follow_interval_seconds: Annotated[float, Meta(ge=0.001, le=1), Default(0.025)]
     alert_hook: Annotated[AlertHook, Default(None, parsed_as=Any)]
     kafka_token_provider: Annotated[TokenProvider, Default(None, parsed_as=Any)]
-    token: Annotated[str | None, Default(None)]
-    read_token: Annotated[str | None, Default(None)]
-    allowed_hosts: Annotated[str, Default("")]
-    tls_cert_file: Annotated[str | None, Default(None)]
-    tls_key_file: Annotated[str | None, Default(None)]
-    tls_ca_file: Annotated[str | None, Default(None)]
 
 
-@with_fields_of(ConnectOptions)
+@with_fields_of(ProcessorOptions)
 class Settings(EngineSettings, frozen=True):
     def __post_init__(self) -> None:
         super().__post_init__()

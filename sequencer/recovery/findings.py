@@ -81,7 +81,7 @@ def alert_hook_of(settings: Settings) -> Callable[[Finding], object] | None:
             raise InvalidInput(f"the alert hook {hook!r} cannot be loaded: {error}") from None
         if not callable(hook):
             raise InvalidInput(f"the alert hook {settings.alert_hook!r} is not a function")
-    return hook  # type: ignore[no-any-return]
+    return hook
 
 
 class Findings:

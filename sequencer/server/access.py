@@ -7,8 +7,8 @@ from enum import IntEnum
 from hmac import compare_digest
 from ipaddress import ip_address
 
+from sequencer.api.settings import ConnectSettings
 from sequencer.errors import AccessDenied, InvalidInput
-from sequencer.processor.settings import Settings
 from sequencer.protocol.messages import check_token
 
 _MIN_TOKEN_CHARACTERS = 16
@@ -21,7 +21,7 @@ class Right(IntEnum):
 
 
 class Gate:
-    def __init__(self, settings: Settings, own_host: str = "localhost") -> None:
+    def __init__(self, settings: ConnectSettings, own_host: str = "localhost") -> None:
         """Raises `InvalidInput` for tokens or hosts that would not keep strangers out."""
         self._tokens = [
             (_checked(name, token), right)

@@ -4,18 +4,18 @@ import asyncio
 import gc
 import logging
 import resource
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from time import monotonic
-from typing import Any, cast
+from typing import cast
 
 import uvicorn
 from uvicorn.server import ServerState
 
+from sequencer.api.settings import ConnectSettings
 from sequencer.api.transports.embedded import EmbeddedTransport, open_embedded
 from sequencer.app.app import App
 from sequencer.errors import InvalidInput
-from sequencer.processor.settings import Settings
 from sequencer.server.access import Gate
 from sequencer.server.application import Application
 from sequencer.server.listening import Listener, listen
@@ -31,12 +31,14 @@ _WANTED_FILES = 16_384
 
 
 async def run_server(
-    app: App | None, given: Mapping[str, Any], address: str, stopping: asyncio.Event
+    app: App | None,
+    log: str,
+    store: str | None,
+    settings: ConnectSettings,
+    address: str,
+    stopping: asyncio.Event,
 ) -> None:
-    """Serve until `stopping` is set. `given` holds the arguments of `connect`."""
-    rest = dict(given)
-    log, store = rest.pop("log"), rest.pop("store", None)
-    settings = Settings.parse(rest)
+    """Serve until `stopping` is set."""
     LimitedProtocol.max_connections = min(LimitedProtocol.max_connections, _raise_file_limit() // 2)
     tls = settings.tls_cert_file is not None
     with listen(address, has_token=settings.token is not None, tls=tls) as listener:
@@ -50,7 +52,7 @@ async def run_server(
     logger.info("the server has stopped")
 
 
-def configure(settings: Settings) -> uvicorn.Config:
+def configure(settings: ConnectSettings) -> uvicorn.Config:
     """Configure uvicorn; `serving` adds the application. Bad TLS files raise `InvalidInput`."""
     if settings.tls_key_file and not settings.tls_cert_file:
         raise InvalidInput("`tls_key_file` needs a `tls_cert_file`")

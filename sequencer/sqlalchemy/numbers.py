@@ -8,13 +8,13 @@ from sqlalchemy import URL, Connection, Engine
 from sqlalchemy.orm import Session, scoped_session
 
 from sequencer.api.blocking.connection import BlockingConnection
+from sequencer.api.settings import ConnectOptions
 from sequencer.app.app import App
 from sequencer.documents.arguments import FieldValues, Ref
 from sequencer.documents.results import DocumentNumber
 from sequencer.errors import UsageError
 from sequencer.inputs import Identifier
 from sequencer.orm.claims.issuer import DEFAULT_TTL_SECONDS, Issuer, check_log
-from sequencer.processor.settings import ConnectOptions
 from sequencer.sqlalchemy.database import AlchemyDatabase
 from sequencer.sqlalchemy.sessions import claimant_for
 

@@ -1,10 +1,8 @@
 """Puts a worker together, and takes it apart in the right order."""
 
 import asyncio
-from collections.abc import Mapping
 from contextlib import AsyncExitStack, suppress
 from functools import partial
-from typing import Any
 
 from sequencer import metrics
 from sequencer.app.app import App, registry_of
@@ -24,16 +22,15 @@ from storage_adapters.urls import open_storage
 
 async def run_worker(
     app: App,
-    given: Mapping[str, Any],
+    log_url: str,
+    store_url: str | None,
+    settings: Settings,
     stopping: asyncio.Event,
     *,
     session_timeout_seconds: float,
     health_address: tuple[str, int] | None,
 ) -> None:
-    """Serve until `stopping` is set. `given` holds the arguments of `connect`."""
-    rest = dict(given)
-    log_url, store_url = rest.pop("log"), rest.pop("store", None)
-    settings = Settings.parse(rest)
+    """Serve until `stopping` is set."""
     topics = Topics(log_url, settings)
     registry = registry_of(app)
     member: Member | None = None

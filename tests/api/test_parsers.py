@@ -13,13 +13,13 @@ from hypothesis import strategies as st
 import sequencer
 from projections import fold
 from sequencer import SequencerError
+from sequencer.api.settings import ConnectSettings
 from sequencer.app.registry import BUILT_IN
 from sequencer.documents.importing.counter_file import read_counters
 from sequencer.documents.importing.history_file import read_documents
 from sequencer.documents.importing.table import Table
 from sequencer.engine.chain import decode_intact
 from sequencer.engine.following.logged_event import logged_event
-from sequencer.processor.settings import Settings
 from sequencer.series.definitions import checked
 from sequencer.series.formats import render
 from sequencer.series.periods import first_day, parse_at
@@ -65,11 +65,11 @@ def test_dates_and_periods(text):
 
 
 @many
-@given(st.dictionaries(st.sampled_from(Settings.__struct_fields__) | TEXT, JSON, max_size=2))
+@given(st.dictionaries(st.sampled_from(ConnectSettings.__struct_fields__) | TEXT, JSON, max_size=2))
 def test_settings(given):
     for strict in (True, False):
         with suppress(SequencerError):
-            assert Settings.parse(given, strict=strict).cache_size >= 1
+            assert ConnectSettings.parse(given, strict=strict).cache_size >= 1
 
 
 @many

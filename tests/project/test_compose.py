@@ -9,7 +9,7 @@ import pytest
 import yaml
 
 from hatch_build import MOVED, PACKAGE
-from sequencer.processor.settings import Settings
+from sequencer.api.settings import ConnectSettings
 from sequencer.server.access import Gate
 from testbed.jars import KAFKA_VERSION
 
@@ -84,7 +84,7 @@ def test_the_server_takes_its_settings_and_answers_to_the_other_containers(cli):
     assert "serve" in IMAGE["RUN"]
     variables = server["environment"]
     token = variables["SEQUENCER_TOKEN"].partition(":-")[2].removesuffix("}")
-    gate = Gate(Settings(token=token, allowed_hosts=variables["SEQUENCER_ALLOWED_HOSTS"]))
+    gate = Gate(ConnectSettings(token=token, allowed_hosts=variables["SEQUENCER_ALLOWED_HOSTS"]))
     gate.check_host(f"server:{port}".encode())
 
 

@@ -11,7 +11,7 @@ import pytest
 import sequencer
 from mkdocs_hooks import with_docstrings
 from sequencer import errors
-from sequencer.processor.settings import Settings
+from sequencer.api.settings import ConnectSettings
 from storage_adapters import errors as storage_errors
 from tests.support.release import RUN_WITH_AWAIT
 
@@ -56,7 +56,7 @@ def test_links_and_named_tests_exist(page):
 
 def test_every_setting_is_documented():
     listed = re.findall(r"^\| `(\w+)`", (ROOT / "docs/settings.md").read_text(), re.M)
-    assert set(Settings.__struct_fields__) <= set(listed)
+    assert set(ConnectSettings.__struct_fields__) <= set(listed)
 
 
 def test_the_readme_leads_to_every_page():

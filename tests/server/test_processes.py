@@ -119,7 +119,9 @@ def test_a_blocking_client_imports_a_file(seq, name, tmp_path):
     assert [each.after for each in seq.documents.import_file(file)] == [5, 7]
 
 
-@pytest.mark.parametrize("module", ["commands", "documents", "overlap_search", "reservation_block"])
+@pytest.mark.parametrize(
+    "module", ["commands", "documents", "document_queries", "overlap_search", "reservation_block"]
+)
 def test_the_public_calls_need_no_event_loop(module):
     source = (ROOT / f"sequencer/api/{module}.py").read_text()
     assert not [line for line in re.findall(r".*asyncio\..*", source) if "has_loop" not in line]

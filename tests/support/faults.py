@@ -5,11 +5,11 @@ import time
 from contextlib import asynccontextmanager
 
 import sequencer
-from sequencer.api.connection import EmbeddedTransport
+from sequencer.api.settings import ConnectSettings
+from sequencer.api.transports.embedded import EmbeddedTransport
 from sequencer.app.app import registry_of
 from sequencer.processor.environment import Environment
 from sequencer.processor.processor import Processor
-from sequencer.processor.settings import Settings
 from storage_adapters.memory import MemoryLog, MemoryStore
 
 QUICK = {"flush_interval_seconds": 0.001, "retry_interval_seconds": 0.001}
@@ -93,7 +93,7 @@ class HookedStore(MemoryStore):
 async def connect_to(log, store, app=None, clock=time.time, **settings):
     registry = registry_of(app)
     environment = Environment(
-        Settings.parse(QUICK | settings), registry.kinds, registry.resolver, clock=clock
+        ConnectSettings.parse(QUICK | settings), registry.kinds, registry.resolver, clock=clock
     )
     processor = Processor(log, store, environment)
     try:

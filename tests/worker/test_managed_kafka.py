@@ -12,6 +12,7 @@ import pytest
 from confluent_kafka import admin as kafka
 
 import sequencer
+from sequencer.processor.settings import Settings
 from sequencer.worker.running import run_worker
 from storage_adapters.errors import InvalidInput, StorageError, Unavailable
 from storage_adapters.kafka import open_log
@@ -61,12 +62,14 @@ def user_with(fleet, rights, seconds=3600):
 @asynccontextmanager
 async def working(url, fleet, **settings):
     """A worker in this process. Its failure ends the block."""
-    given = {"log": url, "store": fleet.store, "name": fleet.name, "partitions": 1} | settings
+    parsed = Settings.parse({"name": fleet.name, "partitions": 1} | settings)
     stopping = asyncio.Event()
     options = {"session_timeout_seconds": 6, "health_address": None}
     try:
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(run_worker(sequencer.App(), given, stopping, **options))
+            tasks.create_task(
+                run_worker(sequencer.App(), url, fleet.store, parsed, stopping, **options)
+            )
             yield
             stopping.set()
     except ExceptionGroup as group:

@@ -9,8 +9,8 @@ from sequencer.api.client import Client
 from sequencer.api.commands import Commands
 from sequencer.api.connection import Connecting, Connection, connect
 from sequencer.api.documents import Documents
+from sequencer.api.settings import ConnectOptions
 from sequencer.app.app import App
-from sequencer.processor.settings import ConnectOptions
 from storage_adapters.urls import names_server
 
 

@@ -4,8 +4,8 @@ import re
 import ssl
 from dataclasses import dataclass
 
+from sequencer.api.settings import ConnectSettings
 from sequencer.errors import InvalidInput
-from sequencer.processor.settings import Settings
 from sequencer.protocol.messages import NAME_HEADER, check_token
 from storage_adapters.urls import redact
 
@@ -28,7 +28,7 @@ class Address:
         return b"%b%d\r\n\r\n%b" % (self.post_head, len(body), body)
 
 
-def parse_addresses(url: str, settings: Settings, *, with_name: bool) -> list[Address]:
+def parse_addresses(url: str, settings: ConnectSettings, *, with_name: bool) -> list[Address]:
     """With `with_name`, each request carries `name`, and a server of another name refuses it."""
     headers = f"{NAME_HEADER}: {settings.name}\r\n" if with_name else ""
     if settings.token is not None:

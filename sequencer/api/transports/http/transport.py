@@ -19,6 +19,7 @@ import msgspec
 from msgspec import UNSET, Struct
 from msgspec.structs import replace
 
+from sequencer.api.settings import ConnectSettings
 from sequencer.api.transports.base import ConnectionTransport
 from sequencer.api.transports.http.addresses import Address, parse_addresses
 from sequencer.api.transports.http.wire import HungUp, Lost, NotSent, Wire
@@ -39,7 +40,6 @@ from sequencer.errors import (
 )
 from sequencer.processor.command import Answer, Command
 from sequencer.processor.operations import Operation
-from sequencer.processor.settings import Settings
 from sequencer.protocol.description import ServerDescription
 from sequencer.protocol.dispatch import DIRECT
 from sequencer.protocol.log_reads import LogPage, LogRead, ReadPLog, ReadWLog
@@ -88,7 +88,7 @@ class _Doubt(Struct, gc=False):
 
 class HttpTransport(ConnectionTransport):
     def __init__(self, url: str, given: Mapping[str, Any], wire: Wire) -> None:
-        self._settings = settings = Settings.parse(given)
+        self._settings = settings = ConnectSettings.parse(given)
         self._addresses = parse_addresses(url, settings, with_name="name" in given)
         self._current = 0
         self._wire = wire
