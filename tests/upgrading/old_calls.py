@@ -1,4 +1,4 @@
-"""Calls that the last release has, for either version to make."""
+"""Calls that every release has, for either version to make."""
 
 from datetime import date
 
@@ -32,7 +32,8 @@ async def trade(seq, shop):
     saved, dropped, held = [
         await docs.reserve(shop, "inv", at=DAY, ttl=3600, idempotency_key=key) for key in "efg"
     ]
-    second = await docs.commit(shop, saved.id, object_ref=("o", 2))
+    for _ in range(2):  # Only the first answer has `committed_at`, which format 1 does not store.
+        second = await docs.commit(shop, saved.id, object_ref=("o", 2))
     await docs.cancel(shop, dropped.id, reason="typo")
     await docs.close_period(shop, "inv", 2025, idempotency_key="h")
     quote = await docs.next_sequence("quote", shop, include_year=False, idempotency_key="i")

@@ -1,4 +1,4 @@
-"""The last release shares a log with old features of document numbers, and refuses new ones."""
+"""Release 0.1 shares a log with old features of document numbers, and refuses new ones."""
 
 import json
 import sqlite3

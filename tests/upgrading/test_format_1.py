@@ -16,17 +16,12 @@ from sequencer.recovery.appender import Appender, operator_event
 from storage_adapters.events.event import Origin
 from storage_adapters.events.notes import Restore
 from tests.recovery import harm
-from tests.upgrading.samples import THAT_EVENING, connected, database_from
+from tests.upgrading.samples import THAT_EVENING, connected
 
 FILES = Path(__file__).parents[1] / "format_1"
 EVENTS = 34
 FINDINGS = [("explained", "resumed", 7, 10)]
 FIRST_RECORD = 322_685_000_131_072
-
-
-@pytest.fixture
-def database(embedded):
-    return database_from(FILES, embedded)
 
 
 async def goes_on(deployment):

@@ -16,7 +16,7 @@ from sqlalchemy import NullPool, create_engine
 import sequencer
 from sequencer.sqlalchemy import projector
 from tests.recovery import harm
-from tests.upgrading.samples import THAT_EVENING, connected, database_from
+from tests.upgrading.samples import THAT_EVENING, connected
 
 FILES = Path(__file__).parents[1] / "format_2"
 EVENTS = 43
@@ -26,11 +26,6 @@ END = (
     "v1/2/0:42:d9ba44da40b0958dfa0804bbb7ee05a4b391e9061dbe2e1b212a6617362b6686/"
     "1:1:074d4ae9fba100327b99744c5462b574a253fa24fa338d5528c5a56a7e08cd9b/end"
 )
-
-
-@pytest.fixture
-def database(embedded):
-    return database_from(FILES, embedded)
 
 
 async def goes_on(deployment):

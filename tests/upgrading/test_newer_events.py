@@ -1,4 +1,4 @@
-"""The last release shares a log until something new is used, and then refuses it."""
+"""Release 0.1 shares a log until something new is used, and then refuses it."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""The last release knows a command by its very spelling, and must find that in our receipts."""
+"""Release 0.1 knows a command by its very spelling, and must find that in our receipts."""
 
 import json
 

@@ -1,4 +1,4 @@
-"""This version goes on from the last release, and works beside it during an upgrade."""
+"""This version goes on from each release, and works beside it during an upgrade."""
 
 import asyncio
 import json
@@ -38,8 +38,8 @@ async def we_trade(seq, shop):
     return [await old_calls.trade(seq, shop), await old_calls.look(seq, shop)]
 
 
-async def test_what_the_release_stored_opens_and_continues(deployment, release):
-    theirs = the_release_trades(release, EMBEDDED, "müller", deployment.env)
+async def test_what_the_release_stored_opens_and_continues(deployment, each_release):
+    theirs = the_release_trades(each_release, EMBEDDED, "müller", deployment.env)
     assert await harm.is_clean(deployment)
     for _ in ("from its store", "from its log alone"):
         async with deployment.connect(app=old_calls.app) as seq:
@@ -58,16 +58,18 @@ async def test_what_the_release_stored_opens_and_continues(deployment, release):
     assert await harm.is_clean(deployment)
 
 
-async def test_the_two_versions_share_a_log(deployment, release):
+async def test_the_two_versions_share_a_log(deployment, each_release):
     async with deployment.connect(app=old_calls.app) as seq:
         ours = await we_trade(seq, "acme")
-        assert not list(losses(the_release_trades(release, EMBEDDED, "acme", deployment.env), ours))
+        assert not list(
+            losses(the_release_trades(each_release, EMBEDDED, "acme", deployment.env), ours)
+        )
         rival = await asyncio.create_subprocess_exec(
             sys.executable,
             "-c",
             TICKETS_ON_DEMAND,
-            cwd=release.installed,
-            env=release.env(deployment.env),
+            cwd=each_release.installed,
+            env=each_release.env(deployment.env),
             stdin=PIPE,
             stdout=PIPE,
         )
@@ -82,7 +84,7 @@ async def test_the_two_versions_share_a_log(deployment, release):
     assert sorted(tickets) == list(range(2, 102))
     assert set(await formats(deployment)) == {1}
     assert await harm.is_clean(deployment)
-    verified = release.cli("verify", "--json", env=deployment.env)
+    verified = each_release.cli("verify", "--json", env=deployment.env)
     assert (verified.returncode, json.loads(verified.stdout)["not_compared"]) == (0, [])
 
 
@@ -129,11 +131,11 @@ def replies_to_messages(fleet, shop):
 
 
 @pytest.mark.servers
-async def test_workers_are_upgraded_one_by_one_under_load(url_of, release, monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", str(release.checkout / "examples"))
+async def test_workers_are_upgraded_one_by_one_under_load(url_of, each_release, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(each_release.checkout / "examples"))
     with Fleet(url_of("kafka"), url_of("redis"), 2) as fleet:
         with monkeypatch.context() as patch:
-            patch.setattr("testbed.worker._CHECKOUT", release.installed)
+            patch.setattr("testbed.worker._CHECKOUT", each_release.installed)
             old = await fleet.start(app="worker_app:app")
         old_replies = replies_to_messages(fleet, "before")
         async with fleet.client() as seq:
@@ -164,20 +166,21 @@ async def test_workers_are_upgraded_one_by_one_under_load(url_of, release, monke
         assert taken == [[n, n] for n in range(1, len(taken) + 1)]
 
         env = {"SEQUENCER_LOG": fleet.log, "SEQUENCER_NAME": fleet.name}
-        assert not list(losses(the_release_trades(release, CLIENT, "acme", env), ours))
+        assert not list(losses(the_release_trades(each_release, CLIENT, "acme", env), ours))
         new_replies = replies_to_messages(fleet, "after")
         assert not list(losses(old_replies, new_replies))
-        assert old_replies != new_replies
+        if each_release.version == "0.1":  # Its replies lack fields, so the worker was really old.
+            assert old_replies != new_replies
         assert {event.format for event in await fleet.events()} == {1}
 
 
-async def test_the_release_goes_on_from_our_export_and_our_copy(embedded, release, tmp_path):
+async def test_the_release_goes_on_from_our_export_and_our_copy(embedded, each_release, tmp_path):
     async with embedded.connect(app=old_calls.app) as seq:
         await old_calls.trade(seq, "acme")
     copy, imported = (f"sqlite:///{tmp_path}/{name}.db" for name in ("copy", "imported"))
     async with harm.admin_of(embedded) as admin:
         await admin.export_log(tmp_path / "log.jsonl")
         await admin.copy(copy, to_name="sequencer", seal=True)
-    assert release.cli("import", tmp_path / "log.jsonl", "--log", imported).returncode == 0
+    assert each_release.cli("import", tmp_path / "log.jsonl", "--log", imported).returncode == 0
     for url in (copy, imported):
-        assert release.cli("next", "acme", "ticket", "--log", url).stdout == "2\n"
+        assert each_release.cli("next", "acme", "ticket", "--log", url).stdout == "2\n"
