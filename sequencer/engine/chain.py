@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncGenerator
 from contextlib import aclosing, suppress
+from math import inf
 from typing import Literal
 
 from msgspec import Struct
@@ -28,6 +29,16 @@ class Flaw(Struct, frozen=True):
     first: int
     last: int
     message: str
+
+
+class CheckedPage(Page, kw_only=True):
+    """A page of a PLog. Its `events` are those of its `entries` that are intact."""
+
+    flaws: list[Flaw]
+
+    def ends_intact(self) -> bool:
+        """Whether the next event's link can be checked: a damaged entry's digest proves nothing."""
+        return bool(self.events) and self.events[-1].offset == self.entries[-1].offset
 
 
 def decode_intact(entry: Entry) -> Event:
@@ -73,26 +84,30 @@ def _flaw_of(entry: Entry, message: str) -> Flaw:
 
 
 def note_of(entry: Entry) -> Note | None:
-    if b'"note":{' in entry.data:  # Spares nearly every event its decoding.
+    if b'"note":{' in entry.data:  # Few events have a note, and the rest need no decoding.
         with suppress(LogDamaged):
             return decode_intact(entry).note
     return None
 
 
 class Chain:
+    """One partition of a PLog. Replay, followers and recovery all get its events from `read`."""
+
     def __init__(self, log: PLog, partition: int) -> None:
         self._log = log
         self._partition = partition
         self.label = f"partition {partition} of the log at {log.address}"
-        #: The note of the last event that `pages` has read.
+        #: Whether the last `read` found the event before its start, with the expected digest.
+        self.held_start = False
+        #: The note of the last event that was read.
         self.note: Note | None = None
-        #: Where the log ended when `pages` last read it.
+        #: The checkpoint after the last event that was read.
         self.end = START
         #: The highest format of the events read, which the next event must keep.
         self.format = FIRST_EVENT_FORMAT
 
     def refusal(self) -> StorageError | None:
-        """Why no command may follow the last event read, if that is so."""
+        """The error for any command, if the log ends in a seal or in an unfinished resume."""
         if self.note is None or isinstance(self.note, Resume):
             return None
         if isinstance(self.note, Seal):
@@ -149,44 +164,77 @@ class Chain:
         if await read_copy_mark(self._log, self._partition) == UNFINISHED:
             raise LogMismatch(f"{self.label}: {UNFINISHED_REMEDY}")
 
-    async def pages(
+    def pages(
         self, after: Checkpoint, tail: list[Entry] | None = None
     ) -> AsyncGenerator[Page, None]:
-        """Only damage that a later resume has acknowledged is passed over.
+        """What replay reads: a strict `read` to the end of the log."""
+        return self.read(after, strict=True, tail=tail)
 
-        Reading starts one event early, which shows whether the log still holds `after`, and lets a
-        backend use its position. `tail` is the log from that event on, if it is at hand.
+    async def read(
+        self,
+        after: Checkpoint,
+        *,
+        strict: bool,
+        linked: bool = True,
+        last: int | None = None,
+        max_bytes: float = inf,
+        tail: list[Entry] | None = None,
+    ) -> AsyncGenerator[CheckedPage, None]:
+        """The events from `after` on, up to offset `last`, or the one that fills `max_bytes`.
+
+        `strict` is the policy for damage. With it, a flaw raises `LogDamaged` unless a later resume
+        has acknowledged it, and every page has an event. Without it, each page lists its flaws.
+        The events need not be durable: see `PLog.require_durable`.
+
+        If `linked`, the first event must name the digest of `after`. Reading then starts one event
+        early, which shows whether the log still holds `after`, and lets a backend use its position.
+        `tail` is the log from that earlier event on, if the caller has it already.
         """
-        first, position = (after.offset - 1, after.position) if after.offset > 1 else (1, None)
-        previous: str | None = after.digest
+        offset, previous = after.offset, after.digest if linked else None
+        first, position = (offset - 1, after.position) if linked and offset > 1 else (offset, None)
         resumes: dict[int, Resume] = {}
-        self.note, self.end = None, START
-        read = _only(tail) if tail else self._log.read(self._partition, first, position=position)
-        async with aclosing(read) as pages:
-            async for entries in pages:
-                self.end = Checkpoint.after(entries[-1])
-                self.note = note_of(entries[-1])
-                self.format = max(self.format, format_of(entries[-1]))
-                if entries[0].offset < after.offset and not (entries := entries[1:]):
+        self.held_start, self.note, self.end = offset == 1, None, START
+        log, partition = self._log, self._partition
+        source = _only(tail) if tail else log.read(partition, first, last, position=position)
+        async with aclosing(source) as pages:
+            async for stored in pages:
+                entries = stored
+                if stored[0].offset < offset:
+                    self.held_start, entries = stored[0].digest == after.digest, stored[1:]
+                if max_bytes < inf:
+                    entries, max_bytes = _within(entries, max_bytes)
+                events, flaws = sift(entries, offset, previous)
+                end = self._reach((entries or stored)[-1])
+                if not entries:
                     continue
-                events, flaws = sift(entries, after.offset, previous)
-                for flaw in flaws:
+                for flaw in flaws if strict else ():
                     resumes = resumes or await self.resumes(flaw.last)
                     if not any(each.covers(flaw.first, flaw.last) for each in resumes.values()):
                         raise LogDamaged(f"{self.label}: {flaw.message}; run `sequencer verify`")
-                after = self.end
-                previous = link_after(entries, events)
-                if events:
-                    yield Page(events, after, entries)
+                page = CheckedPage(events, end, entries, flaws=flaws)
+                offset, previous = end.offset, end.digest if page.ends_intact() else None
+                if events or not strict:
+                    yield page
+                if max_bytes <= 0:
+                    return
+
+    def _reach(self, entry: Entry) -> Checkpoint:
+        """Remember `entry` as the last one read, and return the checkpoint after it."""
+        self.end, self.note = Checkpoint.after(entry), note_of(entry)
+        self.format = max(self.format, format_of(entry))
+        return self.end
 
 
 async def _only(entries: list[Entry]) -> AsyncGenerator[list[Entry], None]:
     yield entries
 
 
-def link_after(entries: list[Entry], intact: list[Event]) -> str | None:
-    """The digest that the next event must name. After a damaged one, there is no telling."""
-    return entries[-1].digest if intact and intact[-1].offset == entries[-1].offset else None
+def _within(entries: list[Entry], max_bytes: float) -> tuple[list[Entry], float]:
+    """The entries up to the one that fills `max_bytes`, and the bytes that are left."""
+    for count, entry in enumerate(entries, 1):
+        if (max_bytes := max_bytes - len(entry.data)) <= 0:
+            return entries[:count], max_bytes
+    return entries, max_bytes
 
 
 async def read_events(log: PLog, partition: int, *, strict: bool) -> AsyncGenerator[Event, None]:
@@ -199,19 +247,12 @@ async def read_events(log: PLog, partition: int, *, strict: bool) -> AsyncGenera
 async def read_pages(
     log: PLog, partition: int, after: Checkpoint, *, strict: bool
 ) -> AsyncGenerator[Page, None]:
-    """A partition's durable events. Without `strict`, those that it has lost are passed over."""
+    """A partition's durable events. Without `strict`, damaged and lost ones are passed over."""
     chain = Chain(log, partition)
     chain.note = await chain.last_note()
     if isinstance(refusal := chain.refusal(), LogSealed):
         raise refusal
-    async with aclosing(chain.pages(after) if strict else _intact(log, partition, after)) as pages:
+    async with aclosing(chain.read(after, strict=strict, linked=strict)) as pages:
         async for page in pages:
             await log.require_durable(partition, page.end)
             yield page
-
-
-async def _intact(log: PLog, partition: int, after: Checkpoint) -> AsyncGenerator[Page, None]:
-    async with aclosing(log.read(partition, after.offset)) as pages:
-        async for entries in pages:
-            events, _ = sift(entries, entries[0].offset, None)
-            yield Page(events, Checkpoint.after(entries[-1]), entries)

@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import AsyncGenerator
 from contextlib import aclosing, suppress
 
-from sequencer.engine.chain import Chain, link_after, sift
+from sequencer.engine.chain import Chain
 from sequencer.errors import LogDamaged, LogMismatch
 from sequencer.recovery.deployment import Deployment
 from sequencer.recovery.findings import Finding, finding
@@ -23,8 +23,6 @@ class Walk:
         self.partition = partition
         self.state = state
         self.chain = Chain(deployment.log, partition)
-        #: The next offset to read.
-        self.offset = first
         self.events = 0
         #: The latest time of any event read, and the note of the last one.
         self.time_ms = 0
@@ -34,14 +32,20 @@ class Walk:
         #: The fillers of a resume that has not ended.
         self.fillers: tuple[int, int] | None = None
         self._first = first
-        self._previous: str | None = "" if first == 1 else None
-        self._digest = ""
+        self._at = Checkpoint(first)
+        #: Whether the event before `_at` was read and is intact, so that the next must link to it.
+        self._linked = first == 1
         self._end = 0
         self._resumes: dict[int, Resume] | None = None
 
+    @property
+    def offset(self) -> int:
+        """The next offset to read."""
+        return self._at.offset
+
     def is_at(self, checkpoint: Checkpoint) -> bool:
         """The digest counts too: a store of another history can stand at the same offset."""
-        return (self.offset, self._digest) == (checkpoint.offset, checkpoint.digest)
+        return self._at.is_same_event(checkpoint)
 
     async def resumes(self) -> dict[int, Resume]:
         """Looked for only when something needs explaining."""
@@ -57,17 +61,16 @@ class Walk:
             return
         if to > self._end:
             self._end = (await self.deployment.log.head(self.partition)).offset
-        async with aclosing(self.deployment.log.read(self.partition, self.offset, to - 1)) as pages:
-            async for entries in pages:
-                events, flaws = sift(entries, self.offset, self._previous)
-                for flaw in flaws:
+        pages = self.chain.read(self._at, strict=False, linked=self._linked, last=to - 1)
+        async with aclosing(pages):
+            async for page in pages:
+                for flaw in page.flaws:
                     yield await self._flaw(flaw.kind, flaw.first, flaw.last, flaw.message)
-                for found in await self._fold(events):
+                for found in await self._fold(page.events):
                     yield found
-                self.offset, self._previous = entries[-1].offset + 1, link_after(entries, events)
-                self._digest = entries[-1].digest
-                self.events += len(entries)
-                self.state.spill_if_large(sum(len(entry.data) for entry in entries))
+                self._at, self._linked = page.end, page.ends_intact()
+                self.events += len(page.entries)
+                self.state.spill_if_large(sum(len(entry.data) for entry in page.entries))
                 task = f"reading partition {self.partition}"
                 self.deployment.progress(task, self.offset - 1, self._end - 1)
                 await asyncio.sleep(0)

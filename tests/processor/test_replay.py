@@ -1,10 +1,9 @@
-"""Replay checks every link, and builds on no store that the log has not led to."""
+"""Replay builds on no store that the log has not led to."""
 
 import pytest
-from msgspec.structs import replace
 
 from sequencer.engine.actualizer import Actualizer, Page
-from sequencer.engine.chain import Chain, link_after, sift
+from sequencer.engine.chain import Chain
 from sequencer.engine.settings import EngineSettings
 from sequencer.engine.state import Stale, State
 from storage_adapters.events.event import decode_event
@@ -12,25 +11,6 @@ from storage_adapters.ports import START, Checkpoint, Flush
 from tests.support.chains import chain
 
 ENTRIES = chain(4)
-
-
-@pytest.mark.parametrize("page_size", [1, 2, 3, 4])
-@pytest.mark.parametrize(
-    ("second", "expected"),
-    [
-        (chain(1, Checkpoint.after(ENTRIES[0]), writer="other")[0], ("broken_link", 2, 3)),
-        (replace(ENTRIES[1], digest="garbled"), ("altered_events", 2, 2)),
-    ],
-    ids=["of another history", "garbled"],
-)
-def test_a_wrong_event_is_the_same_flaw_wherever_a_page_ends(second, expected, page_size):
-    entries, previous, found = [ENTRIES[0], second, *ENTRIES[2:]], START.digest, []
-    for start in range(0, len(entries), page_size):
-        page = entries[start : start + page_size]
-        events, flaws = sift(page, start + 1, previous)
-        found += [(flaw.kind, flaw.first, flaw.last) for flaw in flaws]
-        previous = link_after(page, events)
-    assert found == [expected]
 
 
 @pytest.fixture

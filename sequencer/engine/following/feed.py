@@ -13,7 +13,7 @@ from math import inf
 from cachetools import LRUCache
 from msgspec import Struct
 
-from sequencer.engine.chain import Chain, sift
+from sequencer.engine.chain import Chain
 from sequencer.engine.following.follower import Batch, BatchQuery, BatchReply
 from sequencer.engine.following.logged_event import as_logged
 from sequencer.engine.following.position import Position
@@ -36,6 +36,9 @@ class _Stretch(Struct):
 
     events: list[Event]
     entries: list[Entry]
+
+    def keep_first(self, count: int) -> None:
+        del self.events[count:], self.entries[count:]
 
 
 class _Sealed(Struct):
@@ -197,46 +200,34 @@ class Feed:
         self, partition: int, after: Checkpoint, count: int, max_bytes: int
     ) -> _Stretch:
         """Up to `count` durable events. It ends in an intact one, which a position can name."""
-        entries = await self._entries(partition, after, count, max_bytes)
-        events, flaws = sift(entries, after.offset, after.digest)
-        if flaws:
-            events = [event for event in events if event.offset < flaws[0].first]
-        if not events:  # Damage comes next. The chain raises, unless a resume has acknowledged it.
-            async with aclosing(Chain(self._log, partition).pages(after)) as pages:
-                if not (page := await anext(pages, None)):
-                    raise self._taken_back(partition)
-            events = page.events[:count]
-            intact = {event.offset for event in events}
-            entries = [entry for entry in page.entries if entry.offset in intact]
-        stretch = _Stretch(events, entries[: len(events)])
+        chain, stretch = Chain(self._log, partition), _Stretch([], [])
+        pages = chain.read(after, strict=False, last=after.offset + count - 1, max_bytes=max_bytes)
+        async with aclosing(pages):
+            async for page in pages:
+                stretch.events += page.events
+                stretch.entries += page.entries
+                if page.flaws:  # The follower gets the events before the damage first.
+                    stretch.keep_first(max(0, page.flaws[0].first - after.offset))
+                    break
+        if not chain.held_start:
+            self._held.pop((partition, after.digest), None)
+            raise await self._not_held(partition, after)
+        if not stretch.events:
+            stretch = await self._past_damage(chain, partition, after)
+            stretch.keep_first(count)
         try:
             await self._log.require_durable(partition, Checkpoint.after(stretch.entries[-1]))
         except LogMismatch:
             raise self._taken_back(partition) from None
         return stretch
 
-    async def _entries(
-        self, partition: int, after: Checkpoint, count: int, max_bytes: int
-    ) -> list[Entry]:
-        """Reading starts one event early, to see that the log still holds `after`."""
-        first, last = max(1, after.offset - 1), after.offset + count - 1
-        entries: list[Entry] = []
-        held = after == START
-        read = self._log.read(partition, first, last, position=None if held else after.position)
-        async with aclosing(read) as pages:
-            async for page in pages:
-                if not held:
-                    if not (held := after.is_same_event(Checkpoint.after(page[0]))):
-                        break
-                    page = page[1:]
-                for index, entry in enumerate(page, 1):
-                    if (max_bytes := max_bytes - len(entry.data)) <= 0:
-                        return entries + page[:index]
-                entries += page
-        if not held:
-            self._held.pop((partition, after.digest), None)
-            raise await self._not_held(partition, after)
-        return entries
+    async def _past_damage(self, chain: Chain, partition: int, after: Checkpoint) -> _Stretch:
+        """The next intact events. Raises `LogDamaged` unless a resume has acknowledged the flaw."""
+        async with aclosing(chain.read(after, strict=True)) as pages:
+            if not (page := await anext(pages, None)):
+                raise self._taken_back(partition)
+        intact = {event.offset for event in page.events}
+        return _Stretch(page.events, [entry for entry in page.entries if entry.offset in intact])
 
     def _taken_back(self, partition: int) -> Unavailable:
         """Nobody was told of these events, so the next try goes on without them."""
