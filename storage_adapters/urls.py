@@ -1,10 +1,10 @@
 """Opens the log and the store that URLs name. A driver is imported only when its URL is used."""
 
-import os
 import re
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from importlib import import_module
+from pathlib import Path
 
 from storage_adapters.errors import InvalidInput, LogMismatch
 from storage_adapters.ports import Options, PLog, Store
@@ -53,12 +53,17 @@ def _without_driver(url: str) -> str:
     return f"postgresql://{rest}"
 
 
+def sqlite_file(url: str) -> Path:
+    """The real path in a `sqlite:///` URL. Raises `OSError` or `RuntimeError` if it has none."""
+    return Path(url.removeprefix("sqlite:///")).expanduser().resolve()
+
+
 def place_of(url: str) -> str:
     """The file or server that a URL names, the same from any folder and with no password."""
-    path = url.removeprefix("sqlite:///")
-    if path == url:
-        return redact(_without_driver(url))
-    return f"sqlite:///{os.path.realpath(os.path.expanduser(path))}"
+    if url.startswith("sqlite:///"):
+        with suppress(OSError, RuntimeError):  # Opening the URL reports what is wrong with it.
+            return f"sqlite:///{sqlite_file(url)}"
+    return redact(_without_driver(url))
 
 
 def same_place(one: str, other: str) -> bool:

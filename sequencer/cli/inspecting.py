@@ -15,7 +15,7 @@ from sequencer.cli.common import (
     with_common_options,
 )
 from sequencer.cli.logs import LogLevel
-from sequencer.cli.output import say, say_json, say_table
+from sequencer.cli.output import say, say_hint, say_json, say_table
 from sequencer.recovery.findings import Verification
 from sequencer.recovery.heads import PartitionStatus
 
@@ -42,7 +42,7 @@ async def status(
             sys.stdout.flush()
             await asyncio.sleep(_WATCH_SECONDS)
     if any(each.state not in ("ok", "sealed") for each in found):
-        print("a partition does not serve; `sequencer verify` tells why", file=sys.stderr)
+        say_hint("a partition does not serve; `sequencer verify` tells why")
         raise typer.Exit(EXIT_REFUSED)
 
 

@@ -26,6 +26,11 @@ def say(line: object) -> None:
     print(printable(line))
 
 
+def say_hint(line: str) -> None:
+    """A hint goes to standard error, so that a pipe gets only the result."""
+    print(printable(line), file=sys.stderr)
+
+
 def say_json(value: Any) -> None:
     """One line of ASCII JSON."""
     print(json.dumps(msgspec.to_builtins(value)))

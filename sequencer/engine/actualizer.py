@@ -56,11 +56,7 @@ class Actualizer:
         await self._log.require_complete()
         await state.restart_from(stored)
         first = stored.checkpoint.offset
-        try:
-            replayed = await self.catch_up()
-        except LogDamaged:
-            await self._require_same_log()
-            raise
+        replayed = await self.catch_up()
         seconds = clock() - started
         logger.info(
             "%s actualized from offset %d to %d: %d events replayed in %.3f s",
@@ -100,18 +96,16 @@ class Actualizer:
                 if not state.behind:
                     return state.head.offset - first
                 pages = None
-        except BaseException:
+        except BaseException as error:
             state.stale = True
+            if isinstance(error, LogDamaged | LogMismatch):
+                await self._require_same_log()
             raise
 
     async def _apply(self, page: Page, *, ask_store: bool) -> None:
         state = self._state
         if state.full:
-            try:
-                await state.flush()
-            except LogMismatch:
-                await self._require_same_log()
-                raise
+            await state.flush()
         while page.events:
             if state.stale:
                 raise Stale

@@ -1,5 +1,6 @@
 """Tells a repeat of a command from another command that reuses its idempotency key."""
 
+from collections import ChainMap
 from collections.abc import Iterator
 from functools import cache, lru_cache
 from itertools import product
@@ -30,16 +31,17 @@ def fingerprints(command: Command, operation: Operation) -> Iterator[str]:
         return
     if type(built_in) is Next:
         yield _remembered_as_sent(command.name, command.payload)
-    elif any(isinstance(part, msgspec.Struct) for part in msgspec.structs.astuple(built_in)):
-        yield _fingerprint(command.name, _without_defaults(built_in))
-    yield _as_sent(command.name, command.payload)
+    else:
+        if any(isinstance(part, msgspec.Struct) for part in msgspec.structs.astuple(built_in)):
+            yield _fingerprint(command.name, _without_defaults(built_in))
+        yield _as_sent(command.name, command.payload)
     given = _without_defaults(built_in)
     spellings = [_spellings(name, value) for name, value in given.items()]
     for name, default in _defaults(type(built_in)):
         if name not in given:
-            spellings.append([None, *_spellings(name, default)])
+            spellings.append([{}, *_spellings(name, default)])
     for choice in product(*spellings):
-        yield _fingerprint(command.name, dict(filter(None, choice)))
+        yield _fingerprint(command.name, dict(ChainMap(*choice)))
 
 
 def _fingerprint(name: str, *payload: Any) -> str:
@@ -68,7 +70,7 @@ def _defaults(kind: type[Operation]) -> list[tuple[str, Any]]:
     ]
 
 
-def _spellings(name: str, value: Any) -> list[tuple[str, Any] | None]:
+def _spellings(name: str, value: Any) -> list[dict[str, Any]]:
     """A number such as 300.0 may also be spelt as 300."""
-    whole = [(name, int(value))] if isinstance(value, float) and value.is_integer() else []
-    return [(name, value), *whole]
+    whole = [{name: int(value)}] if isinstance(value, float) and value.is_integer() else []
+    return [{name: value}, *whole]

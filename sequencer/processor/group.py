@@ -175,8 +175,7 @@ class Group:
             if command.deadline_ms is not None:
                 expires_ms = command.deadline_ms + _KEPT_PAST_DEADLINE_MS
             key = IdempotencyKey(command.key, next(fingerprints(command, operation)), expires_ms)
-        # A 16th keyword would make Python build a dictionary for every event.
-        event = Event(
+        return Event(
             format=self.format,
             offset=draft.plog_offset,
             previous=self.entries[-1].digest if self.entries else self.after.digest,
@@ -192,12 +191,11 @@ class Group:
             payload=Raw(command.payload) if command.log_payload else NULL,
             result=Raw(result),
             key=key,
+            actor=command.actor,
+            trace_id=command.trace_id,
+            origin=command.origin,
+            wlog_index=settings.wlog_index,
         )
-        event.actor = command.actor
-        event.trace_id = command.trace_id
-        event.origin = command.origin
-        event.wlog_index = settings.wlog_index
-        return event
 
     def _stage(self, event: Event) -> None:
         entry = encode_event(event)

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator
 from datetime import date
-from itertools import chain, groupby, islice
+from itertools import groupby, islice
 from typing import Any
 
 from msgspec import Raw
@@ -48,16 +48,14 @@ class Restorer:
 
     def numbers(self, firsts: dict[str, int]) -> Iterator[Event]:
         """The margin counts from a sequence's value in `firsts`, if that is higher."""
-        if unused := {name: first - 1 for name, first in firsts.items()}:
-            for key in chain(self._logged.keys(NUMBERS.letter), self._known.keys(NUMBERS.letter)):
-                self._known.put(key, at_least(unused, self._known.get(key)))
-                self._known.spill_if_large(len(key))
+        unused = {name: first - 1 for name, first in firsts.items()}
         for key in self._logged.keys(NUMBERS.letter):
             self._known.put(key, at_least(self._logged.get(key), self._known.get(key)))
             self._known.spill_if_large(len(key))
         for key in self._known.keys(NUMBERS.letter):
             if workspace := split_key(key)[0]:
-                yield from self._raise(workspace, self._logged.get(key) or {}, self._known.get(key))
+                known = at_least(unused, self._known.get(key))
+                yield from self._raise(workspace, self._logged.get(key) or {}, known)
 
     def values(self, *, log_wins: bool) -> Iterator[Event]:
         """With `log_wins`, a record or a binding that both sides have stays as the log has it."""

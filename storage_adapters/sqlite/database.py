@@ -27,6 +27,7 @@ from storage_adapters.sqlite.connection import SqliteConnection, code_of, is_loc
 from storage_adapters.sqlite.files import Files
 from storage_adapters.sqlite.forks import Slot
 from storage_adapters.threads import DaemonExecutor
+from storage_adapters.urls import sqlite_file
 
 T = TypeVar("T")
 Work = Callable[[sqlite3.Connection], T]
@@ -36,7 +37,7 @@ _LOCK_POLL_SECONDS = 0.0005
 _BRIEF_SECONDS = 0.002
 
 
-def _path_of(url: str) -> Path:
+def _checked_path(url: str) -> Path:
     text = url.removeprefix("sqlite:///")
     if text == url or not text:
         raise InvalidInput(
@@ -47,7 +48,7 @@ def _path_of(url: str) -> Path:
     if "?" in text or not text.isprintable():
         raise InvalidInput("a SQLite URL takes no options and no control characters")
     try:
-        path = Path(text).expanduser().resolve()
+        path = sqlite_file(url)
         if path.is_dir():
             raise InvalidInput(f"{url} is a folder; add a file name")
     except (OSError, RuntimeError) as error:
@@ -58,7 +59,7 @@ def _path_of(url: str) -> Path:
 class Database:
     def __init__(self, url: str, options: Options, *, durable: bool) -> None:
         self.address = url
-        self.path = _path_of(url)
+        self.path = _checked_path(url)
         self._options = options
         self._durable = durable
         self._files = Files(self.path, url)
