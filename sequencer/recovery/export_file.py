@@ -17,7 +17,7 @@ from msgspec import Meta, Raw, Struct
 from sequencer.engine.chain import sift
 from sequencer.errors import InvalidInput, StorageError, require_known_format
 from sequencer.recovery.deployment import Progress
-from sequencer.recovery.sources import Batch, EventSource
+from sequencer.recovery.sources import EventSource, SourceBatch
 from sequencer.routing import partition_of
 from storage_adapters.events.event import UNDECODABLE, Entry, Event
 from storage_adapters.ports import MAX_APPEND_BYTES, START, Checkpoint
@@ -115,9 +115,9 @@ class ExportFile:
     def rewind(self) -> None:
         """Each reading starts from the top."""
 
-    async def batches(self) -> AsyncGenerator[Batch, None]:
+    async def batches(self) -> AsyncGenerator[SourceBatch, None]:
         heads = [START] * self.partitions
-        batch: Batch = (0, [])
+        batch: SourceBatch = (0, [])
         with closing(self._lines()) as lines:
             next(lines, "")
             for text in lines:

@@ -13,7 +13,7 @@ from storage_adapters.events.notes import Filler, Seal
 from storage_adapters.ports import PAGE_ITEMS, START, Checkpoint, PLog
 
 #: A partition, and consecutive events of it, both as stored and decoded.
-Batch = tuple[int, list[tuple[Entry, Event]]]
+SourceBatch = tuple[int, list[tuple[Entry, Event]]]
 
 
 class EventSource(Protocol):
@@ -22,7 +22,7 @@ class EventSource(Protocol):
     def rewind(self) -> None:
         """Start from the first event again."""
 
-    def batches(self) -> AsyncGenerator[Batch, None]:
+    def batches(self) -> AsyncGenerator[SourceBatch, None]:
         """The events that were not yet yielded, partition by partition. Raises at damage."""
 
 
@@ -39,7 +39,7 @@ class LogSource:
         self._read = [START] * self.partitions
         self._given = [START] * self.partitions
 
-    async def batches(self) -> AsyncGenerator[Batch, None]:
+    async def batches(self) -> AsyncGenerator[SourceBatch, None]:
         for partition in range(self.partitions):
             chain = Chain(self._log, partition)
             await chain.require(self._read[partition], "this copy")

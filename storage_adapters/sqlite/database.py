@@ -56,7 +56,7 @@ def _checked_path(url: str) -> Path:
     return path
 
 
-class Database:
+class SqliteDatabase:
     def __init__(self, url: str, options: Options, *, durable: bool) -> None:
         self.address = url
         self.path = _checked_path(url)

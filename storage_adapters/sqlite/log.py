@@ -9,7 +9,7 @@ from storage_adapters.errors import LogMismatch
 from storage_adapters.events.event import Entry
 from storage_adapters.ports import PAGE_BYTES, PAGE_ITEMS, START, Access, Checkpoint, Options, PLog
 from storage_adapters.rules import Verdict, judge_append, settle_partitions
-from storage_adapters.sqlite.database import Database, Work
+from storage_adapters.sqlite.database import SqliteDatabase, Work
 from storage_adapters.sqlite.rows import fetch_page, insert_rows
 from storage_adapters.sqlite.turns import Turns
 
@@ -27,7 +27,7 @@ _Page = tuple[list[Entry], int]
 
 
 class SqliteLog(PLog):
-    def __init__(self, database: Database, log: int, partitions: int) -> None:
+    def __init__(self, database: SqliteDatabase, log: int, partitions: int) -> None:
         self.address = database.address
         self.partitions = partitions
         self._database = database
@@ -149,7 +149,7 @@ async def open_log(url: str, options: Options) -> PLog:
             )
         return found
 
-    database = Database(url, options, durable=True)
+    database = SqliteDatabase(url, options, durable=True)
     try:
         await database.open(create=options.access is Access.CREATE)
         found = await database.read(find)

@@ -18,7 +18,7 @@ from storage_adapters.ports import (
     Store,
 )
 from storage_adapters.sqlite.connection import code_of
-from storage_adapters.sqlite.database import Database, Work
+from storage_adapters.sqlite.database import SqliteDatabase, Work
 from storage_adapters.sqlite.rows import chunks, fetch_page, insert_rows, placeholders
 from storage_adapters.sqlite.schema import has_store_tables, restore_store_tables
 
@@ -32,7 +32,7 @@ _DROP_EXPIRED = """DELETE FROM state WHERE store = :store AND partition = :parti
 
 
 class SqliteStore(Store):
-    def __init__(self, database: Database, options: Options) -> None:
+    def __init__(self, database: SqliteDatabase, options: Options) -> None:
         self.address = database.address
         self._database = database
         self._name = options.name
@@ -204,7 +204,7 @@ class SqliteStore(Store):
 
 
 async def open_store(url: str, options: Options) -> Store:
-    store = SqliteStore(Database(url, options, durable=False), options)
+    store = SqliteStore(SqliteDatabase(url, options, durable=False), options)
     try:
         await store.open()
         return store

@@ -29,7 +29,7 @@ _TICKET_BYTES = 8
 _LOOK_SECONDS = 0.05
 
 
-class Place:
+class Waiter:
     """One writer's entry in a queue, and its pipe. Raises `OSError` if it cannot have one."""
 
     def __init__(self, prefix: str) -> None:

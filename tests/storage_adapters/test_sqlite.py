@@ -10,13 +10,13 @@ import pytest
 
 from storage_adapters.ports import Options
 from storage_adapters.sqlite import database as module
-from storage_adapters.sqlite.database import Database
+from storage_adapters.sqlite.database import SqliteDatabase
 
 
 @pytest.fixture
 async def database(tmp_path, monkeypatch):
     monkeypatch.setattr(module, "_BRIEF_SECONDS", 60.0)  # Any real disk is quicker.
-    opened = Database(f"sqlite:///{tmp_path}/numbers.db", Options(), durable=True)
+    opened = SqliteDatabase(f"sqlite:///{tmp_path}/numbers.db", Options(), durable=True)
     await opened.open(create=True)
     await opened.write(lambda _: None)  # The first write finds out how quick the disk is.
     yield opened

@@ -16,12 +16,14 @@ from storage_adapters.errors import (
 )
 from storage_adapters.ports import START, Access, Checkpoint, Flush, Options, Snapshot
 from storage_adapters.sqlite import open_store
-from storage_adapters.sqlite.database import Database
+from storage_adapters.sqlite.database import SqliteDatabase
 
 
 @pytest.fixture
 async def database(tmp_path):
-    opened = Database(f"sqlite:///{tmp_path}/n.db", Options(timeout_seconds=0.01), durable=True)
+    opened = SqliteDatabase(
+        f"sqlite:///{tmp_path}/n.db", Options(timeout_seconds=0.01), durable=True
+    )
     yield await opened.open(create=True)
     await opened.close()
 
@@ -73,7 +75,7 @@ async def test_every_connection_that_can_write_asks_macos_for_a_real_sync(tmp_pa
         return opened
 
     monkeypatch.setattr(sqlite3, "connect", traced)
-    database = Database(f"sqlite:///{tmp_path}/n.db", Options(), durable=True)
+    database = SqliteDatabase(f"sqlite:///{tmp_path}/n.db", Options(), durable=True)
     await database.open(create=True)
     await database.close()
     used = [script for script in scripts if script]
@@ -81,7 +83,7 @@ async def test_every_connection_that_can_write_asks_macos_for_a_real_sync(tmp_pa
 
 
 async def test_a_reader_cannot_write(database):
-    reader = Database(database.address, Options(access=Access.READ), durable=True)
+    reader = SqliteDatabase(database.address, Options(access=Access.READ), durable=True)
     await reader.open(create=False)
     with pytest.raises(StorageError, match="readonly"):
         await reader.write(lambda sql: sql.execute("DELETE FROM plog"))
