@@ -32,7 +32,7 @@ def document_cell(value: Any) -> Any:
     if isinstance(value, tuple):
         return ":".join(value)
     if isinstance(value, list):
-        # Not 1-4, which a spreadsheet would turn into a date.
+        # A spreadsheet would turn 1-4 into a date, so a run is written as 1..4.
         return ", ".join(
             (f"{first}..{last}" if last > first else str(first))
             + "".join(f" ({r})" for r in reason)

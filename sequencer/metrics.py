@@ -58,7 +58,7 @@ class LowestOfTenants:
 
     def _show(self, labels: tuple[str, str], values: dict[str, float]) -> None:
         self._values[labels] = values
-        # A copy, since the scrape runs in another thread.
+        # The scrape runs in another thread, so it reads a copy of the values.
         self._gauge.labels(*labels).set_function(lambda: min(values.copy().values(), default=0))
 
 

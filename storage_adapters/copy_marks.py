@@ -20,7 +20,7 @@ UNFINISHED_REMEDY = (
 )
 
 _FORMAT = 1
-#: Above the partitions of any log.
+#: No log has this many partitions, so the side partitions collide with none.
 _FIRST_SIDE_PARTITION = 4096
 
 
@@ -59,7 +59,7 @@ async def set_copy_mark(log: PLog, partition: int, mark: str) -> None:
         await log.set_copy_mark(partition, mark)
         return
     side, data = _FIRST_SIDE_PARTITION + partition, msgspec.json.encode(_Mark(_FORMAT, mark))
-    while True:  # An append loses only to another copy's, which sets few marks.
+    while True:  # Only another copy's few marks can beat this append, so the loop ends.
         head = await log.head(side)
         if await log.append(side, head, [Entry(head.offset, data, digest_of(data))]):
             return

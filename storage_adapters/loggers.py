@@ -16,7 +16,7 @@ class SafeLogger(logging.LoggerAdapter[logging.Logger]):
         try:
             self.logger.log(level, msg, *args, **kwargs, stacklevel=2)
         except Exception:
-            with suppress(Exception):  # As `logging` reports a handler's error.
+            with suppress(Exception):  # `logging` reports a handler's error in this way.
                 traceback.print_exc()
 
 

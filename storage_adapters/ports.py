@@ -130,7 +130,7 @@ class PLog(ABC):
         So what was only read is told to nobody before this call, or a later append, has vouched
         for it. Raises `Unavailable` while it cannot, and `LogMismatch` if the event is gone.
         """
-        return  # For a log that shows only what is durable.
+        return  # This default suits a log that shows only durable events.
 
     def turn(
         self,
@@ -196,7 +196,7 @@ class Flush(Struct, frozen=True, kw_only=True):
         return Snapshot(self.to, self.generation + self.repair)
 
     def applies_to(self, stored: Snapshot) -> bool:
-        """The digest counts too: at the same offset, a store may hold another log's events."""
+        """Whether the store is at `base`. With another digest, it holds another log's events."""
         return stored.generation == self.generation and stored.checkpoint.is_same_event(self.base)
 
 

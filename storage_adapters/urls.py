@@ -39,7 +39,7 @@ def redact(url: str) -> str:
 
 
 def names_server(url: object) -> bool:
-    """Whether it is the URL of a `sequencer serve`, which has a log but is none."""
+    """Whether the URL names a `sequencer serve`, and not a log or a store."""
     return isinstance(url, str) and url.startswith(("http://", "https://", "http+unix://"))
 
 
@@ -117,7 +117,7 @@ async def open_storage(
         if log_url.partition("://")[0] not in _STORES:
             raise InvalidInput(f"the log {redact(log_url)} needs a store, such as redis://HOST")
         store_url = log_url
-    store_module = _module_for("store", store_url, _STORES)  # Before a log is created.
+    store_module = _module_for("store", store_url, _STORES)  # A wrong URL creates no log.
     async with AsyncExitStack() as stack:
         log = await open_log(log_url, options)
         stack.push_async_callback(log.close)

@@ -43,7 +43,7 @@ class Admin:
         self._log_url, self._store_url = log, store
         self._settings = settings
         self._progress = progress
-        # What reads stays open between calls. What writes is opened for one call.
+        # Read-only storage stays open between calls. Storage for writing is opened per call.
         self._stack = AsyncExitStack()
         self._opening = asyncio.Lock()
         self._read_log: PLog | None = None
@@ -172,7 +172,7 @@ class Admin:
         log, successor = source.log, sealing.name_successor(to_log, name)
         sealed = [await sealing.is_sealed_for(log, p, successor) for p in range(log.partitions)]
         target = self._target(to_log, to_store, name, partitions, log.partitions)
-        # The successor of a sealed log exists. Made anew, it would repeat what it has issued.
+        # A sealed log's successor must exist: a new one would repeat the numbers issued since.
         async with target._open(Access.WRITE if any(sealed) else Access.CREATE) as deployment:
             copier = copying.Copier(LogSource(log, self._progress), deployment)
             await copier.begin()

@@ -1,4 +1,4 @@
-"""The demo's victim. Prints how many events it replayed, then numbers until it is killed."""
+"""The process that the demo kills. It prints how many events it replayed, and then numbers."""
 
 import asyncio
 import logging

@@ -45,7 +45,7 @@ class _JsonFormatter(logging.Formatter):
 
 
 class _StandardError:
-    """Looked up at each line, since a progress bar replaces the stream to stay below the lines."""
+    """Looks `sys.stderr` up for each line, since a progress bar replaces that stream."""
 
     def write(self, text: str) -> None:
         sys.stderr.write(text)

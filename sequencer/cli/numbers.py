@@ -29,7 +29,7 @@ async def next_number(
     as_json: AsJson = False,
 ) -> None:
     """Take the next number of a sequence, and print it."""
-    check_text("workspace", workspace)  # Before a log is created.
+    check_text("workspace", workspace)  # A wrong argument must not create a log.
     check_text("sequence name", sequence)
     async with invocation.connect(load_app(application)) as seq:
         number = await seq.next(workspace, sequence, kind=kind, idempotency_key=idempotency_key)

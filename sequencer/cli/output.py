@@ -70,7 +70,7 @@ class Listing:
 
     def __enter__(self) -> Self:
         if self._csv:
-            configure_output(encoding="utf-8")  # Windows' default for a file cannot hold all names.
+            configure_output(encoding="utf-8")  # Windows' default encoding lacks many characters.
             self._csv.writerow(self._headings)
         return self
 

@@ -47,7 +47,7 @@ def run(
     found = _load(projectors)
     address = None if metrics_port is None else (metrics_host, metrics_port)
     seq = _connect(invocation)
-    # Entering it would connect at once, and a runner that waits is to outlast an outage.
+    # `with seq` connects at once, but a runner that waits must start even during an outage.
     with closing(seq) if wait else seq:
         if asyncio.run(_run_all(found, seq, wait, address)):
             raise typer.Exit(EXIT_REFUSED)
@@ -121,7 +121,7 @@ def _load_one(name: str) -> Projector:
 
 
 def _connect(invocation: Invocation) -> BlockingConnection:
-    """It creates no log, and writes no event."""
+    """A connection that creates no log, and writes no event."""
     only_reading = {"create": False, "reclaim_interval_seconds": 0, "verify_interval_seconds": 0}
     return connect_blocking(**invocation.settings() | only_reading)
 
@@ -132,7 +132,7 @@ async def _run_all(
     wait: bool,
     health_address: tuple[str, int] | None,
 ) -> list[str]:
-    """Each has a thread, so that one that fails holds up no other. Returns why some have ended."""
+    """Run each projector in a thread, so that none holds up another. Returns their errors."""
     stop, ended = threading.Event(), []
 
     def work(projector: Projector) -> None:

@@ -21,7 +21,7 @@ class Page(Struct):
 
     events: list[Event]
     end: Checkpoint
-    #: As the log holds them, if it is a PLog.
+    #: The events as a PLog stores them. A user's own log has no entries.
     entries: list[Entry] = []
 
 
@@ -51,7 +51,7 @@ class Actualizer:
         state.stale = True
         stored = await state.store.read(state.partition, [])
         await self._log.require(stored.checkpoint, f"the store at {state.store.address}")
-        if state.durable != stored.checkpoint:  # Log and store may have gone back together.
+        if state.durable != stored.checkpoint:  # Log and store may both have been restored.
             await self._log.require(state.durable, "this process")
         await self._log.require_complete()
         await state.restart_from(stored)
@@ -69,7 +69,10 @@ class Actualizer:
         )
 
     async def _require_same_log(self) -> None:
-        """A failover may drop events that were only read. An error after that is a false alarm."""
+        """Raise `Stale` if a failover has dropped replayed events that were not durable yet.
+
+        Nobody was told of those events, so the error that their loss causes is a false alarm.
+        """
         state = self._state
         if state.head.offset > state.durable.offset:
             try:
@@ -86,11 +89,11 @@ class Actualizer:
                 due = state.base
                 async with aclosing(pages or self._log.pages(state.head)) as tail:
                     async for page in tail:
-                        # On a long way, look whether another writer's flush offers a short cut.
+                        # In a long replay, another writer may have flushed further meanwhile.
                         long_way = state.head.offset - first >= PAGE_ITEMS
                         await self._apply(page, ask_store=long_way)
                         if long_way:
-                            await asyncio.sleep(0)  # Other partitions must not wait for it all.
+                            await asyncio.sleep(0)  # A long replay must not block other tasks.
                 if state.stale or state.head.offset < due.offset:
                     raise Stale  # The store holds events that the log does not.
                 if not state.behind:

@@ -1,4 +1,4 @@
-"""Writes a partition's changes to the store in batches, behind the callers."""
+"""Writes a partition's changes to the store in batches, in the background."""
 
 import asyncio
 from contextlib import suppress
@@ -37,13 +37,13 @@ class Flusher:
                     await asyncio.sleep(settings.retry_interval_seconds)
 
     async def _try_flush(self, *, unless_another: bool = False) -> bool:
-        """All writers of a partition have the same changes to flush, and one is enough."""
+        """With `unless_another`, leave the flush to another writer: all have the same changes."""
         try:
-            with suppress(Stale):  # The state has told its owner.
+            with suppress(Stale):  # The state has already asked its owner to actualize.
                 if not (unless_another and await self._state.another_flushes()):
                     await self._state.flush()
         except Exception as error:
-            if isinstance(error, LogMismatch):  # Events that were only read back are gone.
+            if isinstance(error, LogMismatch):  # A failover has dropped replayed events.
                 self._state.invalidate()
             if self.error is None:
                 logger.warning("%s cannot flush, and will retry: %s", self._state.label, error)

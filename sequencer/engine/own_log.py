@@ -86,7 +86,7 @@ class OwnLog:
         for name, number in pairs:
             if not isinstance(number, int):
                 raise InvalidInput(f"event {event.offset} holds {number!r} for {name!r}: no int")
-            # One below a declared first value is kept, in case that value is lowered again.
+            # A number below the declared first value is kept, since that value may be lowered.
             if highest.get(name, 0) < number < ranges.get(name, ANY_NUMBER).stop:
                 highest[check_text("sequence name", name)] = int(number)
         return Event(
@@ -96,7 +96,7 @@ class OwnLog:
             writer="",
             time_ms=0,
             workspace=check_identifier("workspace", event.workspace),
-            wlog_offset=0,  # Here it is a sequence like any other, and comes with the numbers.
+            wlog_offset=0,  # In a user's own log, the WLog offset is one of the `numbers`.
             command="",
             numbers={name: (number, number) for name, number in highest.items()},
             wlog_index=False,

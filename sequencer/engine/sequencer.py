@@ -89,7 +89,7 @@ class Sequencer:
         self._wanted = asyncio.Event()
         self._changed = asyncio.Event()
         self._closing: asyncio.Task[None] | None = None
-        # The transaction.
+        # These fields describe the open transaction.
         self._kind = self._key = ""
         self._workspace: object = object()
         self._offset = 0
@@ -114,8 +114,8 @@ class Sequencer:
         try:
             self._ranges = self._kinds.ranges[kind]
         except (KeyError, TypeError):
-            self._ranges = self._kinds.of_kind(kind)  # This says what is wrong.
-        if workspace is not self._workspace:  # Identifiers are immutable.
+            self._ranges = self._kinds.of_kind(kind)  # This raises `UnknownKind`.
+        if workspace is not self._workspace:  # The same identifier has the same key.
             plain = type(workspace) is str or type(workspace) is int
             self._key = _remembered_key(workspace) if plain else _key_of(workspace)
             self._workspace = workspace
@@ -237,7 +237,7 @@ class Sequencer:
         await self._actualizer.actualize()
 
     async def _back_off(self, error: Exception) -> None:
-        """A passing fault, or any error of the user's reader, is retried. The rest is final."""
+        """Retry after a passing fault or an error of the user's reader, and else stop for good."""
         passing = (Unavailable, StorageFull, OutcomeUnknown)
         self._stopped = isinstance(error, SequencerError) and not isinstance(error, passing)
         if self._stopped or self._obstacle is None:

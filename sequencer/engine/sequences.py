@@ -37,7 +37,7 @@ class Kinds:
             check_text("kind", kind): BUILT_IN | dict(_declare(*item) for item in sequences.items())
             for kind, sequences in declarations.items()
         }
-        # For a caller who names no kind. None marks a name on which the kinds differ.
+        # These ranges serve a caller who names no kind. None means that the kinds disagree.
         self._agreed: dict[str, range | None] = dict(BUILT_IN)
         for ranges in self.ranges.values():
             for name, allowed in ranges.items():

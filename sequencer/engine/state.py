@@ -63,7 +63,7 @@ class State:
         self.cache: LRUCache[str, Any] = LRUCache(settings.cache_size)
         self.unflushed: Values = {}
         self.cache_hits = self.cache_misses = 0
-        #: What the flusher waits for: something to flush, and half of any limit.
+        #: The flusher waits for these: there is something to flush, and half a limit is passed.
         self.dirty = asyncio.Event()
         self.urgent = asyncio.Event()
         #: Whether a limit on what is unflushed has been passed.
@@ -82,7 +82,7 @@ class State:
         #: The head's offset after each unflushed commit, and the commit's bytes.
         self._sizes: deque[tuple[int, int]] = deque()
         self._unflushed_bytes = 0
-        # Until the head is here, events of one value each cannot change what `_weigh` has found.
+        # `commit_cached` calls `_weigh` only from this offset on: no limit can be reached sooner.
         self._weigh_at = 0
         self._flush_lock = asyncio.Lock()
 
@@ -216,7 +216,7 @@ class State:
             generation=self._generation,
             now_ms=self._time_ms,
         )
-        await self.require_durable(flush.to)  # Or a failover could leave the store ahead.
+        await self.require_durable(flush.to)  # A failover must not leave the store ahead.
         self._follow(await self.store.flush(self.partition, flush), flush.base)
 
     async def _read_store(self, keys: list[str]) -> dict[str, bytes]:
@@ -225,13 +225,13 @@ class State:
             base = self.base
             stored = await self.store.read(self.partition, keys)
             if self.head is not head or self.cache is not cache:
-                raise Stale  # The caller was left behind, and what it read may be out of date.
+                raise Stale  # The state has moved during the read, so its values may be old.
             if self._follow(stored, base) and not self.behind:
                 return stored.values
         raise Behind
 
     def _follow(self, stored: Snapshot, base_then: Checkpoint) -> bool:
-        """Move the base to the store's checkpoint. False if it has passed that point meanwhile."""
+        """Move the base to the store's checkpoint. False if the base is already further on."""
         at = stored.checkpoint
         if stored.generation != self._generation or at.offset < base_then.offset:
             fits = False
@@ -269,7 +269,7 @@ class State:
             self.invalidate()
 
     def _move_base(self, base: Checkpoint) -> None:
-        """Forget as unflushed what the store holds."""
+        """Drop the unflushed changes that the store holds as of `base`."""
         self.base, offset = base, base.offset
         if offset >= self.head.offset:
             self.unflushed, self._changed_at, self._digests = {}, {}, {}

@@ -24,7 +24,7 @@ class Command(Struct):
     origin: Origin | None = None
     #: Whether the caller wants a receipt, and so an event, even if nothing changes.
     wants_receipt: bool = False
-    #: After this time it is not run, so its receipt need not be kept for much longer.
+    #: The command is not run after this time, so its receipt can expire soon afterwards.
     deadline_ms: int | None = None
     #: If given, the command runs only if this is its workspace's last WLog offset.
     expected_wlog_offset: int | None = None
@@ -51,7 +51,8 @@ def make_command(
 
 
 def expect_wlog_offset(command: Command, offset: object) -> None:
-    if command.name.startswith("sequencer."):  # Some run beside the queue, where it is checked.
+    # Only a group checks the offset, and some of these commands never enter a group.
+    if command.name.startswith("sequencer."):
         raise InvalidInput(f"{command.name!r} takes no expected WLog offset")
     command.expected_wlog_offset = check_integer("expected WLog offset", offset, 0, MAX_NUMBER)
 

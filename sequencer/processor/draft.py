@@ -80,12 +80,12 @@ class Draft:
             raise InvalidInput(f"a command's records take more than {MAX_EVENT_BYTES:,} bytes")
 
     def change(self, change: DocumentChange) -> None:
-        """Its series and its period must have been read."""
+        """Add a document change. The caller must have read its series and its period."""
         self.require_open()
         self.documents.append(change)
 
     async def read(self, key: str) -> Any:
-        """A value as the commands before, and this one's document changes, have left it."""
+        """A key's value after the earlier commands and this command's document changes."""
         if not self.overlay.knows(key):
             await self.overlay.load([key])
         self.require_open()

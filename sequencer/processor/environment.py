@@ -1,4 +1,4 @@
-"""What all partitions of a connection go by."""
+"""The settings, declarations and clock that all partitions of a connection share."""
 
 import time
 from collections.abc import Callable
@@ -14,9 +14,9 @@ from sequencer.processor.settings import Settings
 class Environment(Struct, frozen=True):
     settings: Settings
     kinds: Kinds
-    #: The App's, for the commands that release reservations.
+    #: The App's resolver, which is asked before a reservation is released.
     resolver: Callable[[Any], object] | None = None
-    #: For a connection that only looks: it keeps what it replays in memory, and never flushes.
+    #: A read-only connection keeps what it replays in memory, and never flushes.
     read_only: bool = False
     #: Seconds since the epoch.
     clock: Callable[[], float] = time.time

@@ -14,11 +14,12 @@ from storage_adapters.events.event import digest_of
 
 
 def fingerprints(command: Command, operation: Operation) -> Iterator[str]:
-    """The one to keep in a receipt, and then the others that a repeat may find there.
+    """The fingerprint to keep in a new receipt, and then the others that a repeat may match.
 
-    Neither the order of a payload's keys counts, nor whether a built-in command spells out a
-    default. But version 0.1 knows only the spelling that it is given, and may get the repeat. So
-    that one is kept, unless the payload has parts with defaults: too many spellings to try.
+    Two payloads match even if their keys differ in order, or if only one spells out a built-in
+    command's default. Version 0.1 matches only the payload as it was sent, and may get the repeat,
+    so a receipt keeps that fingerprint. A payload with nested defaults has too many spellings to
+    try, so its receipt keeps the fingerprint without defaults.
 
     A payload that stays out of the log does not count at all: whoever reads the log could try
     guesses against its digest. A receipt outlasts a change of `log_payload`, either way.

@@ -42,14 +42,14 @@ from storage_adapters.ports import MAX_APPEND_BYTES
 MAX_COMMANDS = 256
 # A group takes no further command after this, so that slow handlers do not hold up early answers.
 _MAX_SECONDS = 0.05
-# Two writers' clocks may differ by this much, and no copy that still runs misses its receipt.
+# A receipt outlasts its command's deadline, so that a writer whose clock lags still finds it.
 _KEPT_PAST_DEADLINE_MS = 300_000
 
 _encode = msgspec.json.Encoder().encode
 
 
 class Group:
-    """Its changes lie on top of the state, which takes them in only once they are durable."""
+    """The commands of one append. The state takes in their changes only once those are durable."""
 
     def __init__(self, state: State, environment: Environment, writer: str, format: int) -> None:
         """`format` is that of the log's last event."""
@@ -76,7 +76,7 @@ class Group:
         self.numbers_issued = 0
 
     async def run(self, commands: Sequence[QueuedCommand]) -> None:
-        """Run a first part of the commands, as long as the limits allow."""
+        """Run the commands in order, until the group's limit of size or time is reached."""
         counters = _counter_keys(commands)
         await self.overlay.load([*counters.values(), *_needs(commands)])
         self._wlogs_to_check = set(_wlogs_to_check(self._state, self.environment, counters))
@@ -84,10 +84,10 @@ class Group:
             await self._run_in_order(commands)
             if await self.overlay.confirm_absent():
                 return
-            self._reset()  # The command that clashes will see so this time.
+            self._reset()  # A key that was taken as absent exists. The next run sees its value.
 
     def refuse_all_but_repeats(self, error: Exception) -> None:
-        """For a log that has ended. Its receipts still hold, but any other answer may be old."""
+        """Call if the log takes no more events. Receipts still hold, but other answers may not."""
         self.entries, self.writers = [], []
         self.outcomes = [
             (queued, outcome if queued in self.repeats else copy(error))
@@ -147,8 +147,8 @@ class Group:
         return Answer(result, (event.offset, event.wlog_offset), fresh=True)
 
     def _earlier_answer(self, command: Command, operation: Operation) -> Answer | None:
-        # A key with a deadline is made for one call, and is hardly ever there. The read that checks
-        # the group's other guesses checks this one too.
+        # A key with a deadline is made for one call, so it hardly ever has a receipt. It is taken
+        # as absent, and `confirm_absent` checks that in one read for the whole group.
         look = self.overlay.get if command.deadline_ms is None else self.overlay.expect_absent
         kept: KeptReceipt | None = look(RECEIPTS.key(command.workspace, command.key))
         if kept and kept.expires_ms > self.time_ms:

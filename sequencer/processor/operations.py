@@ -16,7 +16,7 @@ class Operation(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=T
     name: ClassVar[str] = ""
     #: A query leaves no event, and whatever it puts in its draft is dropped.
     query: ClassVar[bool] = False
-    #: Whether its document changes say it all, so that without one there is nothing to log.
+    #: Whether the event omits the payload, and is needed only for a document change or a receipt.
     logs_changes_alone: ClassVar[bool] = False
 
     def needs(self, workspace: str) -> Iterable[str]:

@@ -16,7 +16,7 @@ class Overlay:
     def __init__(self, state: State) -> None:
         self.before: Values = {}
         self.changes: Values = {}
-        #: What a read has raised. It is kept as well, since a handler may swallow it.
+        #: The error that a read has raised. The group raises it again, as a handler may catch it.
         self.fault: Exception | None = None
         self._state = state
         self._expected_absent: list[str] = []
@@ -60,7 +60,7 @@ class Overlay:
                 self._reads_began.remove(began)
 
     def blame_store(self, limit_seconds: float) -> None:
-        """Call when a handler runs out of time: that is not its fault if one read took most of it.
+        """Call when a handler times out. The store is at fault if one read took most of the time.
 
         The group then runs again, which a handler that merely reads too much must not cause.
         """

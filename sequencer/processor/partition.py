@@ -73,7 +73,7 @@ class Partition:
         return future
 
     async def flush(self) -> bool:
-        """Bring the store up to the head. False if it has lost data, which must be replayed."""
+        """Bring the store up to the head. False if the store has lost data and needs a replay."""
         with suppress(Stale):
             await self._state.flush()
             await self._state.look_at_store()
@@ -103,7 +103,7 @@ class Partition:
                 else:
                     await self._serve_group()
                     if self._queue:
-                        await asyncio.sleep(0)  # A quick log may never have let others run.
+                        await asyncio.sleep(0)  # A quick log may never yield to other tasks.
             except Behind:
                 self._note_rival()
             except Stale:
@@ -159,10 +159,10 @@ class Partition:
         group = Group(self._state, self._environment, self._writer, self._chain.format)
         await group.run(commands)
         if any(queued.future.done() and not queued.future.cancelled() for queued in group.writers):
-            return  # Told Busy meanwhile, so it must use no number: run the others again.
+            return  # A caller who was told `Busy` must use no number, so the others run again.
         if not group.entries or self._chain.refusal():
-            # With no append to prove it, ask whether these answers are up to date and durable.
-            # Once is enough, or a busy writer would starve every reader.
+            # No append will prove that these answers are current and durable, so ask the log.
+            # The group catches up only once, or a busy writer would starve every reader.
             if not caught_up and await self._catch_up():
                 return
             await self._require_durable(group)
@@ -208,7 +208,7 @@ class Partition:
             except SequencerError as error:
                 if isinstance(error, LogMismatch) and not was_durable:
                     self._queue.mark_sent(group.writers, sent=False)
-                    raise Stale from None  # As in `_require_durable`.
+                    raise Stale from None  # A failover has dropped events that were only read.
                 may_land = may_land or isinstance(error, OutcomeUnknown | LogDamaged)
                 if not may_land:
                     self._queue.mark_sent(group.writers, sent=False)
@@ -263,7 +263,7 @@ class Partition:
                 self._note_rival()
             if self._chain.end.is_same_event(self._state.head):
                 return
-        raise Stale  # The log has changed under us. Actualization finds out how.
+        raise Stale  # The log has changed during the replay. Actualization finds out how.
 
     async def _back_off(self, error: Exception) -> None:
         if self._obstacle is None:
@@ -273,7 +273,7 @@ class Partition:
         self._retry_seconds = min(2 * self._retry_seconds, self._settings.retry_interval_seconds)
 
     async def _halt(self, error: Exception) -> None:
-        """Waiting will not help: fail all callers. The next command looks at the log anew."""
+        """Fail all callers after an error that will not pass. The next command actualizes."""
         expected = isinstance(error, SequencerError)
         if str(error) != str(self._obstacle):
             logger.error("%s is stopped: %s", self._state.label, error, exc_info=not expected)

@@ -92,5 +92,5 @@ class Processor:
         self._closed = True
         self.feed.close()
         closing = (partition.close() for partition in self._partitions.values())
-        # Cut short, closing would leave tasks behind that retry a closed store for ever.
+        # A cancellation here would leave tasks behind that retry a closed store for ever.
         await asyncio.shield(asyncio.gather(*closing, *self._closing))

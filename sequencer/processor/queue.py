@@ -45,7 +45,7 @@ class Queue:
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
         self._sent_at = 0.0
-        # `Busy` and `Closed` say that no number was used, which is not ours to say of a key that
+        # `Busy` and `Closed` promise that no number was used. That may be untrue for a key that
         # an unsettled append holds, or whose event is not known to be durable.
         self._sent: list[QueuedCommand] = []
         self._keys_in_doubt: set[tuple[str, str | None]] = set()

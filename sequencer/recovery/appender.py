@@ -14,7 +14,7 @@ _RESENDS = 5
 
 
 def operator_event(note: Note, **fields: Any) -> Event:
-    """An event with a note. `Appender.link` gives it its place."""
+    """An event with a note. `Appender.link` sets its offset and its link to the chain."""
     defaults: dict[str, Any] = {
         "format": FIRST_EVENT_FORMAT,
         "offset": 0,

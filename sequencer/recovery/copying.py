@@ -117,7 +117,7 @@ class Copier:
         )
 
     async def verify_so_far(self) -> None:
-        """Do the work of `finish` so far, and leave the target marked."""
+        """Fill the target's store and verify the events copied so far, but keep writers out."""
         await self._set_marks(unfinished=True)  # The store may have been emptied meanwhile.
         await self._fill_and_verify(replace(self._target, store=UnmarkedStore(self._target.store)))
 
@@ -140,7 +140,10 @@ class Copier:
             await set_unfinished(self._target.store, partition, unfinished=unfinished)
 
     async def _replace_store(self) -> bool:
-        """Its positions are those of the old log. True if it knows more, and is kept to resume."""
+        """Clear a store that has outlived its log, since its positions are the old log's.
+
+        A partition that has seen more than the backup is kept for `resume`. True if there is one.
+        """
         log, store = self._target.log, self._target.store
         ahead = False
         for partition in range(log.partitions):

@@ -8,12 +8,12 @@ from sequencer.inputs import check_integer
 from sequencer.processor.settings import Settings
 from storage_adapters.ports import Checkpoint, PLog, Store
 
-#: Told what is being done, how many events of it are done, and how many there are.
+#: It is called with a task's name, the events that are done, and their total or 0.
 Progress = Callable[[str, int, int], None]
 
 
 def no_progress(task: str, done: int, total: int) -> None:
-    """For callers who do not watch."""
+    """The `Progress` of a caller who shows none."""
 
 
 def chosen_partitions(log: PLog, partition: int | None) -> range:

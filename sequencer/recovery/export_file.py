@@ -36,7 +36,7 @@ class _Header(Struct, tag="header"):
 class _Line(Struct, tag="event"):
     partition: int
     digest: str
-    #: Byte for byte. An event that holds a line break stands here as a JSON string.
+    #: The event's exact bytes, or a JSON string of them if they hold a line break.
     event: Raw
 
 

@@ -103,7 +103,7 @@ class Findings:
         if old and old.last + 1 == new.first:
             self._open[subject] = replace(old, last=new.last, count=old.count + new.count)
             return
-        # Oldest first, so that a cause is listed before its effects.
+        # The oldest finding is published first, so that a cause comes before its effects.
         while subject in self._open or len(self._open) == _MAX_OPEN:
             await self._publish(self._open.pop(next(iter(self._open))))
         self._open[subject] = new
@@ -136,7 +136,7 @@ class Findings:
             return
         try:
             async with asyncio.timeout(self._timeout_seconds):
-                # In a thread, since a hook that sends mail must not hold up commands.
+                # The hook runs in a thread, since one that sends mail must not hold up commands.
                 outcome = await asyncio.to_thread(self._hook, found)
                 if inspect.isawaitable(outcome):
                     await outcome

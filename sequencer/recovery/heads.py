@@ -36,7 +36,7 @@ class PartitionStatus(Struct, frozen=True, kw_only=True):
 def parse_heads(log: PLog, heads: Iterable[str | None]) -> dict[int, list[Checkpoint]]:
     kept: dict[int, list[Checkpoint]] = {partition: [] for partition in range(log.partitions)}
     for head in heads if isinstance(heads, Iterable) and not isinstance(heads, str) else [heads]:
-        if head in (None, "null"):  # An empty partition's, in Python and from `status --json`.
+        if head in (None, "null"):  # `status` gives this as an empty partition's head.
             continue
         match = _HEAD.fullmatch(str(head).strip().lower())
         if not match or not int(match[2]):
@@ -49,14 +49,14 @@ def parse_heads(log: PLog, heads: Iterable[str | None]) -> dict[int, list[Checkp
 
 
 async def status_of(deployment: Deployment, partition: int) -> PartitionStatus:
-    # The store first: then a live writer cannot make it look ahead of the log.
+    # The store is read before the log, or a live writer could make it seem ahead of the log.
     checkpoint = unmarked(await deployment.checkpoint(partition))
     head = head_digest = None
     state: State = "unreadable"
     with suppress(LogDamaged, LogMismatch):
         head = await deployment.log.head(partition)
         state = await _state(deployment, partition, checkpoint)
-        # A head that a failover may still take back is no evidence. The rest is worth telling.
+        # A failover may still drop a head that is not durable, so the status omits its digest.
         with suppress(Unavailable):
             await deployment.log.require_durable(partition, head)
             head_digest = f"{partition}:{head.offset - 1}:{head.digest}" if head.digest else None

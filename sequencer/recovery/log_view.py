@@ -150,7 +150,7 @@ class LogView:
     async def _follow_from(
         self, log: PLog, partition: int, first: int
     ) -> AsyncGenerator[LoggedEvent, None]:
-        # A position names an event that was read. If that is `first`, earlier damage does no harm.
+        # A position must name an event. Naming `first` keeps the follower clear of older damage.
         start = await self.get(first) or await self.previous_before(first)
         while start and start.command == _SEAL:
             start = await self.previous_before(start.plog_offset)

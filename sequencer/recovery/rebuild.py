@@ -39,7 +39,7 @@ class _ChainWithProgress(Chain):
         self._task = f"{task} partition {partition}"
 
     async def require_complete(self) -> None:
-        """A copy fills its own target's store, and the other commands have asked before."""
+        """Allow an unfinished copy, which replays its target. Other callers have checked."""
 
     async def pages(
         self, after: Checkpoint, tail: list[Entry] | None = None
@@ -59,7 +59,7 @@ async def rebuild(deployment: Deployment, partitions: range) -> list[Rebuilt]:
 
 
 async def _require_dispensable(deployment: Deployment, partition: int) -> None:
-    """Beside a damaged log, the store is the only witness of what was issued."""
+    """Raise if the log is damaged, since then only the store may know what was issued."""
     chain = _ChainWithProgress(deployment, partition, "checking")
     checkpoint = START
     with suppress(StoreDamaged):
@@ -83,7 +83,7 @@ async def _require_dispensable(deployment: Deployment, partition: int) -> None:
 
 
 async def refill(deployment: Deployment, partition: int) -> Rebuilt:
-    """After a crash in here the store is merely behind, and any writer catches it up."""
+    """Clear the store and replay. A crash leaves the store behind, and any writer catches it up."""
     started = time.monotonic()
     await deployment.store.clear(partition)
     reached = await catch_up(deployment, partition)

@@ -97,7 +97,7 @@ class Restorer:
                 period = self._logged.get(period_key(workspace, void.series, void.period))
                 if (day := period.latest_committed_day) == logged.day:
                     day = void.latest_committed_day
-                # Without its object, which may have another number by now.
+                # The void drops its object, which may have another number by now.
                 change = replace(void, object_ref=None, latest_committed_day=day)
                 yield self._event(workspace, Restore(STORE_FORMAT), documents=[change])
 
@@ -108,7 +108,7 @@ class Restorer:
             series: Series = self._logged.get(key)
             workspace, series_name = split_key(key)
             definitions = [series.definition]
-            # They may also have put the settings' definition in force, with a higher first value.
+            # Lost events may also have adopted the settings' definition, with a higher first value.
             if series.source != "tenant" and (shared := settings.series.get(series_name)):
                 definitions.append(checked(series_name, shared, settings.timezone))
             for definition in sorted(filter(None, definitions), key=lambda each: -each.first):
@@ -158,7 +158,7 @@ class Restorer:
                     yield record_key, None
         for key in self._logged.keys(ORDERED_PREFIX):
             due = self._logged.get(key)
-            # Its ending may be in an event that is still to be applied, so both sides are asked.
+            # The reservation may end in an event that is not applied yet, so ask both sides.
             if due and not all(
                 isinstance(side.get(reservation_key(*due)), Reserve | None)
                 for side in ([self._logged] if log_wins else [self._logged, self._known])
@@ -173,14 +173,14 @@ class Restorer:
 def _merged(known: Any, logged: Any, log_wins: bool) -> Any:
     for void, other in ((known, logged), (logged, known)):
         if isinstance(void, Void) and isinstance(other, NumberChange) and void.value == other.value:
-            return void  # It is void for good, on whichever side that is known.
+            return void  # A number stays void, whether the log or the store has its void.
     value = at_least(logged, known) if log_wins else at_least(known, logged)
     if isinstance(value, Period):
         return replace(value, closed=known.closed or logged.closed)
     if isinstance(value, Series):
         return replace(
             value,
-            # One too many is harmless, but a missing one is never settled.
+            # An extra claim is harmless, but a missing claim would never be settled.
             claimed=tuple(dict.fromkeys(known.claimed + logged.claimed)),
             repeats=known.repeats or logged.repeats,
             start_day=max(known.start_day, logged.start_day),

@@ -149,7 +149,7 @@ class _PartitionResume:
     async def _compare_points(
         self, head: Checkpoint, checkpoint: Checkpoint, kept: list[Checkpoint]
     ) -> bool:
-        """Note the points that the log has lost. True if a resume has dealt with the store's."""
+        """Note the points that the log has lost. True if the store is from before a resume."""
         outdated = False
         for point in (checkpoint, *kept):
             if await self._walk.chain.holds(point):

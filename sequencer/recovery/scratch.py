@@ -19,7 +19,7 @@ _ABOVE_ALL = "\U0010ffff"
 
 
 class _Spilled(dict[str, Any]):
-    """Holds nothing itself: the fold's look-ups go to the file."""
+    """An empty dictionary that sends the fold's look-ups to the file."""
 
     def __init__(self, load: Callable[[str], Any]) -> None:
         self._load = load

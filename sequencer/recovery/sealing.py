@@ -15,7 +15,7 @@ _ATTEMPTS = 100
 
 
 def name_successor(url: str, name: str) -> str:
-    """Not in the words of version 0.1, whose seals are read more loosely."""
+    """The wording differs from that of version 0.1, whose seals are compared more loosely."""
     return f"{place_of(url)}, under the name {name}"
 
 
@@ -61,10 +61,10 @@ async def _seal(log: PLog, partition: int, successor: str) -> None:
             if await is_sealed_for(log, partition, successor):
                 return
             format = await Chain(log, partition).last_format()
-            # No read between these two: on Kafka, only a record that is sent makes a writer pause.
+            # The append follows the head at once: a Kafka writer pauses only if it sees our record.
             appender = Appender(log, partition, await log.head(partition), format)
             await appender.link(operator_event(Seal(successor)))
-            with suppress(Busy):  # Won or lost, the next round looks at what the log ends in.
+            with suppress(Busy):  # The next round checks whether the log ends in the seal.
                 await appender.flush()
     raise Busy(
         f"partition {partition} of the log at {log.address} is too busy to seal; stop its "

@@ -15,7 +15,7 @@ from sequencer.recovery.deployment import Deployment
 from storage_adapters.copy_marks import UNFINISHED, UNFINISHED_REMEDY, read_copy_mark
 from storage_adapters.ports import Checkpoint, Flush, Snapshot, Store
 
-# As long as the part of a digest that errors show.
+# Errors show the first 12 characters of a digest, which are then exactly this mark.
 _MARK = "(unfinished)"
 _ATTEMPTS = 100
 
@@ -25,7 +25,7 @@ def is_unfinished(checkpoint: Checkpoint) -> bool:
 
 
 async def is_being_copied_to(deployment: Deployment, partition: int) -> bool:
-    with suppress(StoreDamaged):  # `rebuild` is there to mend that.
+    with suppress(StoreDamaged):  # A damaged store must not stop `rebuild`, which mends it.
         if is_unfinished(await deployment.checkpoint(partition)):
             return True
     return await read_copy_mark(deployment.log, partition) == UNFINISHED
@@ -89,7 +89,7 @@ class UnmarkedStore(Store):
         await set_unfinished(self._store, partition, unfinished=True)
 
     async def close(self) -> None:
-        """The store is its opener's to close."""
+        """Whoever opened the marked store closes it."""
 
 
 def _plain(snapshot: Snapshot) -> Snapshot:

@@ -63,7 +63,7 @@ async def verifying(
     deployment: Deployment, partitions: Callable[[], Iterable[int]]
 ) -> AsyncIterator[None]:
     """Verify these partitions in the background, if the settings ask for it."""
-    alert_hook_of(deployment.settings)  # A wrong name shows now, not at the first alert.
+    alert_hook_of(deployment.settings)  # A wrong hook fails now, not at the first alert.
     async with AsyncExitStack() as stack:
         if deployment.settings.verify_interval_seconds:
             stack.push_async_callback(
@@ -159,7 +159,7 @@ class _Check:
     async def _compare(self, start: Snapshot) -> None:
         walk = self._walk
         if walk.broken:
-            return  # The store then rightly knows more than the log.
+            return  # Beside a damaged log, a correct store differs from the fold.
         for keys in walk.state.pages():
             await self._compare_page(start, keys, await self._store.read(self._partition, keys))
         async with aclosing(self._store.scan(self._partition)) as pages:
@@ -179,7 +179,7 @@ class _Check:
         ):
             raise _StoreReplaced
         for mismatch in mismatches(walk, keys, stored):
-            if extra == (mismatch.expected is None):  # Each in one of the two passes only.
+            if extra == (mismatch.expected is None):  # Only one of the two passes counts a key.
                 self._count(mismatch, at - 1)
         walk.deployment.progress(f"comparing partition {self._partition}", 0, 0)
         await asyncio.sleep(0)

@@ -44,14 +44,14 @@ class Walk:
         return self._at.offset
 
     def is_at(self, checkpoint: Checkpoint) -> bool:
-        """The digest counts too: a store of another history can stand at the same offset."""
+        """Whether the walk stands at the checkpoint, and not at its offset in another history."""
         return self._at.is_same_event(checkpoint)
 
     async def resumes(self) -> dict[int, Resume]:
-        """Looked for only when something needs explaining."""
+        """The resumes by offset. Finding them reads the log, so that waits for the first call."""
         if self._resumes is None:
             self._resumes = {}
-            with suppress(LogDamaged, LogMismatch):  # The walk meets that too, and reports it.
+            with suppress(LogDamaged, LogMismatch):  # The walk reports that error itself.
                 self._resumes = await self.chain.resumes(self._first)
         return self._resumes
 

@@ -20,7 +20,7 @@ class RecordChange(Struct, omit_defaults=True, gc=False):
     id: int
     data: Raw
     new: bool = False
-    #: Then `data` is null.
+    #: A deleted record's `data` is null.
     deleted: bool = False
 
 
@@ -41,7 +41,7 @@ class Origin(Struct, gc=False):
 class Event(Struct, kw_only=True, omit_defaults=True, gc=False):
     """Everything that replay needs: it consults no handler, clock or setting."""
 
-    #: At least that of the event before: see `encode_event`.
+    #: The format is never lower than that of the event before: see `encode_event`.
     format: int
     offset: int
     #: The digest of the event before; empty for the first.
@@ -100,7 +100,7 @@ class Entry(Struct, gc=False):
 
     offset: int
     data: bytes
-    #: As the log recorded it, so it differs from `digest_of(data)` if the event was altered.
+    #: The digest that the log recorded. It differs from `digest_of(data)` for an altered event.
     digest: str
     #: Where the backend keeps the event, for one that cannot seek by PLog offset.
     position: int = 0

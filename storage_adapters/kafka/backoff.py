@@ -7,7 +7,7 @@ _MAX_PAUSE_SECONDS = 0.25
 
 
 class Backoff:
-    """A writer that finds a loser before its record leaves a gap, longer each time until used."""
+    """After it beats another writer, a writer pauses. The pause doubles until it loses once."""
 
     def __init__(self) -> None:
         self._pause_seconds = _FIRST_PAUSE_SECONDS

@@ -53,7 +53,7 @@ def _judge_settings(where: str, config: Mapping[str, str], replicas: int, access
     least = {"max.message.bytes": _RECORD_BYTES, "min.insync.replicas": admin.in_sync_for(replicas)}
     if faults := admin.config_faults(where, config, _KEEP_EVERYTHING, least):
         message = f"{where} could lose events: {faults}"
-        if access is not Access.READ:  # Reading is how the events are rescued.
+        if access is not Access.READ:  # Reading stays allowed, so that events can be rescued.
             raise StorageError(message)
         logger.warning(message)
     if replicas < admin.REPLICAS and access is not Access.READ:

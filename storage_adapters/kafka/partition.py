@@ -19,7 +19,7 @@ _REMEMBERED_POINTS = 64
 _NEAR_RECORDS = 32
 #: A copy's mark is a skip record for this position, which no record has, so all readers pass it.
 _MARK_POSITION = -1
-#: It counts only among so many last records, and is therefore sent again before each append.
+#: A mark counts only among this many last records, so it is sent again before each append.
 _MARK_RECORDS = 4
 
 
@@ -55,12 +55,12 @@ class PartitionLog:
             tip = _Tip(after, end, self._raw.epoch)
             if found := await self._successor(after, entries, end):
                 if won := _outcome(found, entries):
-                    await self.require_durable(won)  # No broker has confirmed it.
+                    await self.require_durable(won)  # The record was only read back.
                 return won
         try:
             return await self._send(value, tip, entries)
         except SequencerError:
-            self._tip = self._tip._replace(epoch=None)  # Look before sending again.
+            self._tip = self._tip._replace(epoch=None)  # The next append reads first.
             raise
 
     async def head(self) -> Checkpoint:
@@ -124,7 +124,7 @@ class PartitionLog:
                 f"{self._raw.where} holds {what} at Kafka offset {position}; only a foreign "
                 "record can be skipped, at the offset that the error names"
             )
-        # If the record stands where events were, a later one that follows them raises here.
+        # If the foreign record has replaced events, a later record that follows those raises here.
         point = await self._latest_point(START, position)
         async for _ in self._reader.counted(point, end, pass_foreign=True):
             pass
@@ -195,7 +195,7 @@ class PartitionLog:
                 return self._reader.counted(point, end, wanted_events=count)
             for record in await self._reader.record_at(position, end):
                 if isinstance(record, Append) and record.holds(first):
-                    # Only the caller says that this record counts, so the tip learns nothing.
+                    # Only the caller's position says that this record counts, so the tip stays.
                     entry = record.entries(position)[-1]
                     return self._reader.counted(Checkpoint.after(entry), end)
         before = (point for point in self._points if point.offset <= first)

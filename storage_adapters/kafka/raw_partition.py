@@ -21,7 +21,7 @@ class RawPartition(Protocol):
 
     @property
     def epoch(self) -> int:
-        """As of the latest answer. Only when it changes can records have been lost from the end."""
+        """The leader epoch in the latest answer. Records are lost only when the epoch changes."""
 
     async def send(self, value: bytes) -> int:
         """Durably add a record and return its position.

@@ -1,4 +1,4 @@
-"""Applies the rule to a partition's records, and finds points from which it can be applied."""
+"""Reads the records that count (see `records.counts`), and finds points to start reading from."""
 
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
@@ -111,7 +111,7 @@ class Reader:
         )
 
     async def _point_from(self, position: int, end: int) -> Checkpoint | None:
-        # A stale loser names a point from long ago, which says nothing about this stretch.
+        # A record that lost may name a much older point, which says nothing about this stretch.
         async with aclosing(self.records(position, end)) as records:
             async for at, record in records:
                 if isinstance(record, Append) and position <= record.after.position < at:

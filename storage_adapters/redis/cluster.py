@@ -32,7 +32,7 @@ class Cluster:
         #: Where a slot's commands go while its primary is unknown.
         self._home = url.endpoints[0]
         self._primaries: dict[int, Endpoint] = {}
-        #: Whom to ask for the map, replicas too. Empty unless it is a real cluster.
+        #: The nodes to ask for the map, replicas included. A lone server has none.
         self._members: set[Endpoint] = set()
         self._nodes: dict[Endpoint, Node] = {}
         self._mapping = asyncio.Lock()
@@ -117,7 +117,7 @@ class Cluster:
         async with self._mapping:
             if self._closed or self._mapped_at > wanted_at:
                 return
-            # At random, so that a node with an old map cannot mislead us for ever.
+            # The nodes are asked in random order, so that one with an old map cannot always win.
             others = list({*self._members, *self._url.endpoints} - {suspect})
             random.SystemRandom().shuffle(others)
             with suppress(StorageError):
@@ -129,7 +129,7 @@ class Cluster:
         primaries: dict[int, Endpoint] = {}
         members: set[Endpoint] = set()
         for first, last, *servers in await driver.ask(partial(call, [b"CLUSTER", b"SLOTS"])):
-            # No host stands for the one that was asked.
+            # An empty host means the node that was asked.
             shard = [
                 Endpoint(host.decode() if host else endpoint.host, port)
                 for host, port, *_ in servers

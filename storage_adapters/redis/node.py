@@ -12,13 +12,13 @@ from storage_adapters.pool import Pool
 from storage_adapters.redis.driver import RedisDriver, call, code_of, info
 from storage_adapters.redis.url import Endpoint
 
-_OLDEST_REDIS = 7  # The first to refuse a script up front when memory is full.
+_OLDEST_REDIS = 7  # Redis 7 is the first to refuse a whole script when memory is full.
 
 
 class Redirection(NamedTuple):
     """A cluster node's answer to a command that it did not run."""
 
-    #: MOVED for good, ASK there this once, or TRYAGAIN while the keys are on their way.
+    #: MOVED: the slot has a new node. ASK: use that node once. TRYAGAIN: the keys are moving.
     code: str
     to: Endpoint
 
@@ -27,7 +27,7 @@ class Node:
     def __init__(self, driver: RedisDriver) -> None:
         self.address = driver.address
         self._driver = driver
-        # Apart, so that a read never queues behind the sending of a flush.
+        # Reads have their own pool, so that none waits while a flush is being sent.
         self._readers = Pool(driver, 4)
         self._writers = Pool(driver, 2)
 
@@ -51,7 +51,7 @@ class Node:
             try:
                 return await call(command, connection)
             except exceptions.ResponseError as error:
-                # Returned, since the pool takes an exception for a broken connection.
+                # A redirection is not raised: the pool would drop the connection as broken.
                 if redirection := self._redirection(error):
                     return redirection
                 raise

@@ -8,7 +8,7 @@ from typing import Any
 
 from storage_adapters.ports import PAGE_BYTES, PAGE_ITEMS, STORE_FORMAT
 
-#: Not UTF-8, so that no key can be mistaken for it.
+#: The field's name is not UTF-8, so that no key can be mistaken for it.
 MARK_FIELD = b"\xffmark"
 
 _NAMES = rf"""
@@ -93,7 +93,7 @@ redis.call('HSET', state, MARK, ARGV[4])
 return ARGV[4]
 """.encode()
 
-#: Works on a full server and on damaged keys, since it is the way out of both.
+#: Clearing mends a full server and damaged keys, so this script must work with both.
 CLEAR = f"""#!lua flags=allow-oom
 {_NAMES}
 local mark = redis.pcall('HGET', state, MARK)

@@ -64,7 +64,7 @@ def _tls(url: ServerUrl) -> dict[str, Any]:
         return {}
     if "ssl_keyfile" in files and "ssl_certfile" not in files:
         raise InvalidInput("ssl_keyfile needs ssl_certfile")
-    # Tried here, because at connection time a bad file would pass for a server that is down.
+    # The files are loaded now: on connecting, a bad file would look like a server that is down.
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     try:
         if "ssl_ca_certs" in files:

@@ -88,7 +88,7 @@ class SqliteConnection:
         now = self._files.inodes()
         if now.wal is None and now.shm == self.inodes.shm:
             with suppress(FileNotFoundError):
-                os.unlink(self._files.shm)  # Alone, it would say that commits are lost.
+                os.unlink(self._files.shm)  # A -shm without a -wal would look like lost commits.
 
     def close(self) -> None:
         """Close, first saving the commits if the files have been disturbed."""
@@ -121,7 +121,7 @@ class SqliteConnection:
             self.drop()
 
     def _await_admission(self) -> Inodes:
-        """Pass if nobody has the main file open, or if they use the side files that we would."""
+        """Raise if another process has the main file open with other side files than ours."""
         files = self._files
         files.require_one_name()
         found = files.inodes()

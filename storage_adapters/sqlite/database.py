@@ -65,7 +65,7 @@ class SqliteDatabase:
         self._files = Files(self.path, url)
         self._slot = Slot(self._files.main)
         self._may_create = False
-        self._log_inode: int | None = None  # A file that holds a log is never exchanged.
+        self._log_inode: int | None = None  # A log's file must keep this inode while in use.
         self._closed = False
         self._usual_write_seconds = _BRIEF_SECONDS
         self._thread = DaemonExecutor(1, "sequencer-sqlite")
@@ -96,7 +96,7 @@ class SqliteDatabase:
                 if slot.connection is not None and not self._closed:
                     return self._transact(slot.connection, work, write)
             except (sqlite3.Error, OSError):
-                pass  # The thread meets it again, and reports it.
+                pass  # The other thread repeats the work, and reports the error if it recurs.
             finally:
                 slot.lock.release()
         return await self._in_thread(work, write=write)
@@ -133,7 +133,7 @@ class SqliteDatabase:
                     explained = isinstance(error, OSError) and error.errno is None
                     locked = f"another process keeps {self.address} locked"
                     raise Unavailable(str(error) if explained else locked) from None
-            # At random, or two that want the file alone could keep each other out.
+            # The pause is random, or two openers that need the file alone could block each other.
             time.sleep(random.uniform(0, 2 * _LOCK_POLL_SECONDS))
 
     def _transact(self, connection: SqliteConnection, work: Work[T], write: bool) -> T:

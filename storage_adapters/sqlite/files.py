@@ -20,7 +20,7 @@ if sys.platform != "win32":
 
 
 class Inodes(NamedTuple):
-    """What the three names stand for. None: no such file."""
+    """The inode of each of the three files, or None where the file is missing."""
 
     main: int | None
     wal: int | None
@@ -34,7 +34,7 @@ class Files:
         self.path = path
         self.address = address
         self.main, self.wal, self.shm = str(path), f"{path}-wal", f"{path}-shm"
-        #: As of the last call of `inodes`.
+        #: The size of the `-wal` at the last call of `inodes`.
         self.wal_bytes = 0
 
     def inodes(self) -> Inodes:
@@ -82,7 +82,7 @@ class Files:
         """Make an empty main file, unless there is one. Raises `BlockingIOError` to be retried."""
         with ExitStack() as stack:
             if sys.platform != "win32":
-                # Else a slow process could remove the side files of a quick one's new database.
+                # Without the lock, a slow process could remove a new database's side files.
                 folder = os.open(self.path.parent, os.O_RDONLY)
                 stack.callback(os.close, folder)
                 fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -17,7 +17,7 @@ from storage_adapters.sqlite.connection import SqliteConnection
 
 
 class Slot:
-    """The place of one connection, which is opened, used and closed only under `lock`."""
+    """Holds one connection, which is opened, used and closed only under `lock`."""
 
     def __init__(self, path: str) -> None:
         self.path = path
@@ -58,9 +58,9 @@ class Slot:
                     slot.lock.release()
 
 
-# Strong references: the garbage collector must not close a connection in a child.
+# These references are strong, since the garbage collector must not close a child's connection.
 _slots: set[Slot] = set()
-# By process ID, since a child can inherit a lock that is held.
+# Each process ID has its own lock, since a child can inherit a lock that is held.
 _registry_locks: defaultdict[int, threading.Lock] = defaultdict(threading.Lock)
 _paused: list[Slot] = []
 

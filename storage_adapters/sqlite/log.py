@@ -19,7 +19,7 @@ _DIGEST = "SELECT digest FROM plog WHERE log = ? AND partition = ? AND offset = 
 _LAST = """SELECT offset, digest FROM plog WHERE log = ? AND partition = ?
     ORDER BY offset DESC LIMIT 1"""
 _MAX_OFFSET = 2**63 - 1
-# Catching up with other writers takes no more, and is not worth a hand-over to a thread.
+# A read of up to this many events, as in catching up, is not worth a hand-over to a thread.
 _BRIEF_ITEMS = 128
 
 #: Entries, and an offset past which there is nothing more to read.

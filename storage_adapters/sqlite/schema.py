@@ -63,7 +63,7 @@ def has_store_tables(connection: sqlite3.Connection) -> bool:
 
 
 def restore_store_tables(connection: sqlite3.Connection) -> None:
-    """If one is missing, start all anew: a checkpoint without its values would repeat numbers."""
+    """Remake all tables if one is missing: a checkpoint without values would repeat numbers."""
     if not has_store_tables(connection):
         for table in _STORE_TABLES:
             connection.execute(f"DROP TABLE IF EXISTS {table}")

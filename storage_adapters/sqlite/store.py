@@ -38,7 +38,7 @@ class SqliteStore(Store):
         self._name = options.name
         self._writing = options.access is not Access.READ
         self._partitions: int | None = None
-        self._store = 0  # Looked up in each transaction, since the file or its tables may be new.
+        self._store = 0  # Each transaction looks this ID up, since the tables may be new.
 
     async def open(self) -> None:
         """Open the file, and check or create the store's row."""
@@ -77,7 +77,7 @@ class SqliteStore(Store):
         expiring: list[tuple[str, bytearray, int]] = []
         deletes: list[str] = []
         changes, expiries_ms = flush.changes, flush.expiries_ms
-        for key in sorted(changes):  # In order, each page is visited once.
+        for key in sorted(changes):  # In key order, SQLite visits each page once.
             if (value := changes[key]) is None:
                 deletes.append(key)
             elif key in expiries_ms:
@@ -141,7 +141,7 @@ class SqliteStore(Store):
     async def _run(
         self, transact: Callable[[Work[T | None]], Awaitable[T | None]], work: Work[T], empty: T
     ) -> T:
-        """Do `work` on the store. One that is gone is made anew, and is `empty` to a reader."""
+        """Do `work` on the store. If it is gone, a writer remakes it and a reader gets `empty`."""
         found = False
 
         def if_found(connection: sqlite3.Connection) -> T | None:

@@ -34,7 +34,7 @@ class Waiter:
 
     def __init__(self, prefix: str) -> None:
         self.has_turn = False
-        self._ticket = 0  # While this writer neither waits nor has the turn.
+        self._ticket = 0  # 0 means that this writer neither waits nor has the turn.
         self._prefix = prefix
         self._pid = os.getpid()
         os.makedirs(os.path.dirname(prefix), exist_ok=True)
@@ -106,7 +106,7 @@ class Waiter:
         try:
             os.pwrite(self._queue, array("Q", [ticket]), index * _TICKET_BYTES)
         except (OSError, OverflowError):
-            return False  # A full disk is the append's to report.
+            return False  # If the disk is full, the append reports that.
         return True
 
     def _wake_next(self) -> None:
@@ -127,7 +127,7 @@ class Waiter:
             if message:
                 os.write(pipe, message)
         except OSError:
-            pass  # Its pipe is full, so it will wake.
+            pass  # The writer's pipe is full, so the writer will wake anyway.
         finally:
             os.close(pipe)
         return True

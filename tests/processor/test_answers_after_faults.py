@@ -1,4 +1,4 @@
-"""An answer or an error says only what is so, and will stay so."""
+"""After a fault, an answer or an error claims nothing that a failover could make untrue."""
 
 import asyncio
 import contextlib

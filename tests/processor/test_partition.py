@@ -158,7 +158,7 @@ async def test_level_2_does_not_overwrite_a_seal(log, store):
 
 
 async def test_a_writer_that_has_seen_a_rivals_flush_catches_up_before_it_appends(log, store):
-    """At level 2, no lost append would make up for that."""
+    """At trust level 2 an append overwrites instead of losing, so nothing else would notice."""
     async with connect_to(log, store, trust_level=2, **NEVER_FLUSH) as seq:
         assert await seq.next("acme", "ticket") == 1
         async with connect_to(log, store) as rival:

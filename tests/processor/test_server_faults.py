@@ -12,7 +12,7 @@ from testbed.redis import RedisServer
 
 pytestmark = pytest.mark.servers
 
-# Every command has to ask the store, which has been told of the one before.
+# With these settings each command is flushed at once, and the next one reads the store.
 EAGER = {"cache_size": 1, "max_unflushed_events": 1, "retry_interval_seconds": 0.02}
 
 

@@ -35,7 +35,7 @@ def stand_at(store, checkpoint, generation=0):
 
 @pytest.fixture
 async def state(log, store):
-    """With its base after one event, and its head after three."""
+    """A state whose base is after one event, and whose head is after three."""
     log.entries[0] = list(ENTRIES)
     state = State(log, store, 0, EngineSettings(max_unflushed_events=10), lambda: None)
     stand_at(store, after(1))

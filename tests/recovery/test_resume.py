@@ -208,7 +208,7 @@ async def test_a_resume_writes_the_format_of_the_lost_events(embedded, lost_form
 
 
 async def test_a_lost_log_is_imported_beside_the_store_that_outlived_it(deployment, tmp_path):
-    for _ in range(3):  # On Kafka three records, which come back as one.
+    for _ in range(3):  # On Kafka these are three records, and the import makes them one.
         await fill(deployment, 1)
     async with admin_of(deployment) as admin:
         await admin.export_log(tmp_path / "backup.jsonl")

@@ -15,7 +15,7 @@ from testbed.redis_failover import RedisCluster, RedisWithSentinel, tell
 
 pytestmark = pytest.mark.servers
 
-# Every command has to ask the store, which has been told of the one before.
+# With these settings each command is flushed at once, and the next one reads the store.
 EAGER = {"cache_size": 1, "max_unflushed_events": 1, "retry_interval_seconds": 0.02}
 WORKSPACES = [f"shop-{number}" for number in range(24)]
 SECOND, THIRD = Checkpoint(2, "d"), Checkpoint(3, "d")

@@ -53,7 +53,7 @@ async def test_a_flush_applies_only_at_the_very_event_of_its_base(store, base, t
 
 @pytest.mark.parametrize("base", [4, 6])
 async def test_without_digests_a_flush_applies_only_at_the_offset_of_its_base(store, base):
-    """A user's own log has none."""
+    """A user's own log has no digests."""
     await store.flush(0, Flush(base=START, to=Checkpoint(5), changes={"a": b"old"}))
     await store.flush(0, Flush(base=Checkpoint(base), to=Checkpoint(7), changes={"a": b"new"}))
     assert await store.read(0, ["a"]) == Snapshot(Checkpoint(5), 0, {"a": b"old"})

@@ -24,7 +24,7 @@ from storage_adapters.events.event import Entry, Event
 from storage_adapters.events.notes import Resume, Seal
 from storage_adapters.ports import PAGE_BYTES, START, Checkpoint, PLog
 
-# They are read side by side, each with up to a page in memory.
+# A batch's partitions are read concurrently, and each holds up to a page in memory.
 _PARTITIONS_PER_BATCH = 16
 _RETRY_SECONDS = 0.1
 
@@ -72,7 +72,7 @@ class _Watch:
             return self._heads
 
     async def recent(self) -> _Heads:
-        """Spares a follower that is catching up the wait for a poll."""
+        """The last poll's heads while they are fresh, so that catching up waits for no poll."""
         if self._heads and asyncio.get_running_loop().time() < self._due:
             return self._heads
         return await self.next_poll()
@@ -84,7 +84,7 @@ class Feed:
         self._patience_seconds = patience_seconds
         self._closed = False
         self._interval_seconds = interval_seconds
-        # All three only save work.
+        # These three are caches: an entry that is missing is found again by reading the log.
         self._watches: LRUCache[Sequence[int], _Watch] = LRUCache(64)
         self._seals: dict[int, _Sealed] = {}
         #: Points that the log was seen to hold, each with the backend's position.
@@ -159,7 +159,10 @@ class Feed:
         return self._watches[partitions]
 
     async def _require_held(self, position: Position, partition: int, head: Checkpoint) -> None:
-        """For every partition, before any gives an event: one of them may show another history."""
+        """Raise unless the log holds the position's point in this partition.
+
+        Every partition is checked before any event is given, since any may show another history.
+        """
         point = position.at(partition)
         if point == START:
             return
@@ -173,7 +176,7 @@ class Feed:
         position.points[partition] = self._held[partition, point.digest] = known
 
     async def _not_held(self, partition: int, point: Checkpoint) -> LogMismatch | Unavailable:
-        # The mark first: a copy that ends in between has then reached the position.
+        # The mark is read before the event, or a copy that ends in between would seem a mismatch.
         copying = await read_copy_mark(self._log, partition) == UNFINISHED
         chain = Chain(self._log, partition)
         if copying or await chain.holds(Checkpoint(point.offset, point.digest)):

@@ -1,6 +1,6 @@
 """The follower's side of following: it asks for one batch after another, and keeps the position.
 
-Whoever answers needs to remember nothing, so the same loop runs on a log and through any server.
+Each query carries the whole position, so the same loop runs on a log and through any server.
 """
 
 from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable
@@ -54,7 +54,10 @@ class BatchReply(Struct, kw_only=True):
     successor: str | None = None
 
     def has_reached(self, ends: dict[int, int]) -> bool:
-        """An end that was seen earlier can recede: to before a seal, or in a failover."""
+        """Whether the batch has passed `ends`, or the present ends if those are lower.
+
+        An end moves back when a seal is found, or when a failover drops events.
+        """
         position = Position.parse(self.batch.position)
         return all(position.has_passed(at, min(ends.get(at, 0), n)) for at, n in self.ends.items())
 
@@ -78,7 +81,7 @@ class BatchReply(Struct, kw_only=True):
 def make_query(
     after: str | None, partitions: Iterable[int] | None, commands: Iterable[str] | None, size: int
 ) -> BatchQuery:
-    """From a caller's arguments. Raises `InvalidInput`."""
+    """The query for a caller's arguments. Raises `InvalidInput`."""
     if not isinstance(after, str | None):
         raise InvalidInput(f"`after` must be a `batch.position`, not {type(after).__name__}")
     Position.parse(after)
@@ -103,7 +106,7 @@ def _some(what: str, given: object) -> list[object]:
 async def follow(
     read: Callable[[BatchQuery], Awaitable[BatchReply]], query: BatchQuery, *, wait: bool
 ) -> AsyncGenerator[Batch, None]:
-    """Without `wait` it ends where the log did at first, however busy the writers are."""
+    """Without `wait`, stop at the end that the log had at the first query, even if it has grown."""
     query = replace(query, wait_seconds=WAIT_SECONDS if wait else 0.0)
     ends = None
     while True:

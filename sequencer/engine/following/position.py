@@ -11,12 +11,12 @@ POSITION_FORMAT = 1
 
 _VERSION = re.compile(r"v([1-9][0-9]{0,8})/")
 _POINT = re.compile(r"([0-9]{1,4}):([1-9][0-9]{0,17}):([0-9a-f]{64})/")
-# Without the last word, a text that a short column has cut could pass, and events would repeat.
+# The final "end" exposes a position that a short column has cut, which would repeat events.
 _WHOLE = re.compile(rf"v1/([1-9][0-9]{{0,3}})/((?:{_POINT.pattern})*)end")
 
 
 class Position(Struct):
-    #: How many the log has, or 0 before anything was read.
+    #: The log's partition count, or 0 before anything was read.
     partitions: int = 0
     #: The partition that has waited longest comes first, so that turns outlast a restart. The text
     #: holds no Kafka offset, which would be wrong in a copy of the log.

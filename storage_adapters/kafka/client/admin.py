@@ -57,7 +57,7 @@ async def create(topic: Topic, partitions: int, config: Mapping[str, str]) -> No
             for replicas in range(REPLICAS, 0, -1):
                 entries = [*config.items(), ("min.insync.replicas", str(in_sync_for(replicas)))]
                 code, detail = await ask(connection, replicas, entries)
-                if code in _FORBIDDEN:  # Only free text says which, so each is tried alone.
+                if code in _FORBIDDEN:  # No code names the forbidden setting, so try each.
                     allowed = [
                         entry for entry in entries if await is_allowed(connection, replicas, entry)
                     ]

@@ -24,7 +24,7 @@ from storage_adapters.pool import Driver, Pool
 
 # A broker serves a connection's requests one by one, so partitions that shared one would queue.
 MAX_CONNECTIONS_PER_BROKER = 8
-# Below the four minutes after which some load balancers drop a connection without a word.
+# Some load balancers silently drop a connection that has been idle for four minutes.
 _MAX_IDLE_MS = 180_000
 # A broker drops a connection whose login has expired, and the request that was on it.
 _USED_SHARE_OF_LOGIN = 0.75
@@ -33,7 +33,7 @@ _PRODUCE_VERSION_OF_3_7 = 10
 
 
 class BrokerConnection(AIOKafkaConnection):  # type: ignore[misc]
-    #: When to replace it, by the clock that runs on while a machine sleeps.
+    #: When to replace the connection, by the clock that runs on while a machine sleeps.
     retire_at = math.inf
     _transport: asyncio.WriteTransport
 
@@ -92,7 +92,7 @@ def _is_throttled(fetched: Any) -> bool:
 
 
 class _Broker(Driver[BrokerConnection]):
-    errors = ()  # They pass through the pool, since `Topic.retry` goes by Kafka's codes.
+    errors = ()  # The pool translates no error, since `Topic.retry` needs Kafka's codes.
 
     def __init__(self, cluster: Cluster, host: Address, timeout_seconds: float) -> None:
         self.address, self.timeout_seconds = cluster.address, timeout_seconds

@@ -136,7 +136,7 @@ async def open_consumer(
             raise translate(error, topic.where) from error
         yield Consumer(consumer, topic)
     finally:
-        # As a task, because `stop` can end in the cancellation of one of the driver's own tasks.
+        # `stop` runs as a task, since it can raise the cancellation of one of the driver's tasks.
         stopping = asyncio.create_task(consumer.stop())
         await asyncio.wait([stopping], timeout=topic.timeout_seconds)
         if not stopping.cancel() and not stopping.cancelled():

@@ -79,7 +79,7 @@ class TopicMetadata(NamedTuple):
     controller: Address | None
 
 
-@lru_cache(maxsize=16)  # One comes with every append, and is nearly always like the last.
+@lru_cache(maxsize=16)  # Every append gets this answer, nearly always unchanged.
 def _decode(answer: bytes) -> TopicMetadata:
     _, brokers, _, controller, topics = _RESPONSE.decode(BytesIO(answer))
     hosts = {node: (host, port) for node, host, port, *_ in brokers}

@@ -21,7 +21,7 @@ from storage_adapters.kafka.raw_partition import Fetched
 _LATEST = _NO_ID = -1
 _EARLIEST = -2
 _READ_UNCOMMITTED = 0
-#: A broker gives these before it writes. Others, "not the leader" too, can come after.
+#: These errors mean that nothing was written. Others, even "not the leader", can follow a write.
 _REFUSALS = (
     kafka.NotEnoughReplicasError,
     kafka.MessageSizeTooLargeError,
@@ -58,7 +58,7 @@ class BrokerPartition:
                 try:
                     return await self._topic.ask(connection, request)
                 except DRIVER_ERRORS as error:
-                    raise translate(error, self.where) from error  # So that it is not repeated.
+                    raise translate(error, self.where) from error  # No retry follows.
 
         try:
             answer = await self._topic.retry(attempt)
@@ -82,13 +82,13 @@ class BrokerPartition:
         return await self._topic.retry(partial(self._offset, _EARLIEST))
 
     async def end(self) -> int:
-        # Not a fetch's high watermark: that can lag just after an election, when this waits.
+        # A fetch's high watermark can lag just after an election. This request waits instead.
         return await self._topic.retry(partial(self._offset, _LATEST))
 
     async def require_replicated(self, position: int) -> None:
         """Before 3.7, Kafka shows what all in-sync replicas have even if those are too few.
 
-        Each of them has all that is shown, so it is enough that they are many enough now.
+        Every in-sync replica has all records that are shown, so enough of them now is proof.
         """
 
         async def attempt() -> None:
@@ -149,8 +149,8 @@ class BrokerPartition:
                     values += [(r.offset, r.value or b"") for r in batch if r.offset >= position]
                 following = batch.next_offset
         except (kafka.CorruptRecordException, kafka.UnsupportedCodecError) as error:
-            if following == position:  # Otherwise the good records go first.
-                # It may hold acknowledged events, so it is not offered for skipping.
+            if following == position:  # Good records before the damage come first.
+                # The batch may hold acknowledged events, so it must not be skipped.
                 raise LogDamaged(
                     f"Kafka offset {position} of {self.where} is unreadable ({error}); restore "
                     "the partition from another replica"

@@ -57,7 +57,7 @@ def produce_request(topic: Topic, batches: Mapping[int, Batch]) -> Any:
 
 class Producer:
     def __init__(self, topic: Topic, *, patient: bool) -> None:
-        """If `patient`, it tries until the brokers are back. Its users limit what waits here."""
+        """If `patient`, retry until the brokers are back. The caller must limit what it sends."""
         #: Why sending failed, until it succeeds.
         self.error: SequencerError | None = None
         self._topic = topic

@@ -12,7 +12,7 @@ from storage_adapters.kafka.client.failures import NoToken
 from storage_adapters.threads import DaemonExecutor
 
 _TOKEN = re.compile(r"[!-~]+")
-# Less than the whole, so that the error names the function and not the broker.
+# The token function times out before the broker does, so that the error names the function.
 _SHARE_OF_DEADLINE = 0.8
 
 
@@ -22,7 +22,7 @@ class Tokens(AbstractTokenProvider):  # type: ignore[misc]
             try:
                 provider = pkgutil.resolve_name(provider)
             except (ImportError, AttributeError, ValueError) as error:
-                # Quotes nothing: a token may have been given in the place of a name.
+                # The message quotes nothing, since a token may have been given instead of a name.
                 raise InvalidInput(
                     f"`kafka_token_provider` cannot be loaded ({type(error).__name__}); name an "
                     'importable function as "module:function"'
@@ -37,18 +37,18 @@ class Tokens(AbstractTokenProvider):  # type: ignore[misc]
         self._call: asyncio.Task[str] | None = None
 
     async def token(self) -> str:
-        """Connections share a call. It goes on when one gives up, as each broker gets less time."""
+        """Connections share one call of the function, which outlasts any of their deadlines."""
         if self._call is None or self._call.done():
             self._call = asyncio.create_task(self._ask(), name="sequencer-token")
             self._call.add_done_callback(lambda call: call.cancelled() or call.exception())
         return await asyncio.shield(self._call)
 
     async def _ask(self) -> str:
-        # Its own thread: one that never returns must hold up neither other work nor the exit.
+        # The function gets its own thread, so that a hang holds up neither other work nor the exit.
         thread = DaemonExecutor(1, "sequencer-token")
         returned = asyncio.get_running_loop().run_in_executor(thread, self._provider)
         thread.shutdown(wait=False)
-        # aiokafka's consumer would wait for ever, and open no other connection meanwhile.
+        # Without a deadline, aiokafka's consumer would wait for ever and open no other connection.
         deadline = asyncio.timeout(self._seconds)
         try:
             async with deadline:

@@ -75,7 +75,7 @@ class Topic:
                     pause_seconds = min(2 * pause_seconds, _MAX_PAUSE_SECONDS)
         except TimeoutError:
             self._is_stale = True
-        # Only now: a broker that has just started may not have heard of the topic yet.
+        # A broker that has just started may not know the topic, so this waited for the deadline.
         if self.metadata and isinstance(failure, UnknownTopicOrPartitionError):
             raise LogMismatch(f"{self.where} was deleted while in use; restore it")
         raise translate(failure, self.where) from failure
