@@ -1,13 +1,13 @@
-"""Opens the log and the store that URLs name. A driver is imported only when its URL is used."""
+"""Opens the log and the store that URLs name. A server's driver is imported on first use."""
 
 import re
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from importlib import import_module
-from pathlib import Path
 
 from storage_adapters.errors import InvalidInput, LogMismatch
 from storage_adapters.ports import Options, PLog, Store
+from storage_adapters.sqlite.files import sqlite_file
 
 # Each module offers `open_log(url, options)`, `open_store(url, options)` or both. One whose
 # store can use its log's connections also offers `open_store_beside(log, options)`.
@@ -51,11 +51,6 @@ def _without_driver(url: str) -> str:
     if driver[1] == "asyncpg":
         rest = re.sub(r"(?<=[?&])ssl=", "sslmode=", rest)
     return f"postgresql://{rest}"
-
-
-def sqlite_file(url: str) -> Path:
-    """The real path in a `sqlite:///` URL. Raises `OSError` or `RuntimeError` if it has none."""
-    return Path(url.removeprefix("sqlite:///")).expanduser().resolve()
 
 
 def place_of(url: str) -> str:

@@ -24,10 +24,9 @@ from storage_adapters.errors import (
 )
 from storage_adapters.ports import Access, Options
 from storage_adapters.sqlite.connection import SqliteConnection, code_of, is_locked
-from storage_adapters.sqlite.files import Files
+from storage_adapters.sqlite.files import Files, sqlite_file
 from storage_adapters.sqlite.forks import Slot
 from storage_adapters.threads import DaemonExecutor
-from storage_adapters.urls import sqlite_file
 
 T = TypeVar("T")
 Work = Callable[[sqlite3.Connection], T]

@@ -19,6 +19,11 @@ if sys.platform != "win32":
     import fcntl
 
 
+def sqlite_file(url: str) -> Path:
+    """The real path in a `sqlite:///` URL. Raises `OSError` or `RuntimeError` if it has none."""
+    return Path(url.removeprefix("sqlite:///")).expanduser().resolve()
+
+
 class Inodes(NamedTuple):
     """The inode of each of the three files, or None where the file is missing."""
 
