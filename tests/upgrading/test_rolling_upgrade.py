@@ -123,7 +123,8 @@ def replies_to_messages(fleet, shop):
         message["correlation_id"] = str(n)
     fleet.produce(messages, partition=fleet.home(shop))
     replies = fleet.replies(at_least(len(messages)), workspace=shop)
-    varying = ("workspace", "tenant", "issued_at", "expires_at", "id", "plog_offset", "message")
+    times = ("issued_at", "expires_at", "committed_at")
+    varying = ("workspace", "tenant", "id", "plog_offset", "message", *times)
     return json.loads(
         json.dumps({reply["correlation_id"]: reply for reply in replies}),
         object_hook=lambda fields: {k: type(v) if k in varying else v for k, v in fields.items()},
