@@ -20,7 +20,7 @@ from sequencer.protocol.messages import CommandMessage, Sender
 from sequencer.protocol.topics import Topics
 from storage_adapters.events.event import Origin
 from storage_adapters.kafka.client.compression import MAX_UNPACKED_BYTES, NOT_UNPACKED
-from storage_adapters.kafka.client.producer import Batch, Producer
+from storage_adapters.kafka.client.producer import Producer, RecordBatch
 from storage_adapters.loggers import logger
 
 _FIRST_SEEN = "sequencer-first-seen-ms"
@@ -90,7 +90,7 @@ class Dispatcher:
             for outcome in ("ok", "error", "forwarded")
         )
 
-    def admit(self, record: Any, out: set[Batch]) -> Delivery | None:
+    def admit(self, record: Any, out: set[RecordBatch]) -> Delivery | None:
         """Decode a message. One that belongs to another partition is forwarded, and gives None."""
         if record.headers and record.headers[0][0] == NOT_UNPACKED:
             return Delivery(record, Sender(), error=InvalidInput(_TOO_LARGE))
@@ -112,7 +112,9 @@ class Dispatcher:
         except Exception as error:
             return Delivery(record, message, error=error)
 
-    def answer(self, delivery: Delivery, outcome: Answer | Exception, out: set[Batch]) -> None:
+    def answer(
+        self, delivery: Delivery, outcome: Answer | Exception, out: set[RecordBatch]
+    ) -> None:
         sender, partition = delivery.sender, delivery.record.partition
         key = None if sender.workspace is None else str(sender.workspace).encode()
         if isinstance(outcome, Answer):
@@ -152,7 +154,7 @@ class Dispatcher:
 
     def _send_dead_letter(
         self, delivery: Delivery, failure: messages.Failure, withhold: bool
-    ) -> Batch:
+    ) -> RecordBatch:
         record = delivery.record
         facts = {
             "format": messages.MESSAGE_FORMAT,

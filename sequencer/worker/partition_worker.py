@@ -13,7 +13,7 @@ from sequencer.protocol.direct import Direct
 from sequencer.protocol.dispatch import STORAGE_FAILURES
 from sequencer.tasks import stop
 from sequencer.worker.dispatcher import Delivery, Dispatcher
-from storage_adapters.kafka.client.producer import Batch
+from storage_adapters.kafka.client.producer import RecordBatch
 from storage_adapters.loggers import logger
 
 T = TypeVar("T")
@@ -117,7 +117,7 @@ class PartitionWorker:
 
     async def _serve_round(self) -> None:
         records = self._take()
-        out: set[Batch] = set()
+        out: set[RecordBatch] = set()
         # 1. Forward what belongs elsewhere. After a crash it is forwarded again, with the same ID.
         deliveries = deque(
             filter(None, (self._dispatcher.admit(record, out) for record in records))
@@ -145,7 +145,7 @@ class PartitionWorker:
             self._on_room()
         return records
 
-    async def _run(self, deliveries: deque[Delivery], out: set[Batch]) -> None:
+    async def _run(self, deliveries: deque[Delivery], out: set[RecordBatch]) -> None:
         """Answer and remove the deliveries. A storage failure leaves the rest for a retry."""
         submit = self._processor.partition(self.number).submit
         self._futures = {
@@ -187,7 +187,7 @@ class PartitionWorker:
                 future.exception()
         self._futures = {}
 
-    async def _confirm(self, batches: set[Batch], offset: int) -> None:
+    async def _confirm(self, batches: set[RecordBatch], offset: int) -> None:
         for batch in batches:
             await batch.settled.wait()
             if batch.error:

@@ -13,7 +13,7 @@ from storage_adapters.errors import LogDamaged, LogMismatch, OutcomeUnknown, Seq
 from storage_adapters.kafka.client.compression import unpack_batches
 from storage_adapters.kafka.client.failures import DRIVER_ERRORS, error_for, raise_for, translate
 from storage_adapters.kafka.client.metadata import Address
-from storage_adapters.kafka.client.producer import Batch, produce_request
+from storage_adapters.kafka.client.producer import RecordBatch, produce_request
 from storage_adapters.kafka.client.topic import Topic
 from storage_adapters.kafka.raw_partition import Fetched
 
@@ -46,7 +46,7 @@ class BrokerPartition:
         return metadata.partitions[self._partition].epoch if metadata else 0
 
     async def send(self, value: bytes) -> int:
-        batch = Batch()
+        batch = RecordBatch()
         batch.add(None, value)
         request = produce_request(self._topic, {self._partition: batch})
         sent = False

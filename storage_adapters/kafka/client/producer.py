@@ -25,7 +25,7 @@ _ALL_REPLICAS = _NO_ID = -1
 Headers = Sequence[tuple[str, bytes]]
 
 
-class Batch:
+class RecordBatch:
     """Records for one partition, which arrive together or not at all."""
 
     def __init__(self) -> None:
@@ -48,7 +48,7 @@ class Batch:
         return bytes(self._builder.build())
 
 
-def produce_request(topic: Topic, batches: Mapping[int, Batch]) -> Any:
+def produce_request(topic: Topic, batches: Mapping[int, RecordBatch]) -> Any:
     """A request that is answered once all in-sync replicas have each partition's batch."""
     data = [(partition, batch.data) for partition, batch in batches.items()]
     timeout_ms = int(topic.timeout_seconds * 1000)
@@ -62,16 +62,16 @@ class Producer:
         self.error: SequencerError | None = None
         self._topic = topic
         self._patient = patient
-        self._queues: defaultdict[int, deque[Batch]] = defaultdict(deque)
+        self._queues: defaultdict[int, deque[RecordBatch]] = defaultdict(deque)
         self._wake = asyncio.Event()
         self._task = asyncio.create_task(self._run(), name="sequencer-producer")
 
     def send(
         self, partition: int, key: bytes | None, value: bytes | None, headers: Headers = ()
-    ) -> Batch:
+    ) -> RecordBatch:
         queue = self._queues[partition]
         if not (queue and queue[-1].add(key, value, headers)):
-            queue.append(Batch())
+            queue.append(RecordBatch())
             queue[-1].add(key, value, headers)
             self._wake.set()
         return queue[-1]

@@ -37,7 +37,7 @@ except SoftTimeLimit:
 
 def test_ctrl_c_ends_a_call_that_waits_and_the_connection_goes_on(embedded):
     steps = """
-from sequencer.api.connection import EmbeddedTransport
+from sequencer.api.transports.embedded import EmbeddedTransport
 signal.signal(signal.SIGINT, signal.default_int_handler)
 async def never(*_):
     os.kill(os.getpid(), signal.SIGINT)

@@ -27,7 +27,7 @@ from sequencer.tasks import stop
 from storage_adapters.events.event import UNDECODABLE
 from storage_adapters.kafka.client import admin
 from storage_adapters.kafka.client.consumer import Consumer, open_consumer
-from storage_adapters.kafka.client.producer import Batch, Producer
+from storage_adapters.kafka.client.producer import Producer, RecordBatch
 from storage_adapters.loggers import logger
 from storage_adapters.ports import Access
 from storage_adapters.rules import settle_partitions
@@ -39,7 +39,7 @@ class _Pending(Struct):
     command: Command
     future: asyncio.Future[Answer]
     deadline: float
-    batch: Batch
+    batch: RecordBatch
     #: An error reply. It waits here until the producer knows how many copies the topic got.
     failure: messages.Failure | None = None
 
