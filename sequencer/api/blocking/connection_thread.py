@@ -220,7 +220,7 @@ class ConnectionThread:
                 if task:
                     task.cancel()
             elif not self.stopping:
-                call.task = asyncio.create_task(self._answer(call, start), context=call.context)
+                call.task = asyncio.Task(self._answer(call, start), context=call.context)
         if self.stopping:
             stopped.set()
 

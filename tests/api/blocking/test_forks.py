@@ -73,3 +73,19 @@ with seq.documents.reservation("acme", "invoice") as held:
 """
     told = output_of(START + steps, "hooks", embedded.log, embedded.log, "a")
     assert told == ["1", "2", "refused", "I-1", "2"]
+
+
+def test_a_child_that_drops_an_iterator_does_not_wake_its_parent_s_loop(embedded):
+    """A daemon closes what it inherits, so the loop's socket may be another one by then."""
+    steps = """
+take(); take()
+events = seq.read_wlog("acme")
+next(events)
+def drop():
+    for thread in _open_threads:
+        thread._loop.call_soon_threadsafe = lambda *_: print("woken", flush=True)
+    events.close()
+from sequencer.api.blocking.connection_thread import _open_threads
+in_a_child(drop)
+"""
+    assert output_of(START + steps, "hooks", embedded.log, embedded.log, "a") == ["1", "2"]
