@@ -3,7 +3,7 @@
 from typing import Self, Unpack
 
 from sequencer.api.blocking.bridge import Bridge
-from sequencer.api.blocking.http_driver import HttpDriver
+from sequencer.api.blocking.http_runner import HttpRunner
 from sequencer.api.blocking.twins import Twin, blocking, blocking_context, blocking_iterator
 from sequencer.api.client import Client
 from sequencer.api.commands import Commands
@@ -43,7 +43,7 @@ class BlockingDocuments(Twin):
 
 
 class BlockingCommands(Twin):
-    execute = blocking(Commands.execute, runs_handler=True)
+    execute = blocking(Commands.execute)
     next = blocking(Commands.next)
     last_value = blocking(Commands.last_value)
     read_record = blocking(Commands.read_record)
@@ -52,18 +52,18 @@ class BlockingCommands(Twin):
     @property
     def documents(self) -> BlockingDocuments:
         """Invoice, order and ticket numbers."""
-        return BlockingDocuments(self._driver)
+        return BlockingDocuments(self._runner)
 
     def close(self) -> None:
         """Flush and disconnect. Later calls raise `Closed`. It may be repeated.
 
         In a forked child it closes only the child's own connection.
         """
-        self._driver.close()
+        self._runner.close()
 
     def __enter__(self) -> Self:
         try:
-            self._driver.open()
+            self._runner.open()
         except BaseException:
             self.close()
             raise
@@ -113,7 +113,7 @@ def connect_blocking(
     no thread, except while a `reservation` block is open.
     """
     if names_server(log):
-        return BlockingConnection(HttpDriver(log, app, settings))
+        return BlockingConnection(HttpRunner(log, app, settings))
 
     def opener(log: str, store: str | None, opened_before: bool) -> Connecting:
         given = settings.copy()

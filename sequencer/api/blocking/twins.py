@@ -34,7 +34,7 @@ class Twin:
     """The blocking side of an async object. Its methods are made by the functions below."""
 
     def __init__(self, runner: Runner) -> None:
-        self._driver = runner
+        self._runner = runner
 
     @staticmethod
     def _target(connection: Any) -> Any:
@@ -43,11 +43,11 @@ class Twin:
 
 
 def blocking(
-    method: Callable[Concatenate[Any, P], Coroutine[Any, Any, T]], *, runs_handler: bool = False
+    method: Callable[Concatenate[Any, P], Coroutine[Any, Any, T]],
 ) -> Callable[Concatenate[Twin, P], T]:
     @wraps(method)
     def call(self: Twin, /, *args: P.args, **kwargs: P.kwargs) -> T:
-        return self._driver.call(
+        return self._runner.call(
             lambda connection: method(self._target(connection), *args, **kwargs)
         )
 
@@ -107,7 +107,7 @@ def _begin(
     async def begin(connection: Any) -> tuple[Any, T]:
         return connection, make(twin._target(connection))
 
-    first, made = twin._driver.call(begin)
+    first, made = twin._runner.call(begin)
 
     def step(start: Callable[[], Awaitable[Any]]) -> Any:
         def resume(connection: Any) -> Awaitable[Any]:
@@ -115,11 +115,11 @@ def _begin(
                 raise UsageError("this began before a fork or a new connection: begin it again")
             return start()
 
-        return twin._driver.call(resume)
+        return twin._runner.call(resume)
 
     return made, step
 
 
 def call_through(twin: Twin, start: Callable[[Any], Awaitable[T]]) -> T:
     """The result of `await start(connection)`, for a call that the twin has no method for."""
-    return twin._driver.call(start)
+    return twin._runner.call(start)

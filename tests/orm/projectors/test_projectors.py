@@ -108,7 +108,7 @@ def test_runners_that_race_and_are_killed_apply_each_event_once(shop):
             listing(shop, die_in_time, batch_size=3).catch_up(seq)
 
     with log_with(60, partitions=3) as seq:
-        seq = sequencer.connect_blocking(seq._driver._log)  # Each child connects for itself.
+        seq = sequencer.connect_blocking(seq._runner._log)  # Each child connects for itself.
         kills = 0
         for _ in range(2):
             children = [start(shop, lambda n=n: run_until_killed([1] * n)) for n in (4, 7, 8)]

@@ -14,7 +14,7 @@ from sequencer.errors import Closed
 T = TypeVar("T")
 
 
-class HttpDriver(Runner):
+class HttpRunner(Runner):
     def __init__(self, url: str, app: App | None, settings: Mapping[str, Any]) -> None:
         self._url = url
         self._app = app
