@@ -87,7 +87,7 @@ class Documents(DocumentQueries):
         Logs a warning if another series of the tenant could print the same number.
         """
         _check_keywords("define", caller)
-        with logging_refusal(str(series)[:120]):
+        with logging_refusal(series[:120] if isinstance(series, str) else type(series).__name__):
             definition = build(Definition, **definition_fields(locals()))
             operation = managing.DefineSeries(check_series_key(series), definition)
         changed: bool = await self._ask(tenant, operation, **caller)

@@ -19,7 +19,8 @@ async def warn_of_overlaps_in_log(transport: Transport, tenant: str, new: Define
     deadline = time.monotonic() + _SEARCH_SECONDS
     limit = asyncio.timeout(_SEARCH_SECONDS) if transport.has_loop else nullcontext()
     # The series is already defined, so a failed search must not make `define` raise.
-    with suppress(TimeoutError, SequencerError):
+    # Without a loop there is no time-out of ours, and a `TimeoutError` is a signal handler's.
+    with suppress(TimeoutError if transport.has_loop else SequencerError, SequencerError):
         async with limit, aclosing(transport.events(tenant, strict=False)) as events:
             async for event in events:
                 found |= {c.series: c.definition for c in event.documents if type(c) is Define}

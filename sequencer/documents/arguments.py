@@ -76,6 +76,8 @@ def raw_payload(payload: Any) -> Raw:
 
 
 def reservation_uuid(reservation_id: object) -> UUID:
+    if not isinstance(reservation_id, str | UUID):  # The text of a nested list can be endless.
+        raise InvalidInput(f"a {type(reservation_id).__name__} is no reservation ID (a UUID)")
     try:
         return UUID(str(reservation_id))
     except ValueError:

@@ -72,8 +72,8 @@ async def test_bad_input_is_named_and_uses_no_number(call, message, reach):
 
 
 IN_LITTLE_MEMORY = """
-import collections, dataclasses, decimal, enum, resource, typing, attrs, msgspec, pydantic
-import sequencer
+import collections, dataclasses, decimal, enum, logging, resource, typing
+import attrs, msgspec, pydantic, sequencer
 resource.setrlimit(resource.RLIMIT_AS, (1_500_000_000, -1))
 PAIR = [("a", typing.Any), ("b", typing.Any)]
 Data, Struct = dataclasses.make_dataclass("Data", PAIR), msgspec.defstruct("Struct", PAIR)
@@ -126,7 +126,12 @@ for command in ("result", "record"):
     assert f"{command} takes far too many bytes" in refusal(seq.execute, command)
 assert "far too many bytes" in refusal(seq.documents.issue, "s", payload=lists)
 assert "not list" in refusal(seq.documents.issue, "s", fields={"branch": lists})
-print(seq.documents.issue("acme", "s").value)
+assert "no reservation ID" in refusal(seq.documents.cancel, lists, reason="a test")
+logging.disable()
+try:
+    seq.documents.define("acme", lists, format="{0}")
+except sequencer.InvalidSeries:
+    print(seq.documents.issue("acme", "s").value)
 """
 
 
