@@ -25,6 +25,7 @@ from sequencer.api.transports.http.wire import (
     Response,
     Wire,
     connect_failure,
+    is_readable,
 )
 from sequencer.errors import UsageError
 
@@ -62,12 +63,16 @@ class BlockingWire(Wire):
         try:
             if link.gettimeout() != seconds:
                 link.settimeout(seconds)
-            link.sendall(request)
+            sent_whole = _send(link, request)
             while not response.feed(link.recv(_READ_BYTES)):
                 link.settimeout(max(due - time.monotonic(), 1e-6))
-            reusable = response.reusable
-        except OSError as error:
+            reusable = response.reusable and sent_whole
+        except (OSError, Lost) as error:
             if _comes_from_a_signal_handler(error):
+                raise
+            # Whatever has cut this connection off has probably cut off the idle ones too.
+            _close_all(idle)
+            if isinstance(error, Lost):
                 raise
             if isinstance(error, ConnectionError | ssl.SSLEOFError):
                 raise HungUp(f"closed the connection: {error}") from None
@@ -90,9 +95,24 @@ class BlockingWire(Wire):
     def close_idle(self) -> None:
         """Sends nothing, so a forked child can drop its copies of the parent's sockets."""
         for idle in list(self._idle.values()):
-            with suppress(IndexError):
-                while True:
-                    idle.pop()[0].close()
+            _close_all(idle)
+
+
+def _close_all(idle: deque[tuple[socket.socket, float]]) -> None:
+    with suppress(IndexError):
+        while True:
+            idle.pop()[0].close()
+
+
+def _send(link: socket.socket, request: bytes) -> bool:
+    """Whether all was sent. A proxy may hang up on a large request, after it has answered 413."""
+    try:
+        link.sendall(request)
+    except (ConnectionError, ssl.SSLEOFError) as error:
+        if _comes_from_a_signal_handler(error):
+            raise
+        return False
+    return True
 
 
 def _take(idle: deque[tuple[socket.socket, float]], now: float) -> socket.socket | None:
@@ -101,7 +121,7 @@ def _take(idle: deque[tuple[socket.socket, float]], now: float) -> socket.socket
             link, used = idle.pop()
         except IndexError:
             return None
-        if now < used + MAX_IDLE_SECONDS:
+        if now < used + MAX_IDLE_SECONDS and not is_readable(link.fileno()):
             return link
         link.close()
 

@@ -355,6 +355,11 @@ def test_what_proxies_send_is_understood_byte_by_byte(sent, reusable):
     assert (response.status, response.body, response.reusable) == (200, b"hello", reusable)
 
 
+@pytest.mark.parametrize("status", [204, 304])
+def test_a_status_that_has_no_body_is_whole_with_its_head(status):
+    assert Response().feed(b"HTTP/1.1 %d Nothing\r\n\r\n" % status)
+
+
 def test_half_a_body_is_no_answer():
     response = Response()
     response.feed(b"HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\n1")

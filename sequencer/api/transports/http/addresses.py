@@ -12,6 +12,8 @@ from storage_adapters.urls import redact
 _UNIX = "http+unix://"
 _HOST = re.compile(r"(\[[0-9A-Fa-f:.]+\]|[A-Za-z0-9_][A-Za-z0-9._-]{0,252})(?::([0-9]{1,5}))?")
 _PREFIX = re.compile(r"[A-Za-z0-9._~%/-]*")
+# Common firewalls refuse a request that lacks one of these headers.
+_USUAL_HEADERS = "User-Agent: plog-sequencer\r\nAccept: application/json\r\n"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,7 +64,7 @@ def parse_addresses(url: str, settings: ConnectSettings, *, with_name: bool) -> 
 
 
 def _requests(prefix: str, host: str, headers: str) -> tuple[bytes, bytes]:
-    common = f" HTTP/1.1\r\nHost: {host}\r\n{headers}"
+    common = f" HTTP/1.1\r\nHost: {host}\r\n{_USUAL_HEADERS}{headers}"
     post = f"POST {prefix}/v1/commands{common}Content-Type: application/json\r\nContent-Length: "
     return f"GET {prefix}/v1{common}\r\n".encode(), post.encode()
 

@@ -3,6 +3,7 @@
 import asyncio
 from collections import deque
 from contextvars import Context
+from http import HTTPStatus
 from time import monotonic
 from typing import cast
 
@@ -16,6 +17,7 @@ from sequencer.api.transports.http.wire import (
     Response,
     Wire,
     connect_failure,
+    is_readable,
 )
 from sequencer.errors import Busy, UsageError
 from sequencer.protocol.messages import MAX_BATCH_COMMANDS, MAX_BODY_BYTES, decode_batch
@@ -36,6 +38,13 @@ class _Link(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
+
+    def is_usable(self) -> bool:
+        if self.transport.is_closing() or monotonic() >= self.idle_since + MAX_IDLE_SECONDS:
+            return False
+        # The event loop may not have run since the other end closed the connection.
+        link = self.transport.get_extra_info("socket")
+        return link is not None and link.fileno() >= 0 and not is_readable(link.fileno())
 
     def ask(self, request: bytes) -> asyncio.Future[Response]:
         future: asyncio.Future[Response] = asyncio.get_running_loop().create_future()
@@ -78,6 +87,8 @@ class AsyncWire(Wire):
         self._idle: dict[Address, list[_Link]] = {}
         # Each server and partition has its own queue, so a stalled partition delays no other.
         self._queues: dict[tuple[Address, int], deque[_Waiting]] = {}
+        #: It shrinks when a proxy refuses a batch as too large.
+        self._max_batch_bytes = MAX_BODY_BYTES
         self._senders: set[asyncio.Task[None]] = set()
         self._closed = False
 
@@ -134,9 +145,9 @@ class AsyncWire(Wire):
         queue = self._queues[lane]
         batch: list[_Waiting] = []
         try:
-            while batch := _next_batch(queue):
+            while batch := _next_batch(queue, self._max_batch_bytes):
                 try:
-                    await self._send(lane[0], batch)
+                    queue.extendleft(reversed(await self._send(lane[0], batch)))
                 except Exception as error:
                     for waiting in batch:
                         if not waiting.future.done():
@@ -146,15 +157,21 @@ class AsyncWire(Wire):
             for waiting in (*batch, *queue):
                 _give_up(waiting, "had not answered when the connection was closed")
 
-    async def _send(self, address: Address, batch: list[_Waiting]) -> None:
+    async def _send(self, address: Address, batch: list[_Waiting]) -> list[_Waiting]:
+        """Returns the commands that must be sent again, in smaller batches."""
         due = max(waiting.due for waiting in batch)
         link = await self._link_to(address, due)
         # A command that timed out while we connected has raised `NotSent`, so it must not be sent.
         batch = [waiting for waiting in batch if not waiting.future.done()]
         for waiting in batch:
             waiting.sent = True
-        request = address.post(b"[%b]" % b",".join(waiting.message for waiting in batch))
-        status, body = await self._ask(address, link, request, due)
+        messages = b"[%b]" % b",".join(waiting.message for waiting in batch)
+        status, body = await self._ask(address, link, address.post(messages), due)
+        if status == HTTPStatus.REQUEST_ENTITY_TOO_LARGE and len(batch) > 1:
+            self._max_batch_bytes = min(self._max_batch_bytes, len(messages) // 2)
+            for waiting in batch:
+                waiting.sent = False
+            return batch
         try:
             replies = [bytes(reply) for reply in decode_batch(body)]
         except UNDECODABLE:
@@ -164,6 +181,7 @@ class AsyncWire(Wire):
         for waiting, reply in zip(batch, replies, strict=True):
             if not waiting.future.done():
                 waiting.future.set_result((status, reply))
+        return []
 
     async def _ask(
         self, address: Address, link: _Link, request: bytes, due: float
@@ -172,9 +190,12 @@ class AsyncWire(Wire):
         try:
             async with asyncio.timeout_at(due):
                 response = await link.ask(request)
-            reusable = response.reusable
-        except TimeoutError:
-            raise Lost("gave no answer in time") from None
+            reusable = response.reusable and not link.transport.get_write_buffer_size()
+        except (TimeoutError, Lost) as error:
+            # Whatever has cut this connection off has probably cut off the idle ones too.
+            for idle in self._idle.pop(address, ()):
+                idle.transport.abort()
+            raise error if isinstance(error, Lost) else Lost("gave no answer in time") from None
         finally:
             if reusable:
                 link.idle_since = monotonic()
@@ -187,7 +208,7 @@ class AsyncWire(Wire):
         idle = self._idle.get(address)
         while idle:
             link = idle.pop()
-            if not link.transport.is_closing() and monotonic() < link.idle_since + MAX_IDLE_SECONDS:
+            if link.is_usable():
                 return link
             link.transport.abort()
         try:
@@ -208,7 +229,7 @@ class AsyncWire(Wire):
         return link
 
 
-def _next_batch(queue: deque[_Waiting]) -> list[_Waiting]:
+def _next_batch(queue: deque[_Waiting], max_bytes: int) -> list[_Waiting]:
     batch: list[_Waiting] = []
     size_bytes = 1
     while queue and len(batch) < MAX_BATCH_COMMANDS:
@@ -216,7 +237,7 @@ def _next_batch(queue: deque[_Waiting]) -> list[_Waiting]:
             queue.popleft()
             continue
         size_bytes += len(queue[0].message) + 1
-        if batch and size_bytes > MAX_BODY_BYTES:
+        if batch and size_bytes > max_bytes:
             break
         batch.append(queue.popleft())
     return batch

@@ -11,6 +11,7 @@ from collections import OrderedDict
 from collections.abc import AsyncGenerator, Awaitable, Callable, Mapping
 from contextlib import AsyncExitStack, aclosing
 from functools import partial
+from http import HTTPStatus
 from math import inf
 from time import monotonic, time
 from typing import Any, TypeVar
@@ -212,6 +213,8 @@ class HttpTransport(ConnectionTransport):
             try:
                 return msgspec.json.decode(body, type=ServerDescription)
             except UNDECODABLE:
+                if status == HTTPStatus.NO_CONTENT:
+                    raise _no_server(address, status) from None
                 raise _failure(address, status, body) from None
 
         try:
@@ -290,5 +293,9 @@ def _failure(address: Address, status: int, body: bytes) -> Exception:
     if status == 413:
         return InvalidInput(f"the command is too large for a proxy at {address.url}")
     if 300 <= status < 500:
-        return StorageError(f"{address.url} is no sequencer server: it gave status {status}")
+        return _no_server(address, status)
     return Lost(f"answered with status {status}, but not with the reply")
+
+
+def _no_server(address: Address, status: int) -> StorageError:
+    return StorageError(f"{address.url} is no sequencer server: it gave status {status}")

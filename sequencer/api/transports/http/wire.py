@@ -1,6 +1,7 @@
 """A minimal HTTP client. `http.client` takes more CPU for a request than the server does."""
 
 import re
+import select
 import ssl
 from abc import ABC, abstractmethod
 
@@ -11,6 +12,7 @@ from sequencer.errors import AccessDenied
 MAX_IDLE_SECONDS = 30.0
 _MAX_RESPONSE_BYTES = 256 * 1024 * 1024
 _MAX_HEAD_BYTES = 64 * 1024
+_STATUSES_WITHOUT_BODY = (204, 304)
 
 _STATUS = re.compile(rb"http/1\.[01] ([1-5]\d\d)")
 _LENGTH = re.compile(rb"\r\ncontent-length:[ \t]*(\d{1,12})")
@@ -37,6 +39,15 @@ def connect_failure(address: Address, error: Exception) -> Exception:
             f"{address.url} is not trusted ({error.verify_message}); see `tls_ca_file`"
         )
     return NotSent(f"cannot be reached: {str(error) or 'timed out'}")
+
+
+def is_readable(descriptor: int, wait_seconds: float = 0) -> bool:
+    """Whether a socket has data, or has ended. An idle connection that is readable is unusable."""
+    if not hasattr(select, "poll"):  # Windows lacks it. Elsewhere `select` fails above 1,023.
+        return bool(select.select([descriptor], [], [], wait_seconds)[0])
+    poll = select.poll()
+    poll.register(descriptor, select.POLLIN)
+    return bool(poll.poll(wait_seconds * 1000))
 
 
 class Response:
@@ -75,7 +86,9 @@ class Response:
                 continue
             self.status = status
             self.reusable = not _CLOSE.search(head)
-            if b"chunked" in head and _CHUNKED.search(head):
+            if status in _STATUSES_WITHOUT_BODY:
+                self._length = 0
+            elif b"chunked" in head and _CHUNKED.search(head):
                 self._chunks = []
             elif length := _LENGTH.search(head):
                 self._length = int(length[1])
