@@ -1,10 +1,6 @@
 """The ASGI application: it checks each request, and hands it to the commands or to a page."""
 
-import asyncio
-from collections.abc import AsyncGenerator, Awaitable, Callable
-from contextlib import aclosing
 from functools import partial
-from typing import Any
 from urllib.parse import parse_qsl
 
 from sequencer.api.transports.embedded import EmbeddedTransport
@@ -17,11 +13,9 @@ from sequencer.server.pages.routes import PAGES
 from sequencer.server.pages.visit import PageContext, Visit
 from sequencer.server.readiness import Readiness
 from sequencer.server.responses import JSON, Response, refusal
+from sequencer.server.sending import Message, Receive, Send, send_response
 from sequencer.server.shortcut import SHORTCUT
 
-Message = dict[str, Any]
-Receive = Callable[[], Awaitable[Message]]
-Send = Callable[[Message], Awaitable[None]]
 Headers = dict[bytes, bytes]
 
 _NAME_HEADER = NAME_HEADER.lower().encode()
@@ -50,16 +44,9 @@ class Application:
 
     async def __call__(self, scope: Message, receive: Receive, send: Send) -> None:
         response = await self._respond(scope, dict(scope["headers"]), receive)
-        body, headers = response.body, [(b"content-type", response.content_type), *response.headers]
         if scope["method"] != "POST":
-            headers += _PAGE_HEADERS
-        if isinstance(body, bytes):
-            headers.append((b"content-length", b"%d" % len(body)))
-        await send({"type": "http.response.start", "status": response.status, "headers": headers})
-        if isinstance(body, bytes):
-            await send({"type": "http.response.body", "body": body})
-        else:
-            await _stream(body, receive, send)
+            response.headers = [*response.headers, *_PAGE_HEADERS]
+        await send_response(response, scope, receive, send)
 
     async def _respond(self, scope: Message, headers: Headers, receive: Receive) -> Response:
         path, method = scope["path"], scope["method"]
@@ -141,21 +128,3 @@ def _ask_for_token(*challenges: bytes) -> Response:
 
 def _too_large() -> Response:
     return refusal(InvalidInput(f"a request's body takes up to {MAX_BODY_BYTES:,} bytes"), 413)
-
-
-async def _stream(chunks: AsyncGenerator[bytes, None], receive: Receive, send: Send) -> None:
-    async def until_gone() -> None:
-        while (await receive())["type"] != "http.disconnect":
-            pass
-
-    gone = asyncio.create_task(until_gone())
-    try:
-        async with aclosing(chunks):
-            async for chunk in chunks:
-                await send({"type": "http.response.body", "body": chunk, "more_body": True})
-                await asyncio.sleep(0)  # A generator that never waits would hold up the commands.
-                if gone.done():
-                    return
-        await send({"type": "http.response.body"})
-    finally:
-        gone.cancel()

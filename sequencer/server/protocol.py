@@ -5,6 +5,7 @@ from math import inf
 from time import monotonic
 from typing import Any, cast
 
+from httptools import HttpParserError, HttpParserUpgrade, HttpRequestParser
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 #: A client gets this long to send a whole request, or to read more of a response.
@@ -13,6 +14,11 @@ REQUEST_SECONDS = 10.0
 IDLE_SECONDS = 75
 _MAX_HEAD_BYTES = 32 * 1024
 _MAX_PIPELINED = 16
+_TOO_LONG = "The request's headers are too long."
+
+
+class _BadHead(Exception):
+    """Stops the parser. Its text is sent to the client."""
 
 
 class _Joining:
@@ -51,6 +57,8 @@ class LimitedProtocol(HttpToolsProtocol):
     waiting_since = due = inf
     #: The bytes received since the last head or piece of a body. The parser sets no limit on them.
     _head_bytes = 0
+    #: The head of a request that offers another protocol, written again without that offer.
+    _plain_head = b""
     _stalled_since = inf
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
@@ -76,12 +84,34 @@ class LimitedProtocol(HttpToolsProtocol):
         return now > self.due or now > self._stalled_since + REQUEST_SECONDS
 
     def data_received(self, data: bytes) -> None:
-        self._head_bytes += len(data)
-        super().data_received(data)
-        if self._head_bytes > _MAX_HEAD_BYTES and not self.transport.is_closing():
-            self.send_400_response("The request's headers are too long.")
+        self._unset_keepalive_if_required()
+        while data and len(self.pipeline) <= _MAX_PIPELINED:
+            data = self._parse(data)
         if len(self.pipeline) > _MAX_PIPELINED:
             self.drop()
+
+    def _parse(self, data: bytes) -> bytes:
+        """Feed the parser, and return the bytes that it must get next.
+
+        Java and `curl --http2` offer HTTP/2 with `Upgrade: h2c`. The parser then stops after the
+        head, and never gives the body. We stay with HTTP/1.1, so a new parser gets the same request
+        without the offer.
+        """
+        self._head_bytes += len(data)
+        fault = None
+        try:
+            self.parser.feed_data(data)
+        except HttpParserUpgrade as offer:
+            head, self._plain_head, self._head_bytes = self._plain_head, b"", 0
+            self.parser = HttpRequestParser(self)
+            self.parser.set_dangerous_leniencies(lenient_data_after_close=True)
+            return head + data[offer.args[0] :]
+        except HttpParserError as error:
+            refused = isinstance(error.__context__, _BadHead)
+            fault = str(error.__context__) if refused else "The request is not HTTP/1.1 or 1.0."
+        if (fault or self._head_bytes > _MAX_HEAD_BYTES) and not self.transport.is_closing():
+            self.send_400_response(fault or _TOO_LONG)
+        return b""
 
     def on_message_begin(self) -> None:
         super().on_message_begin()
@@ -89,13 +119,26 @@ class LimitedProtocol(HttpToolsProtocol):
 
     def on_headers_complete(self) -> None:
         self._head_bytes = 0
-        super().on_headers_complete()
+        # A head that comes in one read is complete before `_parse` can refuse it.
+        lines = [name + b": " + value for name, value in self.headers]
+        if len(self.url) + len(b"\r\n".join(lines)) > _MAX_HEAD_BYTES:
+            raise _BadHead(_TOO_LONG)
+        if not self.parser.should_upgrade():
+            super().on_headers_complete()
+            return
+        if (method := self.parser.get_method()) == b"CONNECT":
+            raise _BadHead("This server is no proxy.")
+        first = b"%b %b HTTP/%b" % (method, self.url, self.parser.get_http_version().encode())
+        kept = [line for line in lines if not line.startswith(b"upgrade:")]
+        self._plain_head = b"\r\n".join([first, *kept, b"", b""])
 
     def on_body(self, body: bytes) -> None:
         self._head_bytes = 0
         super().on_body(body)
 
     def on_message_complete(self) -> None:
+        if self._plain_head:
+            return
         super().on_message_complete()
         if not self.cycle.response_complete:
             self.begin_work()

@@ -17,6 +17,9 @@ from tests.support.faults import Gate
 from tests.support.serving import command, serve
 
 HEAD = b"POST /v1/commands HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\n"
+OFFER = (
+    HEAD + b"Connection: Upgrade, HTTP2-Settings\r\nUpgrade: h2c\r\nHTTP2-Settings: AAEAAEAA\r\n"
+)
 
 
 def request(id, head=HEAD, **more):
@@ -115,11 +118,76 @@ async def test_too_many_requests_ahead_of_their_replies_end_the_connection(url):
         assert [await reply(reader) for _ in range(2)] == [(200, 18), (200, 19)]
 
 
-@pytest.mark.parametrize("sent", [b"\x16\x03\x01junk", HEAD + b"X: " + b"x" * 40_000])
-async def test_junk_and_endless_headers_get_400(url, sent):
+@pytest.mark.parametrize(
+    ("sent", "cause"),
+    [
+        (b"\x16\x03\x01junk", b"not HTTP/1.1"),
+        (b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n", b"not HTTP/1.1"),
+        (b"CONNECT / HTTP/1.1\r\n\r\n", b"no proxy"),
+        (HEAD + b"X: " + b"x" * 40_000, b"too long"),
+        (request(1, HEAD + b"X: %b\r\n" % (b"x" * 33_000)), b"too long"),
+        (request(1, OFFER + b"X: x\r\n" * 6000), b"too long"),
+        (b"GET /?%b HTTP/1.1\r\nHost: localhost\r\n\r\n" % (b"x" * 33_000), b"too long"),
+    ],
+    ids=lambda sent: len(sent),
+)
+async def test_junk_and_long_headers_get_400(url, log, sent, cause):
     async with link_to(url) as (reader, writer):
         writer.write(sent)
-        assert (await asyncio.wait_for(reader.readline(), 5)).startswith(b"HTTP/1.1 400")
+        response = await reader.read()
+    assert response.startswith(b"HTTP/1.1 400") and cause in response
+    assert not log.appends
+
+
+async def test_a_large_body_does_not_count_as_headers(url):
+    body = json.dumps(command()).encode() + b" " * 100_000
+    head = OFFER + b"X: %b\r\nContent-Length: %d\r\n\r\n" % (b"x" * 32_000, len(body))
+    async with link_to(url) as (reader, writer):
+        writer.write(head + body)
+        assert await reply(reader) == (200, 1)
+
+
+async def test_an_offer_of_another_protocol_is_declined_and_the_command_runs(url):
+    body = json.dumps(command(4)).encode()
+    chunked = b"Transfer-Encoding: chunked\r\n\r\n%x\r\n%b\r\n0\r\n\r\n" % (len(body), body)
+    head, _, late_body = request(5, OFFER + b"Expect: 100-continue\r\n").partition(b"\r\n\r\n")
+    async with link_to(url) as (reader, writer):
+        writer.write(request(1, OFFER) + request(2) + request(3, OFFER) + OFFER + chunked)
+        assert [await reply(reader) for _ in range(4)] == [(200, n) for n in range(1, 5)]
+        writer.write(head + b"\r\n\r\n")
+        assert await reader.readuntil(b"\r\n\r\n") == b"HTTP/1.1 100 Continue\r\n\r\n"
+        writer.write(late_body)
+        assert await reply(reader) == (200, 5)
+        for number in (6, 7):  # The usual way, and the quick one.
+            writer.write(request(number, OFFER))
+            assert await reply(reader) == (200, number)
+        writer.write(request(8, HEAD + b"Connection: close, upgrade\r\nUpgrade: websocket\r\n"))
+        assert await reply(reader) == (200, 8)
+        assert await reader.read() == b""
+
+
+@pytest.mark.parametrize("fails", [False, True])
+async def test_an_http_1_0_client_gets_a_whole_file_with_its_length_or_an_error(
+    url, monkeypatch, fails
+):
+    async def chunks():
+        yield b"a,b\r\n"
+        yield b"1,2\r\n" * 50_000
+        if fails:
+            raise sequencer.LogDamaged("event 7 is lost")
+
+    async def download(visit):
+        return Response(chunks())
+
+    monkeypatch.setitem(PAGES, "/audit.csv", download)
+    async with link_to(url) as (reader, writer):
+        writer.write(b"GET /audit.csv HTTP/1.0\r\nHost: localhost\r\n\r\n")
+        head, _, body = (await reader.read()).partition(b"\r\n\r\n")
+    assert b"content-length: %d\r\n" % len(body) in head and b"chunked" not in head
+    if fails:
+        assert head.startswith(b"HTTP/1.1 500") and b"event 7 is lost" in body
+    else:
+        assert body == b"a,b\r\n" + b"1,2\r\n" * 50_000
 
 
 async def test_idle_connections_make_room_for_a_caller(url, monkeypatch):
