@@ -20,12 +20,12 @@ class PayloadType:
 
     def __init__(self, command: str, kind: Any) -> None:
         self._command = command
-        self._kind = kind
-        if _is_pydantic(kind):
+        self.kind = kind
+        if is_pydantic(kind):
             return
         try:
             for part in _classes_in(type_info(kind), set()):
-                if not _is_pydantic(part):
+                if not is_pydantic(part):
                     raise TypeError(f"{part!r} is no dataclass, msgspec Struct or Pydantic model")
             self._decoder = msgspec.json.Decoder(kind, dec_hook=_read_inner_model)
         except (TypeError, NameError) as error:
@@ -34,8 +34,8 @@ class PayloadType:
     def read(self, data: bytes) -> Any:
         """Decode a new object. Raises `InvalidInput`, which names the wrong field."""
         try:
-            if _is_pydantic(self._kind):
-                return _read_model(self._kind, data)
+            if is_pydantic(self.kind):
+                return _read_model(self.kind, data)
             payload = self._decoder.decode(data)
             _check(payload, msgspec.json.decode(data), "")
         except (ValueError, msgspec.ValidationError) as error:
@@ -43,7 +43,7 @@ class PayloadType:
         return payload
 
 
-def _is_pydantic(kind: Any) -> bool:
+def is_pydantic(kind: Any) -> bool:
     return hasattr(kind, "__pydantic_validator__")
 
 

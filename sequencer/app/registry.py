@@ -4,6 +4,7 @@ from collections.abc import Awaitable, Callable
 from contextvars import copy_context
 
 from sequencer.app import reads
+from sequencer.app.built_in_payloads import read_payload
 from sequencer.app.handlers import Registered, RunHandler
 from sequencer.documents import claimed, issuing, managing, queries, reservations, voiding
 from sequencer.documents.importing import history
@@ -12,7 +13,7 @@ from sequencer.engine.sequences import Kinds
 from sequencer.errors import UnknownCommand
 from sequencer.inputs import MAX_NAME_LENGTH, Identifier, close_match, unknown
 from sequencer.processor import operations
-from sequencer.processor.command import Command, decode_payload
+from sequencer.processor.command import Command
 from sequencer.processor.environment import Environment
 from sequencer.processor.operations import Operation
 from sequencer.processor.settings import Settings
@@ -59,7 +60,7 @@ class Registry:
             return RunHandler(command.name, registered, command.payload, copy_context())
         if command.name not in BUILT_IN:
             raise UnknownCommand(self._unknown(command.name))
-        return decode_payload(command, BUILT_IN[command.name])
+        return read_payload(command, BUILT_IN[command.name])
 
     def _unknown(self, name: str) -> str:
         meant_built_in = close_match(name[:MAX_NAME_LENGTH], BUILT_IN, cutoff=0.75)

@@ -95,7 +95,7 @@ class CurrentSequence(SeriesQuery, frozen=True):
         return newest.value if newest else None
 
 
-async def _named_period(draft: Draft, key: str, period: str | None) -> Counter:
+async def named_period(draft: Draft, key: str, period: str | None) -> Counter:
     """Open a period by name. One that has begun is found even after a change of reset."""
     series = await read_series(draft, key)
     named = period and is_period_name(period)
@@ -112,7 +112,7 @@ async def number_printed_as(
     if series.definition is None:
         return None
     if period is not None:
-        period = (await _named_period(draft, key, period)).name
+        period = (await named_period(draft, key, period)).name
     elif series.definition.unique_within == "period":
         raise InvalidInput(
             f"series {key!r} prints its numbers again in each period; name one (period=, --period)"
@@ -162,7 +162,7 @@ class ListNumbers(SeriesQuery, frozen=True):
     after: int = 0
 
     async def run(self, draft: Draft) -> Annotated[list[dict[str, Any]], list[DocumentNumber]]:
-        counter = await _named_period(draft, self.series, self.period)
+        counter = await named_period(draft, self.series, self.period)
         wanted = list(islice(counter.counters_above(self.after), _PAGE_NUMBERS))
         await draft.load(number_key(draft.workspace, self.series, counter.name, n) for n in wanted)
         page: list[dict[str, Any]] = []

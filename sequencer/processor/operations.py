@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 
 from msgspec import Struct
 
-from sequencer.inputs import check_text
+from projections.numbers import MAX_NUMBER
+from sequencer.inputs import check_integer, check_text
 from sequencer.processor.draft import Draft
 
 
@@ -42,6 +43,29 @@ class Next(Operation, frozen=True):
 
     async def run(self, draft: Draft) -> int:
         return draft.take(self.kind, self.sequence)
+
+
+class NumberRange(Struct, frozen=True):
+    """Both ends are among the numbers."""
+
+    first: int
+    last: int
+
+
+class NextRange(Operation, frozen=True):
+    # An App may have a command of its own that is called `next_range`.
+    name: ClassVar[str] = "sequencer.next_range"
+    sequence: str
+    count: int
+    kind: str | None = None
+
+    def __post_init__(self) -> None:
+        check_text("sequence name", self.sequence)
+        check_integer("count", self.count, 1, MAX_NUMBER)
+
+    async def run(self, draft: Draft) -> NumberRange:
+        first = draft.take(self.kind, self.sequence, self.count)
+        return NumberRange(first, first + self.count - 1)
 
 
 class ReadValues(Operation, frozen=True):

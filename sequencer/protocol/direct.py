@@ -8,9 +8,11 @@ from typing import ClassVar, Self
 
 import msgspec
 
+from sequencer.app.built_in_payloads import read_payload
 from sequencer.documents.reclaiming import reclaim
 from sequencer.documents.results import Reclaimed
-from sequencer.processor.command import Answer, Command, decode_payload
+from sequencer.errors import InvalidInput
+from sequencer.processor.command import Answer, Command
 from sequencer.processor.operations import Operation
 from sequencer.processor.processor import Processor
 
@@ -21,7 +23,9 @@ class Direct(Operation, frozen=True):
     @classmethod
     def decode(cls, command: Command) -> Self:
         """A command without fields ignores its payload."""
-        return decode_payload(command, cls) if cls.__struct_fields__ else cls()
+        if command.expected_wlog_offset is not None:  # Only the queue could check it.
+            raise InvalidInput(f"{command.name!r} takes no expected WLog offset")
+        return read_payload(command, cls) if cls.__struct_fields__ else cls()
 
     async def answer(self, processor: Processor, workspace: str) -> Answer:
         return Answer(msgspec.json.encode(await self.result(processor, workspace)))

@@ -5,7 +5,7 @@ and another server can take over.
 """
 
 from contextlib import aclosing
-from typing import Annotated, ClassVar, Generic, Self, TypeVar
+from typing import Annotated, ClassVar, Generic, TypeVar
 
 from msgspec import Meta, Raw, Struct
 from msgspec.structs import replace
@@ -17,6 +17,7 @@ from sequencer.inputs import check_integer
 from sequencer.processor.processor import Processor
 from sequencer.processor.wlog import read_wlog
 from sequencer.protocol.direct import Direct
+from sequencer.protocol.document_reads import ReadAudit, ReadReport
 from storage_adapters.ports import START, Checkpoint
 
 # A page ends with the event that takes it past this size.
@@ -47,8 +48,8 @@ class ReadWLog(LogRead, frozen=True):
     #: A PLog offset below that of event `first`. It saves a search where there is no index.
     passed: Offset = 0
 
-    async def result(self, processor: Processor, workspace: str) -> LogPage[Self]:
-        page: LogPage[Self] = LogPage(processor.partition_of(workspace), [])
+    async def result(self, processor: Processor, workspace: str) -> LogPage["ReadWLog"]:
+        page: LogPage[ReadWLog] = LogPage(processor.partition_of(workspace), [])
         size_bytes = 0
         wlog = read_wlog(
             processor, workspace, self.first, self.last, strict=self.strict, passed=self.passed
@@ -70,12 +71,12 @@ class ReadPLog(LogRead, frozen=True):
     partition: int = 0
     after: Checkpoint = START
 
-    async def result(self, processor: Processor, workspace: str) -> LogPage[Self]:
+    async def result(self, processor: Processor, workspace: str) -> LogPage["ReadPLog"]:
         log = processor.log
         check_integer("partition", self.partition, 0, log.partitions - 1)
         check_integer("offset", self.after.offset, 1, MAX_NUMBER)
         check_integer("position", self.after.position, 0, MAX_NUMBER)
-        page: LogPage[Self] = LogPage(self.partition, [])
+        page: LogPage[ReadPLog] = LogPage(self.partition, [])
         size_bytes = 0
         pages = read_pages(log, self.partition, self.after, strict=self.strict)
         async with aclosing(pages):
@@ -104,4 +105,6 @@ LOG_READS: dict[str, type[Direct]] = {
     ReadWLog.name: ReadWLog,
     ReadPLog.name: ReadPLog,
     Follow.name: Follow,
+    ReadReport.name: ReadReport,
+    ReadAudit.name: ReadAudit,
 }

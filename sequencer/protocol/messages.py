@@ -41,6 +41,12 @@ class CommandMessage(Struct, omit_defaults=True, forbid_unknown_fields=True, gc=
     expected_wlog_offset: int | None = None
 
 
+class _AddressedMessage(CommandMessage):
+    """A message to the URL of one command, which it need not name again."""
+
+    command: str = ""
+
+
 class Sender(Struct, gc=False):
     """The fields that could be read from an invalid message, so that it still gets a reply."""
 
@@ -72,7 +78,8 @@ encode = msgspec.json.Encoder().encode
 decode_reply = msgspec.json.Decoder(Reply).decode
 decode_batch = msgspec.json.Decoder(list[Raw]).decode
 _decode_command = msgspec.json.Decoder(CommandMessage).decode
-_decode_digits = msgspec.json.Decoder(CommandMessage, float_hook=Raw).decode
+_decode_addressed = msgspec.json.Decoder(_AddressedMessage).decode
+_decode_digits = msgspec.json.Decoder(_AddressedMessage, float_hook=Raw).decode
 _decode_fields = msgspec.json.Decoder(dict[str, Raw]).decode
 
 
@@ -89,11 +96,12 @@ def message_of(command: Command, correlation_id: str | None = None) -> CommandMe
     )
 
 
-def read_command(value: bytes | None) -> tuple[CommandMessage, Command]:
+def read_command(value: bytes | None, name: str = "") -> tuple[CommandMessage, Command]:
+    """`name` is the command that the request's URL names, if it names one."""
     if not value:
         raise InvalidInput(f"the message is empty; send JSON such as {_EXAMPLE}")
     try:
-        message = _decode_command(value.removeprefix(BOM_UTF8))
+        message = (_decode_addressed if name else _decode_command)(value.removeprefix(BOM_UTF8))
     except RecursionError:
         raise InvalidInput("the message is nested too deeply") from None
     except UNDECODABLE as error:
@@ -113,6 +121,10 @@ def read_command(value: bytes | None) -> tuple[CommandMessage, Command]:
         message = _decode_digits(value.removeprefix(BOM_UTF8))
         if len(payload := encode(message.payload)) > MAX_JSON_BYTES:
             raise InvalidInput(f"the payload takes more than {MAX_JSON_BYTES:,} bytes as JSON")
+    if name:
+        if message.command not in ("", name):
+            raise InvalidInput(f"the message names another command than its URL, {name[:255]!r}")
+        message.command = name
     command = make_command(
         message.workspace,
         check_text("command name", message.command),

@@ -19,6 +19,7 @@ from sequencer.server.shortcut import SHORTCUT
 Headers = dict[bytes, bytes]
 
 _NAME_HEADER = NAME_HEADER.lower().encode()
+_ONE_COMMAND = "/v1/commands/"
 _PROBES = ("/live", "/ready")
 # No other site may embed or frame our pages, which load only their stylesheet and run no script.
 _PAGE_HEADERS = [
@@ -55,7 +56,7 @@ class Application:
                 self._gate.check_host(headers.get(b"host", b""))
             except AccessDenied as error:
                 return refusal(error, 421)
-        if path == "/v1/commands":
+        if path == "/v1/commands" or path.startswith(_ONE_COMMAND):
             if method != "POST":
                 return _only(b"POST")
             return await self._command(scope, headers, receive)
@@ -81,7 +82,8 @@ class Application:
             return wrong_name
         if int(headers.get(b"content-length", 0)) > MAX_BODY_BYTES:
             return _too_large()
-        scope[SHORTCUT] = partial(self._commands.answer_soon, right)
+        if not (name := scope["path"][len(_ONE_COMMAND) :]):
+            scope[SHORTCUT] = partial(self._commands.answer_soon, right)
         body = b""
         while True:
             message = await receive()
@@ -91,7 +93,7 @@ class Application:
             if len(body) > MAX_BODY_BYTES:
                 return _too_large()
             if not message["more_body"]:
-                return await self._commands.answer(body, right)
+                return await self._commands.answer(body, right, name)
 
     async def _page(self, path: str, query: bytes, headers: Headers) -> Response:
         if not self._gate.right_of(headers.get(b"authorization", b""), browser=True):

@@ -52,11 +52,12 @@ class CommandEndpoint:
         name = transport.processor.environment.settings.name
         self._answered, self._failed = (_COMMANDS.labels(name, each) for each in ("ok", "error"))
 
-    async def answer(self, body: bytes, right: Right) -> Response:
+    async def answer(self, body: bytes, right: Right, name: str = "") -> Response:
+        """With the `name` of a command, from the URL, the body must be one message for it."""
         body = body.removeprefix(BOM_UTF8).lstrip()
-        if body.startswith(b"["):
+        if body.startswith(b"[") and not name:
             return await self._answer_batch(body, right)
-        return await self._finish(self._start(body, right, alone=True))
+        return await self._finish(self._start(body, right, alone=True, name=name))
 
     def answer_soon(self, right: Right, body: bytes, respond: Respond) -> None:
         if not self._arrived:
@@ -105,11 +106,15 @@ class CommandEndpoint:
         replies = [(await self._finish(each)).body for each in waiting]
         return Response(b"[%b]" % b",".join(replies))  # type: ignore[arg-type]
 
-    def _start(self, text: bytes, right: Right, *, alone: bool) -> _Started | Response:
+    def _start(
+        self, text: bytes, right: Right, *, alone: bool, name: str = ""
+    ) -> _Started | Response:
         try:
-            message, command = read_command(text)
+            message, command = read_command(text, name)
         except Exception as error:
-            return self._refuse(read_sender(text), error, 400)
+            sender = read_sender(text)
+            sender.command = name or sender.command
+            return self._refuse(sender, error, 400)
         try:
             return _Started(message, self._submit(command, right, alone))
         except Exception as error:

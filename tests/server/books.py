@@ -3,6 +3,10 @@
 import asyncio
 from datetime import date
 
+LONG_REASON = (
+    "Issued to the wrong legal entity; replaced after the call with their accounts payable"
+)
+
 
 async def issue(seq, tenant, series, count, **more):
     for done in range(0, count, 500):
@@ -29,3 +33,17 @@ async def keep_books(seq):
         "acme", (await documents.reserve("acme", "credit note")).id, reason="entered twice"
     )
     await documents.define("globex", "receipt", format="R{0}")
+
+
+async def keep_long_books(seq):
+    """Values as long as those of a real firm."""
+    documents, series, at = seq.documents, "ausgangsrechnung", date(2026, 3, 2)
+    await documents.define("nordwind", series, format="RE-{YYYY}-{00000}", reset="yearly")
+    await documents.define("nordwind", "delivery-note", format="LS/HAM-01/{YYYY}/{000000}")
+    for n in range(14):
+        actor = ("anna", "buchhaltung@nordwind.example")[n % 2]
+        ref = ("billing.invoice", 261 + n)
+        await documents.issue("nordwind", series, at=at, object_ref=ref, actor=actor)
+    ref = ("warehouse.shipment", 1048576)
+    await documents.issue("nordwind", "delivery-note", at=at, object_ref=ref, actor="celery-worker")
+    await documents.void("nordwind", series, "RE-2026-00012", reason=LONG_REASON, actor="anna")

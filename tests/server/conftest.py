@@ -5,8 +5,7 @@ import sequencer
 from tests.support.serving import serve
 
 
-@pytest.fixture
-def app():
+def make_app():
     app = sequencer.App({"shop": {"order": 1000}})
 
     @app.command("place_order")
@@ -19,6 +18,11 @@ def app():
         raise KeyError("sku")
 
     return app
+
+
+@pytest.fixture
+def app():
+    return make_app()
 
 
 @pytest.fixture

@@ -1,18 +1,24 @@
 """The HTTP interface, as a program in another language sees it, held to its OpenAPI document."""
 
 import asyncio
+from datetime import date
 
 import httpx
+import msgspec
 import pytest
 from jsonschema import Draft202012Validator
 
 import sequencer
+from sequencer.app.app import registry_of
+from sequencer.protocol import document_reads
 from sequencer.server.openapi import openapi_document
+from tests.server.books import keep_books
+from tests.server.conftest import make_app
 from tests.support.faults import Gate, failing
-from tests.support.serving import command, serve
+from tests.support.serving import READ_TOKEN, TOKEN, command, serve
 
 JSON = {"Content-Type": "application/json"}
-DOCUMENT = openapi_document()
+DOCUMENT = openapi_document(registry_of(make_app()))
 POST = DOCUMENT["paths"]["/v1/commands"]["post"]
 
 
@@ -152,3 +158,105 @@ async def test_only_a_server_knows_the_reads_of_the_log():
     async with sequencer.connect("memory://") as seq:
         with pytest.raises(sequencer.UnknownCommand):
             await seq.execute("acme", "sequencer.read_plog", {})
+
+
+async def run(http, name, payload, id=None):
+    """The result at the command's own URL. The message and the reply fit that URL's types."""
+    path = f"/v1/commands/{name}"
+    message = {"id": id or name, "workspace": "acme", "payload": payload}
+    described = DOCUMENT["paths"][path]["post"]
+    validator(described["requestBody"]).validate(message)
+    response = await http.post(path, json=message)
+    assert response.status_code == 200, response.text
+    validator(described["responses"]["200"]).validate(response.json())
+    return response.json()["result"]
+
+
+async def test_each_command_has_a_url_that_gives_what_the_document_says(http):
+    series, reason = {"series": "invoice"}, {"reason": "a test"}
+    definition = {"format": "I{YYYY}-{branch}-{0}", "reset": "yearly"}
+    place = series | {"at": "2025-01-02", "fields": {"branch": 7}}
+    assert await run(http, "documents.define", series | {"definition": definition})
+    held = [
+        {"reservation_id": (await run(http, "documents.reserve", place, n))["id"]} for n in "ab"
+    ]
+    past = series | reason | {"documents": [["I2024-7-1", "2024-01-01", ["order", 3]]]}
+    for name, payload in {
+        "next": {"sequence": "ticket"},
+        "sequencer.next_range": {"sequence": "ticket", "count": 5},
+        "sequencer.last_value": {"sequence": "ticket"},
+        "sequencer.read_record": {"id": 1},
+        "sequencer.reclaim": None,
+        "sequencer.read_wlog": {},
+        "sequencer.read_plog": {},
+        "sequencer.follow": {},
+        "documents.issue": place | {"object_ref": ["order", 1], "payload": {"a": [1]}},
+        "documents.renew": held[0],
+        "documents.commit": held[0] | {"object_ref": ["order", 2]},
+        "documents.cancel": held[1] | reason,
+        "documents.abandon": held[1] | reason,
+        "documents.void": series | reason | {"value": "I2025-7-1", "period": 2025},
+        "documents.peek": place,
+        "documents.find": series | {"value": "I2025-7-1"},
+        "documents.find_by_object": {"object_ref": ["order", 1]},
+        "documents.numbers": series | {"period": 2025},
+        "documents.preview_numbers": past,
+        "documents.import_numbers": past,
+        "documents.import": series | reason | {"last": 9, "period": 2023},
+        "documents.close_period": series | {"period": 2023},
+        "documents.next_sequence": {"series": "ticket"},
+        "documents.get_current_sequence": {"series": "ticket"},
+        "documents.report": {},
+        "documents.audit": {},
+        "place_order": None,
+    }.items():
+        await run(http, name, payload)
+
+
+async def test_a_commands_url_shares_its_keys_and_runs_no_other_command(http, log):
+    assert (await post(http, command("c-1")))[1]["result"] == 1
+    for id, number in [("c-1", 1), ("c-2", 2), ("c-3", 3)]:
+        assert await run(http, "next", {"sequence": "ticket"}, id) == number
+    assert (await http.post("/v1/commands/next", json=command(4))).json()["result"] == 4
+    for path, body, code in [
+        ("next", command(5, "place_order"), "invalid_input"),
+        ("next", [command(5)], "invalid_input"),
+        ("nxet", {"id": 5, "workspace": "acme"}, "unknown_command"),
+        ("", {"id": 5, "workspace": "acme"}, "invalid_input"),
+    ]:
+        response = await http.post(f"/v1/commands/{path}", json=body)
+        assert (response.status_code, response.json()["error"]["code"]) == (400, code)
+    assert len(log.appends) == 4
+
+
+@pytest.mark.parametrize(
+    "chosen", [{}, {"series": "invoice", "period": 2024}, {"since": date(2025, 1, 3)}]
+)
+async def test_the_report_and_the_audit_are_those_of_python(url, http, monkeypatch, chosen):
+    monkeypatch.setattr(document_reads, "_PAGE_SIZE", 50)
+    async with sequencer.connect(url) as seq:
+        await keep_books(seq)
+        report = await seq.documents.report("acme", **chosen)
+        audit = [entry async for entry in seq.documents.audit("acme", **chosen)]
+    payload, pages = msgspec.to_builtins(chosen), []
+    result = await run(http, "documents.report", payload)
+    assert msgspec.convert(result, list[sequencer.PeriodReport]) == report != []
+    while payload is not None:
+        pages.append(await run(http, "documents.audit", payload))
+        payload = pages[-1]["next"]
+    entries = [entry for page in pages for entry in page["entries"]]
+    assert msgspec.convert(entries, list[sequencer.AuditEntry]) == audit and len(pages) == 4
+
+
+async def test_the_read_token_gets_a_report_and_no_number_at_any_url(log, store):
+    reader = {"Authorization": f"Bearer {READ_TOKEN}"}
+    async with (
+        serve(log, store, token=TOKEN, read_token=READ_TOKEN) as url,
+        httpx.AsyncClient(base_url=url, trust_env=False, headers=reader) as http,
+    ):
+        assert await run(http, "documents.report", {}) == []
+        assert (await http.post("/v1/commands/next", json=command())).status_code == 403
+        expecting = command(1, "documents.report", {}, expected_wlog_offset=7)
+        assert (await post(http, expecting))[0] == 400
+        del http.headers["Authorization"]
+        assert (await http.post("/v1/commands/next", json=command())).status_code == 401

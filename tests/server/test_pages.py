@@ -6,13 +6,15 @@ import io
 import re
 from datetime import date
 from html import unescape
+from itertools import islice
 
 import httpx
 import pytest
 
 import sequencer
 from sequencer.errors import Busy
-from sequencer.server.pages import audit, ledger, pace, visit
+from sequencer.routing import partition_of
+from sequencer.server.pages import audit, ledger, numbers, pace, visit
 from sequencer.server.pages.ledger import TURN_EVENTS
 from sequencer.server.pages.routes import PAGES
 from tests.server.books import issue, keep_books
@@ -81,6 +83,27 @@ async def test_the_overview_shows_lag_and_recent_tenants(log, store):
         )
 
 
+@pytest.mark.parametrize("partitions", [1, 32])
+async def test_the_recent_tenants_are_the_latest_however_the_log_is_paged(tmp_path, partitions):
+    connecting = sequencer.connect(f"sqlite:///{tmp_path}/a.db", partitions=partitions)
+    names = (f"t{n}" for n in range(10_000))
+    # All share a partition, whose last events are all of one tenant.
+    tenants = list(islice((n for n in names if partition_of(n, partitions) == 0), 30))
+    async with in_front_of(connecting) as url, client(url) as http, sequencer.connect(url) as seq:
+        await seq.next("elsewhere", "ticket")
+        for tenant in [*tenants, tenants[0]]:
+            await seq.documents.define(tenant, "a", format="{0}")
+            await seq.documents.issue(tenant, "a", payload="x" * 100_000)
+        await issue(seq, tenants[1], "a", 300)
+        shown = re.findall(r"<bdi>(.*?)</bdi>", (await http.get("/")).text)
+    assert shown == [tenants[1], tenants[0], *tenants[:7:-1]]
+
+
+async def test_a_damaged_event_hides_no_other_recent_tenant(seq, http, log):
+    log.entries[0][-2].data += b" "
+    assert "Recently active globex acme" in words(await http.get("/"))
+
+
 async def test_a_tenants_page_follows_the_log(seq, http):
     text = words(await http.get("/tenant?tenant=acme"))
     assert "Every number is accounted for" in text and "receipt" not in text
@@ -136,6 +159,83 @@ async def test_search_finds_a_number_in_each_period_that_prints_it(seq, http):
         assert await found(text) == []
 
 
+def listed(response):
+    """The number and the status of each row."""
+    found = re.findall(r'scope="row"(.*?)<td.*?class="state (\w+)', response.text, re.S)
+    return [(re.sub(r"<?[^<>]*>", "", cell).strip(), status) for cell, status in found]
+
+
+async def leave_gaps(seq):
+    """2023 lacks the counters 2 and 3, and from 5 nearly a billion."""
+    past = [[f"INV-2023-{n:04}", "2023-05-01"] for n in (1, 4, 10**9)]
+    payload = {"series": "invoice", "documents": past, "reason": "moved here"}
+    await seq.execute("acme", "documents.import_numbers", payload)
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        ("12", ["Counter 12", "INV-2025-0012", "INV-2024-0012"]),
+        ("00008", ["Counter 8", "CN-008", "INV-2025-0008", "INV-2024-0008"]),
+        ("2024-0012", ["INV-2024-0012"]),
+        ("inv-2025-0012", ["INV-2025-0012"]),
+        ("1000000001", []),
+        ("0", []),
+        ("9" * 5000, []),
+        ("²", []),
+    ],
+    ids=lambda value: str(value)[:15],
+)
+async def test_search_finds_a_counter_and_a_part_that_holds_it(seq, http, text, values):
+    await leave_gaps(seq)
+    response = await http.get("/search", params={"tenant": "acme", "q": text})
+    assert (response.status_code, [value for value, _ in listed(response)]) == (200, values)
+
+
+@pytest.mark.parametrize("seconds", [0, 60])
+async def test_the_list_and_its_file_are_cut_down_to_a_status(seq, http, monkeypatch, seconds):
+    monkeypatch.setattr(numbers, "READ_SECONDS", seconds)
+    await seq.documents.define("acme", "q", format="Q{0}", gaps="monotonic_gaps_allowed")
+    await issue(seq, "acme", "q", 110)
+    for held in [await seq.documents.reserve("acme", "q") for _ in range(105)][1:]:
+        await seq.documents.cancel("acme", held.id, reason="not needed")
+    await seq.documents.void("acme", "q", "Q215", reason="for good")
+    for status, counters in {
+        "committed": range(1, 111),
+        "reserved": [111],
+        "cancelled": range(112, 215),
+        "void": [215],
+        "expired": [],
+        "missing": [],
+    }.items():
+        address = f"numbers?tenant=acme&series=q&period=all&status={status}"
+        pages = [page async for page in all_pages(http, address)]
+        wanted = [(f"Q{n}", status) for n in counters]
+        assert [row for page in pages for row in listed(page)] == wanted
+        file = await http.get(unescape(re.search(r'href="(numbers.csv.*?)"', pages[0].text)[1]))
+        assert [(row["value"], row["status"]) for row in rows(file)] == wanted
+
+
+async def test_a_missing_number_has_a_row_and_a_vast_gap_only_one(seq, http, log):
+    entry = next(each for each in log.entries[0] if b"INV-2024-0007" in each.data)
+    entry.data = entry.data.replace(b"INV", b"VNI")
+    await leave_gaps(seq)
+    place = "tenant=acme&series=invoice&period="
+    file = rows(await http.get(f"/numbers.csv?{place}2023"))
+    assert [(row["counter"], row["status"], row["reason"]) for row in file] == [
+        ("1", "committed", "moved here"),
+        ("2", "missing", "the log has no record of counters 2 to 3"),
+        ("3", "missing", "the log has no record of counters 2 to 3"),
+        ("4", "committed", "moved here"),
+        ("5", "missing", "the log has no record of counters 5 to 999999999"),
+        ("1000000000", "committed", "moved here"),
+    ]
+    missing = listed(await http.get(f"/numbers?{place}2023&status=missing"))
+    assert missing == [(f"Counter {n}", "missing") for n in (2, 3, 5)]
+    damaged = rows(await http.get(f"/numbers.csv?{place}2024"))
+    assert (len(damaged), damaged[6]["status"]) == (120, "missing")
+
+
 async def test_pages_of_numbers_hold_each_once(seq, http):
     pages = [
         p.text async for p in all_pages(http, "numbers?tenant=acme&series=invoice&period=2024")
@@ -177,7 +277,7 @@ async def test_the_trails_pages_and_file_hold_the_whole_audit(
     async with serve(log, store) as url, client(url) as http:
         shown = []
         async for page in all_pages(http, f"audit?{fields}"):
-            values = re.findall(r'"Number" class="value">(.*?)<', page.text)
+            values = re.findall(r'"Number" class="value">(?:<bdi.*?>)?(.*?)<', page.text)
             assert len(values) <= audit.ROWS and (values or "url=audit" in page.headers["refresh"])
             shown += values
         assert shown == wanted[::-1]
@@ -212,6 +312,7 @@ async def test_csv_cells_are_no_formulas(seq, http):
         ("/audit?tenant=acme&at=-1", 400, "`at` must be a whole number"),
         ("/?skip=" + "9" * 5000, 400, "`skip` must be a whole number"),
         ("/numbers.csv?tenant=acme&series=invoice&period=soon", 400, "period"),
+        ("/numbers?tenant=acme&series=invoice&period=2024&status=viod", 400, "mean 'void'"),
         ("/audit?tenant=acme&since=31.12.", 400, "`since` must be a date"),
         ("/search?tenant=acme&q=+", 400, "type a number"),
     ],

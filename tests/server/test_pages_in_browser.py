@@ -5,7 +5,7 @@ import pytest
 import sequencer
 from sequencer.server.pages import visit
 from testbed.browser import chromium
-from tests.server.books import issue, keep_books
+from tests.server.books import LONG_REASON, issue, keep_books, keep_long_books
 from tests.support.serving import READ_TOKEN, TOKEN, serve
 
 pytestmark = pytest.mark.servers
@@ -90,3 +90,33 @@ async def test_any_text_stays_text_and_fits_a_phone(url):
             "{textContent: 'document.title = 1'}))"
         )
         assert (await page.title()).startswith("Search")
+
+
+# The texts of the table's cells that take more than one line.
+BROKEN = """() => {
+  const walker = document.createTreeWalker(document.querySelector("tbody"), NodeFilter.SHOW_TEXT);
+  const broken = [], range = document.createRange();
+  while (walker.nextNode()) {
+    range.selectNodeContents(walker.currentNode);
+    const lines = new Set([...range.getClientRects()].map((each) => each.top));
+    if (lines.size > 1 && !walker.currentNode.parentElement.closest("details"))
+      broken.push(walker.currentNode.data);
+  }
+  return broken;
+}"""
+
+
+async def test_on_a_laptop_only_a_long_reason_takes_several_lines(url):
+    async with sequencer.connect(url) as seq, chromium() as browser:
+        await keep_long_books(seq)
+        page = await browser.new_page(viewport={"width": 1280, "height": 800})
+        for address in ("audit?", "numbers?series=ausgangsrechnung&period=2026&", "search?q=12&"):
+            await page.goto(f"{url}/{address}tenant=nordwind")
+            assert set(await page.evaluate(BROKEN)) <= {LONG_REASON}
+            assert await page.get_by_text("billing.invoice:272").first.is_visible()
+            assert await page.locator(".scrolls").evaluate("e => e.scrollWidth <= e.clientWidth")
+        await page.goto(f"{url}/numbers?tenant=nordwind&series=ausgangsrechnung&period=2026")
+        await page.get_by_label("Status").select_option("void")
+        async with page.expect_navigation():
+            await page.get_by_role("button", name="Show").click()
+        assert await page.get_by_role("rowheader").all_inner_texts() == ["RE-2026-00012"]

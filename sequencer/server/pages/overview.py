@@ -1,20 +1,25 @@
 """The first page: the partitions, and a way to the tenants."""
 
+from collections.abc import AsyncIterator
 from contextlib import aclosing, suppress
+from math import inf
+from time import monotonic
 
 from sequencer.engine.chain import decode_intact
 from sequencer.errors import LogDamaged
 from sequencer.recovery.deployment import Deployment
 from sequencer.recovery.heads import PartitionStatus, status_of
 from sequencer.server.pages.html import render
-from sequencer.server.pages.visit import Visit
+from sequencer.server.pages.visit import READ_SECONDS, Visit
 from sequencer.server.responses import Response
+from storage_adapters.events.event import Event
 from storage_adapters.ports import PLog
 
 _PARTITIONS = 32
 # No list of tenants is stored, so the page offers the tenants of the log's last events.
-_RECENT_EVENTS = 256
 _RECENT_TENANTS = 24
+_STRETCH_EVENTS = 64
+_FURTHER_STRETCHES = 32
 
 
 async def partitions(visit: Visit) -> Response:
@@ -24,21 +29,45 @@ async def partitions(visit: Visit) -> Response:
     numbers = range(skip, min(skip + _PARTITIONS, log.partitions))
     async with visit.context.overview_pace.turn():
         statuses = [await status_of(deployment, number) for number in numbers]
-        active: dict[str, int] = {}
-        for status in statuses:
-            active |= await _last_active(log, status, _RECENT_EVENTS // len(numbers))
-        recent = sorted(active, key=active.__getitem__)[-_RECENT_TENANTS:]
+        recent = await _recently_active(log, statuses)
         following = numbers.stop if numbers.stop < log.partitions else None
-        return render(visit, "overview", statuses=statuses, recent=sorted(recent), skip=following)
+        return render(visit, "overview", statuses=statuses, recent=recent, skip=following)
 
 
-async def _last_active(log: PLog, status: PartitionStatus, events: int) -> dict[str, int]:
-    """When each workspace among the partition's last events wrote."""
-    if not status.head:
-        return {}
-    pages = log.read(status.partition, max(1, status.head - events + 1), status.head)
+async def _recently_active(log: PLog, statuses: list[PartitionStatus]) -> list[str]:
+    """The tenants that wrote last, the latest first.
+
+    The partitions are read backwards, always further in the one whose unread events may be the
+    newest, until those cannot change the list.
+    """
+    active: dict[str, tuple[int, int]] = {}
+    # For each partition: the time of the oldest event read, and the last offset not yet read.
+    unread = {each.partition: (inf, each.head) for each in statuses if each.head}
+    latest: list[str] = []
+    stop_at = monotonic() + READ_SECONDS
+    for _ in range(len(unread) + _FURTHER_STRETCHES):
+        if not unread:
+            break
+        partition = max(unread, key=unread.__getitem__)
+        time_ms, last = unread.pop(partition)
+        is_settled = len(latest) == _RECENT_TENANTS and active[latest[-1]][0] >= time_ms
+        if is_settled or (time_ms < inf and monotonic() >= stop_at):
+            break
+        first = max(1, last - _STRETCH_EVENTS + 1)
+        async for event in _intact_events(log, partition, first, last):
+            time_ms = min(time_ms, event.time_ms)
+            if tenant := event.workspace:
+                active[tenant] = max(active.get(tenant, (0, 0)), (event.time_ms, event.offset))
+        if first > 1:
+            unread[partition] = time_ms, first - 1
+        latest = sorted(active, key=active.__getitem__, reverse=True)[:_RECENT_TENANTS]
+    return latest
+
+
+async def _intact_events(log: PLog, partition: int, first: int, last: int) -> AsyncIterator[Event]:
     with suppress(LogDamaged):
-        async with aclosing(pages):
-            found = map(decode_intact, await anext(pages, []))
-            return {event.workspace: event.time_ms for event in found if event.workspace}
-    return {}
+        async with aclosing(log.read(partition, first, last)) as pages:
+            async for page in pages:
+                for entry in page:
+                    with suppress(LogDamaged):
+                        yield decode_intact(entry)

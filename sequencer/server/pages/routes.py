@@ -7,8 +7,7 @@ do, so it must change nothing. A `SequencerError` that it raises is sent as an e
 import msgspec
 
 from sequencer.protocol.description import describe_server
-from sequencer.server.openapi import openapi_document
-from sequencer.server.pages import audit, numbers, overview, tenant
+from sequencer.server.pages import audit, numbers, overview, search, tenant
 from sequencer.server.pages.html import for_people, stylesheet
 from sequencer.server.pages.visit import Page, Visit
 from sequencer.server.responses import Response
@@ -21,7 +20,7 @@ async def _description(visit: Visit) -> Response:
 
 
 async def _openapi(visit: Visit) -> Response:
-    return Response(msgspec.json.encode(openapi_document()))
+    return Response(visit.context.openapi)
 
 
 # The HTML pages are all in one folder and link relatively, so that a proxy may add a prefix.
@@ -31,7 +30,7 @@ PAGES: dict[str, Page] = {
     "/report.csv": for_people(tenant.download),
     "/numbers": for_people(numbers.listing),
     "/numbers.csv": for_people(numbers.download),
-    "/search": for_people(numbers.search),
+    "/search": for_people(search.results),
     "/audit": for_people(audit.trail),
     "/audit.csv": for_people(audit.download),
     "/style.css": stylesheet,

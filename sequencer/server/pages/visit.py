@@ -2,8 +2,10 @@
 
 from collections.abc import Awaitable, Callable
 from datetime import date
+from functools import cached_property
 from time import monotonic
 
+import msgspec
 from cachetools import LRUCache
 from msgspec import Struct
 
@@ -12,6 +14,7 @@ from sequencer.api.connection import Connection
 from sequencer.api.transports.embedded import EmbeddedTransport
 from sequencer.errors import InvalidInput
 from sequencer.inputs import check_identifier
+from sequencer.server.openapi import openapi_document
 from sequencer.server.pages.ledger import Ledger
 from sequencer.server.pages.pace import Pace
 from sequencer.server.responses import Response
@@ -35,6 +38,10 @@ class PageContext:
         #: The overview has its own pace, so a stuck partition cannot block the page that shows it.
         self.overview_pace = Pace(self._is_issuing)
         self._last_answer_at = last_answer_at
+
+    @cached_property
+    def openapi(self) -> bytes:
+        return msgspec.json.encode(openapi_document(self.registry))
 
     def _is_issuing(self) -> bool:
         return monotonic() - self._last_answer_at() < _QUIET_SECONDS
