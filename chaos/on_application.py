@@ -89,6 +89,11 @@ def audit_invoices(
             found.report("repeated", f"{copies} invoices have {number}")
         elif end != ("commit" if copies else "cancel"):
             found.report("lost", f"{copies} invoices have {number}, which ends with {end}")
+    return check_calls(found, rows, lines)
+
+
+def check_calls(found: Audit, rows: Sequence[tuple[str, int, str]], lines: Iterable[Line]) -> Audit:
+    """Each call that was told a number has an invoice with it, and a refused one has none."""
     by_call = {call: counter for _, counter, call in rows}
     for line in lines:
         if line.outcome != "unknown" and by_call.get(line.call) != line.number:

@@ -188,10 +188,13 @@ def _defined(series: Series, change: Define) -> Series:
 
 def _with_claim(series: Series, change: NumberChange, table: str) -> Series:
     claim, claimed = (change.reservation or "", table, change.expires_ms or 0), series.claimed
-    if claim in claimed:
-        at = claimed.index(claim)
-        claimed = claimed[:at] + claimed[at + 1 :]
-    return replace(series, claimed=(*claimed, claim) if isinstance(change, Reserve) else claimed)
+    if isinstance(change, Reserve):
+        # A claim is reserved only once, so a long transaction need not search its others.
+        return replace(series, claimed=(*claimed, claim))
+    if claim not in claimed:
+        return series
+    at = claimed.index(claim)
+    return replace(series, claimed=claimed[:at] + claimed[at + 1 :])
 
 
 def _calendar(definition: Definition | None) -> object:

@@ -11,7 +11,8 @@ from django.db.models.signals import post_migrate
 from sequencer.django import logs
 from sequencer.django.database import DjangoDatabase
 from sequencer.django.settings import check_settings
-from sequencer.orm.claims.table import TABLE, ClaimsTable
+from sequencer.orm.claims.identity import store_identity
+from sequencer.orm.claims.rows import TABLE
 
 
 class SequencerConfig(AppConfig):  # type: ignore[misc]
@@ -27,7 +28,7 @@ class SequencerConfig(AppConfig):  # type: ignore[misc]
 
 
 def _create_identity(using: str, **_: Any) -> None:
-    """The first number would do it too, but under REPEATABLE READ it could not see the result."""
+    """The first number would need a second connection for it, which cannot see a new table yet."""
     connection = connections[using]
     if connection.vendor == "postgresql" and TABLE in connection.introspection.table_names():
-        ClaimsTable(DjangoDatabase(connection)).create_identity()
+        store_identity(DjangoDatabase(connection), None)

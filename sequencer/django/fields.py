@@ -3,28 +3,30 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
-from operator import attrgetter
 from typing import Any
 
 from django.core import checks
-from django.core.exceptions import FieldDoesNotExist
-from django.db import connections, models, transaction
+from django.db import connections, models, router, transaction
 
-from sequencer.api.documents import GLOBAL_TENANT
 from sequencer.django.database import DjangoDatabase
-from sequencer.django.numbers import ref_of, tenant_name
+from sequencer.django.logs import current_issuer
 from sequencer.django.origins import Origins
-from sequencer.django.transactions import issue_in_transaction
+from sequencer.django.own_rows import UNREADABLE, TenantRows, unique_with
+from sequencer.django.references import ref_of
+from sequencer.django.sources import Source, Sources, as_stored
+from sequencer.django.transactions import claimant_of, issue_in_transaction
 from sequencer.errors import InvalidInput, UsageError
 from sequencer.orm.claims.table import ClaimsTable
 from sequencer.series.definitions import MAX_VALUE_LENGTH, check_series_key
 
-#: An attribute's name, perhaps with dots, or a function of the instance.
-Source = str | Callable[[Any], Any]
+#: Writes the model's table, but only the named fields if any are. Says whether it has updated.
+SaveTable = Callable[[Any], bool]
+
+_MAX_ATTEMPTS = 5
 
 
-class _RowAppeared(Exception):
-    """Another transaction inserted the row after this save had found none to lock."""
+class _NumberAgain(Exception):
+    """The save has shown that its number was taken on a wrong premise."""
 
 
 class DocumentNumberField(models.CharField):  # type: ignore[misc]
@@ -46,9 +48,7 @@ class DocumentNumberField(models.CharField):  # type: ignore[misc]
         **options: Any,
     ) -> None:
         self.series = series
-        self._sources = {"tenant": tenant, "at": at, "when": when}
-        self._tokens = {name: f"fields[{name!r}]" for name in fields or {}}
-        self._sources |= {self._tokens[name]: source for name, source in (fields or {}).items()}
+        self.sources = Sources(tenant, at, when, fields or {})
         usual = {"max_length": MAX_VALUE_LENGTH, "null": True, "blank": True, "editable": False}
         super().__init__(**usual | options)
 
@@ -63,7 +63,7 @@ class DocumentNumberField(models.CharField):  # type: ignore[misc]
     def check(self, **options: Any) -> list[Any]:
         faults = [
             f"`{role}` is {source!r}, which {self.model.__name__} does not have"
-            for role, source in self._sources.items()
+            for role, source in self.sources.by_role.items()
             if isinstance(source, str) and not hasattr(self.model, source.partition(".")[0])
         ]
         try:
@@ -73,6 +73,17 @@ class DocumentNumberField(models.CharField):  # type: ignore[misc]
         if self.primary_key:
             faults.append("a document number cannot be the primary key; use unique=True")
         errors = [checks.Error(fault, obj=self, id="sequencer.E002") for fault in faults]
+        if unique_with(self) is None:
+            errors.append(
+                checks.Warning(
+                    "no unique constraint covers the number, so one that was typed by hand or "
+                    "loaded from a fixture can be issued again",
+                    hint="Add a UniqueConstraint on the tenant's column and this field, and on "
+                    "the period too if the series prints its numbers again in each.",
+                    obj=self,
+                    id="sequencer.W001",
+                )
+            )
         return [*super().check(**options), *errors]
 
     def contribute_to_class(self, model: Any, name: str, **options: Any) -> None:
@@ -81,70 +92,59 @@ class DocumentNumberField(models.CharField):  # type: ignore[misc]
             self._origins = Origins(model, self.attname)
             _wrap(model, self)
 
-    def pre_save(self, instance: Any, add: bool) -> Any:
-        value = super().pre_save(instance, add)
-        if self._saving not in vars(instance) and (
-            self._origins.is_unsafe(instance) if value else self._is_due(instance)
-        ):
+    def object_ref(self, instance: Any) -> tuple[str, str]:
+        """An object has one number, so a model's further fields each count as another type."""
+        label, key = ref_of(instance)
+        first = next(f for f in self.model._meta.fields if isinstance(f, DocumentNumberField))
+        return (label if first is self else f"{label}.{self.name}")[-80:], key
+
+    def _check_bulk_create(self, instance: Any) -> None:
+        if getattr(instance, self.attname):
+            refused = self._origins.is_unsafe(instance)
+        else:
+            stored = as_stored(instance, self.model, {}, adding=True, stamping=True)
+            refused = self.sources.is_due(stored)
+        if refused:
             raise UsageError(
                 f"bulk_create cannot number {self}: save each row, or inside `atomic` give each "
                 "a number from `sequencer.django.issue`"
             )
-        return value
 
-    @property
-    def _saving(self) -> str:
-        return f"_{self.attname}_saving"
-
-    def _is_due(self, instance: Any) -> bool:
-        return self._sources["when"] is None or bool(self._read(instance, "when"))
-
-    def _read(self, instance: Any, role: str) -> Any:
-        source = self._sources[role]
-        if not isinstance(source, str):
-            return source and source(instance)
-        value = attrgetter(source)(instance)
-        with suppress(FieldDoesNotExist):
-            field = instance._meta.get_field(source)
-            if not isinstance(value, models.Model):
-                return field.to_python(value)  # As it will be stored: a date may be given as text.
-        return value() if callable(value) and not isinstance(value, models.Model) else value
-
-    def _save(
-        self, instance: Any, using: str, update_fields: Any, save_table: Callable[[Any], bool]
-    ) -> bool:
+    def _save(self, instance: Any, using: str, update_fields: Any, save_table: SaveTable) -> bool:
+        if self._origins.is_given(instance):
+            return save_table(update_fields)
         before = getattr(instance, self.attname)
-        vars(instance)[self._saving] = True
         try:
-            if self._origins.is_given(instance, using):
-                return save_table(update_fields)
-            while True:
-                with suppress(_RowAppeared), transaction.atomic(using):
+            for _ in range(_MAX_ATTEMPTS):
+                setattr(instance, self.attname, before)
+                with suppress(_NumberAgain), transaction.atomic(using):
                     updated = self._number_and_save(instance, using, update_fields, save_table)
                     break
+            else:
+                raise UsageError(f"the tenant, date or fields of {self} change with every save")
         except BaseException:
             setattr(instance, self.attname, before)
             raise
-        finally:
-            del vars(instance)[self._saving]
         self._origins.note(instance, using)
         return updated
 
     def _number_and_save(
-        self, instance: Any, using: str, update_fields: Any, save_table: Callable[[Any], bool]
+        self, instance: Any, using: str, update_fields: Any, save_table: SaveTable
     ) -> bool:
         # The row decides, not the instance: that may be stale, a copy, or still hold a number
         # which a rollback has released.
-        stored = self._stored(instance, using)
-        value, claim = stored[0] if stored else None, None
-        if not value and self._is_due(instance):
-            tenant = GLOBAL_TENANT
-            if self._sources["tenant"] is not None:
-                tenant = tenant_name(self._read(instance, "tenant"))
-            at = self._read(instance, "at")
-            fields = {name: self._read(instance, role) for name, role in self._tokens.items()}
+        found = self._lock_row(instance, using)
+        value = self._moved_number(instance, using, found) or (found and found[0])
+        kept = (
+            {} if value or not found else self._columns_left_alone(instance, using, update_fields)
+        )
+        as_saved = partial(as_stored, instance, self.model, kept, adding=not found)
+        claim = None
+        if not value and self.sources.is_due(stored := as_saved(stamping=True)):
+            used = self.sources.arguments(stored)
+            rows = TenantRows(using, used.tenant, self.series, self, stored)
             number, claim = issue_in_transaction(
-                using, tenant, self.series, at=at, fields=fields or None
+                using, used.tenant, self.series, at=used.at, fields=used.fields, rows=rows
             )
             value = number.value
             if len(value) > self.max_length:
@@ -153,28 +153,52 @@ class DocumentNumberField(models.CharField):  # type: ignore[misc]
                 update_fields = frozenset({*update_fields, self.name})
         setattr(instance, self.attname, value or (None if self.null else ""))
         updated = save_table(update_fields)
-        if updated and not stored and (claim or update_fields is None):
-            raise _RowAppeared
+        if updated and not found and (claim or update_fields is None):
+            raise _NumberAgain  # Another transaction has inserted the row meanwhile.
         if claim:
-            table = ClaimsTable(DjangoDatabase(connections[using]))
-            table.name_object(claim, self._ref(instance))
-            self._origins.note_new_number(instance, using)
+            if not self.sources.still_give(used, as_saved(stamping=False)):
+                raise _NumberAgain
+            table = ClaimsTable(DjangoDatabase(connections[using]), claim.table.schema)
+            table.name_object(claim, self.object_ref(instance))
+            claimant_of(using).when_saved[claim.id] = self._origins.note_new_number(instance, using)
         return updated
 
-    def _stored(self, instance: Any, using: str) -> list[str | None]:
+    def _row(self, instance: Any, using: str) -> Any:
+        rows = models.QuerySet(self.model, using=using)
+        return rows.filter(pk=self._origins.key(instance)).order_by()
+
+    def _lock_row(self, instance: Any, using: str) -> list[str | None]:
         """The number of the row, if any. It stays locked, so two saves cannot both find none."""
-        if (key := self._origins.key(instance)) is None:
+        key = self._origins.key(instance)
+        if key is None or hasattr(key, "resolve_expression"):
             return []
-        row = models.QuerySet(self.model, using=using).filter(pk=key).order_by()
+        row = self._row(instance, using)
         if connections[using].vendor == "sqlite":  # It has no FOR UPDATE.
             row.update(**{self.name: models.F(self.name)})
         return list(row.select_for_update().values_list(self.name, flat=True))
 
-    def _ref(self, instance: Any) -> tuple[str, str]:
-        """An object has one number, so a model's further fields each count as another type."""
-        label, key = ref_of(instance)
-        first = next(f for f in self.model._meta.fields if isinstance(f, DocumentNumberField))
-        return (label if first is self else f"{label}.{self.name}")[-80:], key
+    def _moved_number(self, instance: Any, using: str, found: list[str | None]) -> str | None:
+        """A row that moves to another database keeps its number, but a replica's may be stale."""
+        carried = self._origins.carried(instance, using)
+        if not (carried and found) or found == [carried]:
+            return carried
+        if router.db_for_write(type(instance), instance=instance) == using:
+            return None
+        with suppress(*UNREADABLE):
+            documents = current_issuer().connection.documents
+            logged = documents.find(self.sources.tenant(instance), self.series, carried)
+            return None if logged and logged.status == "void" else carried
+        return carried
+
+    def _columns_left_alone(self, instance: Any, using: str, update_fields: Any) -> dict[str, Any]:
+        if update_fields is None:
+            return {}
+        names = [
+            field.attname
+            for field in self.model._meta.concrete_fields
+            if not (field.primary_key or {field.name, field.attname} & set(update_fields))
+        ]
+        return dict(self._row(instance, using).values(*names).get()) if names else {}
 
 
 def _wrap(model: Any, field: DocumentNumberField) -> None:
@@ -205,7 +229,9 @@ def _wrap(model: Any, field: DocumentNumberField) -> None:
     def _prepare_related_fields_for_save(
         self: Any, operation_name: str, fields: Any = None
     ) -> None:
-        """The only call in which `bulk_update` shows its instances."""
+        """The only call in which `bulk_create` and `bulk_update` show their instances."""
+        if operation_name == "bulk_create":
+            field._check_bulk_create(self)
         if operation_name == "bulk_update" and field in fields and not origins.is_changed(self):
             raise UsageError(
                 f"bulk_update would write {field} as an instance remembers it, though a rollback "

@@ -2,7 +2,7 @@
 
 from django.db import models
 
-from sequencer.orm.claims.table import TABLE
+from sequencer.orm.claims.rows import TABLE
 from sequencer.orm.projectors.table import TABLE as PROJECTOR_TABLE
 
 

@@ -1,18 +1,18 @@
 """The calls of `sequencer.django`."""
 
 from datetime import date
-from typing import Any
 
 from django.db import DEFAULT_DB_ALIAS, models, transaction
 
 from sequencer.api.blocking.connection import BlockingConnection
 from sequencer.api.documents import GLOBAL_TENANT
 from sequencer.django.logs import current_issuer
+from sequencer.django.own_rows import TenantRows
+from sequencer.django.references import ref_of, tenant_name
 from sequencer.django.transactions import issue_in_transaction
 from sequencer.documents.arguments import FieldValues, Ref, build
 from sequencer.documents.issuing import NextSequence
 from sequencer.documents.results import DocumentNumber
-from sequencer.errors import InvalidInput
 from sequencer.inputs import Identifier
 from sequencer.series.definitions import check_series_key
 
@@ -42,7 +42,10 @@ def issue(
     if isinstance(object_ref, models.Model):
         object_ref = ref_of(object_ref)
     alias, name = using or DEFAULT_DB_ALIAS, tenant_name(tenant)
-    return issue_in_transaction(alias, name, series, object_ref=object_ref, at=at, fields=fields)[0]
+    rows = TenantRows(alias, name, series)
+    return issue_in_transaction(
+        alias, name, series, object_ref=object_ref, at=at, fields=fields, rows=rows
+    )[0]
 
 
 def next_sequence(
@@ -68,25 +71,11 @@ def next_sequence(
     )
     alias, tenant = using or DEFAULT_DB_ALIAS, GLOBAL_TENANT if org is None else tenant_name(org)
     with transaction.atomic(alias):
-        return issue_in_transaction(alias, tenant, scope, style=style)[0].value
+        rows = TenantRows(alias, tenant, scope)
+        return issue_in_transaction(alias, tenant, scope, style=style, rows=rows)[0].value
 
 
 def get_current_sequence(scope: str, org: Identifier | models.Model | None = None) -> str | None:
     """The last number of a series that is not released, or None. Uses no number."""
     tenant = None if org is None else tenant_name(org)
     return connection().documents.get_current_sequence(scope, tenant)
-
-
-def tenant_name(tenant: Any) -> Any:
-    """A model instance as `shop.org:17`. Anything else is checked later."""
-    return ":".join(ref_of(tenant)) if isinstance(tenant, models.Model) else tenant
-
-
-def ref_of(instance: models.Model) -> tuple[str, str]:
-    """The same for a row, whether it is loaded as a proxy, a child or its parent."""
-    options = instance._meta.concrete_model._meta
-    while options.pk.remote_field and options.pk.remote_field.parent_link:
-        options = options.pk.related_model._meta.concrete_model._meta
-    if (key := getattr(instance, options.pk.attname)) is None:
-        raise InvalidInput(f"the {options.label} has no primary key yet: save it first")
-    return options.label_lower, str(options.pk.to_python(key))

@@ -3,10 +3,9 @@
 An instance outlives a rollback and can be copied, and its number must do neither.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
-
-from django.db import transaction
 
 
 class _Outcome:
@@ -40,16 +39,16 @@ class Origins:
         self._model = model
         self._attname = attname
         self._attribute = f"_{attname}_origin"
-        #: By database, key and number. Django drops a hook when its transaction ends either way.
+        #: By database, key and number. A hook is dropped once its number is settled either way.
         self._hooks: WeakValueDictionary[object, _CommitHook] = WeakValueDictionary()
 
     def key(self, instance: Any) -> Any:
         return getattr(instance, self._model._meta.pk.attname)
 
-    def note_new_number(self, instance: Any, using: str) -> None:
-        """Inside the transaction that has taken it."""
+    def note_new_number(self, instance: Any, using: str) -> Callable[[], None]:
+        """Inside the transaction that has taken it. Returns what to call if the number is saved."""
         hook = self._hooks[self._row(instance, using)] = _CommitHook()
-        transaction.on_commit(hook, using)
+        return hook
 
     def note(self, instance: Any, using: str) -> None:
         """The instance has just been loaded or saved."""
@@ -72,11 +71,14 @@ class Origins:
         copied = not self.is_changed(instance) and self._of(instance).key != self.key(instance)
         return copied or self.is_uncommitted(instance)
 
-    def is_given(self, instance: Any, using: str) -> bool:
-        """Whether the application chose the number, or moves the row to another database."""
-        if not getattr(instance, self._attname) or self.is_unsafe(instance):
-            return False
-        return self.is_changed(instance) or self._of(instance).database != using
+    def is_given(self, instance: Any) -> bool:
+        """Whether the application chose the number."""
+        return bool(getattr(instance, self._attname)) and self.is_changed(instance)
+
+    def carried(self, instance: Any, using: str) -> str | None:
+        """The number that the instance brings along from its row in another database."""
+        origin = self._of(instance)
+        return None if origin.database == using or self.is_unsafe(instance) else origin.number
 
     def _of(self, instance: Any) -> _Origin:
         origin: _Origin = vars(instance).get(self._attribute, _Origin())

@@ -1,17 +1,15 @@
 """Settles a claim when Django's transaction ends.
 
-Django has a hook for a commit and none for a rollback: it just drops the commit hooks. So a hook
-that is freed without having run is the sign. It proves nothing, as hooks are also dropped when the
-answer to COMMIT is lost, and so the claims table is asked.
+Django has no hook for a rollback, and none for a commit while `AUTOCOMMIT` is off. So a connection
+that takes a number gets wrappers around the methods that end its transactions. A wrapper only says
+when to look: the claims table alone says what was saved.
 """
 
-import asyncio
 import os
-import threading
-import weakref
+from collections.abc import Callable
 from datetime import date, datetime
+from functools import partial
 from typing import Any
-from uuid import UUID
 
 from django.apps import apps
 from django.db import connections
@@ -19,71 +17,87 @@ from django.db.transaction import TransactionManagementError
 from django.utils import timezone
 
 from sequencer.django.database import DjangoDatabase
-from sequencer.django.logs import current_issuer, require_matching_log
-from sequencer.documents.results import DocumentNumber
+from sequencer.django.logs import current_issuer, require_matching_log, under_test
 from sequencer.errors import UsageError
 from sequencer.inputs import Identifier
-from sequencer.orm.claims.issuer import Claimant
+from sequencer.orm.claims.claimant import Claimant, Issued
 from sequencer.orm.claims.log import never_failing
 from sequencer.orm.claims.table import Claim
+
+_WATCHER = "_sequencer_watcher"
+#: The methods of a connection that `_Watcher` wraps, each with its own method of the same name.
+WRAPPED = ("commit", "run_and_clear_commit_hooks", "rollback", "savepoint_rollback", "close")
 
 
 class _Watcher:
     """Follows the transactions of one connection."""
 
-    def __init__(self, connection: Any, claimant: Claimant) -> None:
-        self.claimant = claimant
-        self.pid = os.getpid()
-        self._connection = weakref.ref(connection)
-        #: The claims whose hooks have been neither run nor dropped, and the thread of each.
-        self._hooked: dict[UUID, int] = {}
+    def __init__(self, connection: Any) -> None:
+        self._connection = connection
+        self._claimant: Claimant | None = None
+        self._pid = os.getpid()
+        #: Whether the application commits by hand, so that Django runs no commit hooks.
+        self._by_hand = False
+        for name in WRAPPED:
+            original = vars(connection).get(name) or partial(_call, connection, name)
+            setattr(connection, name, partial(getattr(self, name), original))
 
-    def watch(self, connection: Any, claim_id: UUID) -> None:
-        def committed() -> None:
-            self._hooked.pop(claim_id, None)
-            claim, database = self.claimant.open.get(claim_id), DjangoDatabase(connection)
-            if claim and connection.in_atomic_block:  # A test's `captureOnCommitCallbacks`.
-                self.claimant.issuer.settler.settle_inside(database, [claim], ())
-            elif claim:
-                self.claimant.finish(database)
+    def claimant(self) -> Claimant:
+        """Inside `atomic`. The claims of another log, or of the parent process, are not ours."""
+        issuer = current_issuer()
+        if not (self._claimant and self._claimant.issuer is issuer and self._pid == os.getpid()):
+            self._claimant, self._pid = Claimant(issuer), os.getpid()
+        self._by_hand = not self._connection.commit_on_exit
+        return self._claimant
 
-        vars(committed)["claim_id"] = claim_id
-        self._hooked[claim_id] = threading.get_ident()
-        weakref.finalize(committed, self._dropped, claim_id).atexit = False
-        connection.on_commit(committed)
+    def commit(self, original: Callable[[], None]) -> None:
+        original()
+        if self._by_hand and (claimant := self._with_open_claims()):
+            claimant.finish(DjangoDatabase(self._connection))
 
-    def _dropped(self, claim_id: UUID) -> None:
-        connection, thread = self._connection(), self._hooked.get(claim_id)
-        # The garbage collector can call from anywhere. What is skipped is settled once overdue.
-        here = thread == threading.get_ident() and self.pid == os.getpid()
-        if not (here and connection) or asyncio._get_running_loop():
-            self._hooked.pop(claim_id, None)
-            return
-        kept = {getattr(hook, "claim_id", None) for _, hook, *_ in connection.run_on_commit}
-        self._hooked = {each: thread for each, thread in self._hooked.items() if each in kept}
-        claims = [claim for claim in self.claimant.open.values() if claim.id not in kept]
-        if claims:
-            with never_failing():
-                self._settle(connection, claims)
+    def run_and_clear_commit_hooks(self, original: Callable[[], None]) -> None:
+        """Autocommit is on again here, and the application's hooks find the numbers committed."""
+        try:
+            if not self._connection.in_atomic_block and (claimant := self._with_open_claims()):
+                claimant.finish(DjangoDatabase(self._connection))
+        finally:
+            original()
 
-    def _settle(self, connection: Any, claims: list[Claim]) -> None:
-        database, settler = DjangoDatabase(connection), self.claimant.issuer.settler
-        if connection.vendor != "sqlite":
-            with database.another() as other:
-                self.claimant.forget(claims, but=settler.settle(other, claims))
-        elif connection.connection and connection.connection.in_transaction:
-            self.claimant.release_rolled_back(database)
-        elif connection.connection:
-            self.claimant.forget(claims, but=settler.settle_ended(database, claims))
+    def rollback(self, original: Callable[[], None]) -> None:
+        original()
+        if claimant := self._with_open_claims():
+            closed = self._connection.connection is None
+            claimant.finish(DjangoDatabase(self._connection), apart=closed, rolled_back=True)
+
+    def savepoint_rollback(self, original: Callable[[str], None], sid: str) -> None:
+        original(sid)
+        if not self._connection.needs_rollback and (claimant := self._with_open_claims()):
+            with never_failing(database := DjangoDatabase(self._connection)):
+                claimant.release_rolled_back(database)
+
+    def close(self, original: Callable[[], None]) -> None:
+        connection, claimant = self._connection, self._with_open_claims()
+        database = claimant and DjangoDatabase(connection)
+        try:
+            original()
+        finally:
+            # Django leaves a database in memory open.
+            closed = connection.connection is None or connection.closed_in_transaction
+            if claimant and database and closed:
+                claimant.finish(database, apart=True)
+
+    def _with_open_claims(self) -> Claimant | None:
+        claimant = self._claimant
+        return claimant if claimant and claimant.open and self._pid == os.getpid() else None
 
 
-_watchers: weakref.WeakKeyDictionary[Any, _Watcher] = weakref.WeakKeyDictionary()
+def _call(connection: Any, name: str, *arguments: Any) -> Any:
+    """The method is looked up at each call, since other packages patch the class."""
+    return getattr(type(connection), name)(connection, *arguments)
 
 
-def issue_in_transaction(
-    using: str, tenant: Identifier, series: str, *, at: date | None = None, **more: Any
-) -> tuple[DocumentNumber, Claim | None]:
-    """As `Claimant.issue`, in the `atomic` block that is open on this database."""
+def claimant_of(using: str) -> Claimant:
+    """For the `atomic` block that is open on this database."""
     if not apps.is_installed("sequencer.django"):
         raise UsageError('add "sequencer.django" to INSTALLED_APPS, and run `migrate`')
     connection = connections[using]
@@ -94,18 +108,31 @@ def issue_in_transaction(
             "function for `sync_to_async`"
         )
     require_matching_log(connection)
+    if _WATCHER not in vars(connection):
+        setattr(connection, _WATCHER, _Watcher(connection))
+    watcher: _Watcher = getattr(connection, _WATCHER)
+    return watcher.claimant()
+
+
+def issue_in_transaction(
+    using: str, tenant: Identifier, series: str, *, at: date | None = None, **more: Any
+) -> Issued:
+    """As `Claimant.issue`, in the `atomic` block that is open on this database."""
+    claimant, connection = claimant_of(using), connections[using]
+    number, claim = claimant.issue(DjangoDatabase(connection), tenant, series, at=aware(at), **more)
+    if claim and under_test():
+        connection.on_commit(partial(_commit_for_test, connection, claimant, claim))
+    return number, claim
+
+
+def aware(at: date | None) -> date | None:
     if isinstance(at, datetime) and timezone.is_naive(at):
         at = timezone.make_aware(at, timezone.get_default_timezone())
-    issuer, watcher = current_issuer(), _watchers.get(connection)
-    if not (watcher and watcher.claimant.issuer is issuer and watcher.pid == os.getpid()):
-        if watcher:
-            watcher.claimant.open.clear()  # They are another log's, or the parent process's.
-        watcher = _watchers[connection] = _Watcher(connection, Claimant(issuer))
-    return watcher.claimant.issue(
-        DjangoDatabase(connection),
-        tenant,
-        series,
-        at=at,
-        watch=lambda claim: watcher.watch(connection, claim.id),
-        **more,
-    )
+    return at
+
+
+def _commit_for_test(connection: Any, claimant: Claimant, claim: Claim) -> None:
+    """A `TestCase` commits nothing, but its `captureOnCommitCallbacks` stands for a commit."""
+    if claim.id in claimant.open and connection.in_atomic_block:
+        claimant.issuer.settler.settle_inside(DjangoDatabase(connection), [claim], ())
+        claimant.when_saved.pop(claim.id, lambda: None)()

@@ -5,28 +5,30 @@ Such a reservation names its claims table, and ends only by a command that names
 """
 
 from collections.abc import Iterable
+from datetime import date
 from typing import Annotated, Any, ClassVar
 from uuid import UUID
 
 from msgspec import Struct
 from msgspec.structs import replace
 
-from projections.documents import Series, object_key, reservation_key
+from projections.documents import Series, object_key, period_key, reservation_key
 from sequencer.documents.defining import define, definition_of, read_series, stored_series
-from sequencer.documents.issuing import IssueNumber, NextSequence
+from sequencer.documents.issuing import NextSequence
 from sequencer.documents.operation import (
     DocumentOperation,
     check_object_ref,
     number_of_object,
-    record_number,
 )
 from sequencer.documents.reservations import ReservationOperation, ReserveNumber
 from sequencer.documents.results import DocumentNumber, number_fields
 from sequencer.errors import DocumentRefused, ReservationRefused
 from sequencer.inputs import check_integer, check_text
 from sequencer.processor.draft import Draft
+from sequencer.series.periods import day_of, period_of
 from storage_adapters.events.document_changes import (
     Cancel,
+    Commit,
     Definition,
     NumberChange,
     ObjectRef,
@@ -38,16 +40,43 @@ MAX_OPEN_CLAIMS = 10_000
 MAX_CLAIMS_PER_COMMAND = 200
 
 
+class OfferedNumber(DocumentNumber, frozen=True, kw_only=True):
+    #: That of its reservation, if it has had one.
+    id: UUID | None = None
+
+    def plain(self) -> DocumentNumber:
+        return DocumentNumber(
+            **{key: getattr(self, key) for key in DocumentNumber.__struct_fields__}
+        )
+
+
+class UnusedPeriod(Struct, frozen=True):
+    """A period in which the log knows of no document."""
+
+    name: str
+    definition: Definition
+    #: Whether no other period of the series has begun.
+    first_of_series: bool
+
+
 class Offer(Struct, frozen=True):
     """The answer to `ReserveClaimed`: a number, or what the caller must do first."""
 
-    number: DocumentNumber | None = None
+    number: OfferedNumber | None = None
     #: How many of the series' other numbers have open claims.
     others_open: int = 0
     #: The series is chronological, and the caller must lock it.
     needs_lock: bool = False
     #: Reservations to settle, since they may have to be issued again first.
     unsettled: list[UUID] = []
+    #: The period that the number would begin. The caller's own rows may know better.
+    unused: UnusedPeriod | None = None
+    #: The table whose claim decided about the number.
+    claims_table: str | None = None
+    #: Whether other periods may print the same value. A server of version 0.2 does not say.
+    per_period: bool = True
+    #: If they may, the definition, by which a date tells the period.
+    definition: Definition | None = None
 
 
 class ReserveClaimed(DocumentOperation, frozen=True):
@@ -61,13 +90,13 @@ class ReserveClaimed(DocumentOperation, frozen=True):
     object_ref: ObjectRef | None = None
     #: For `next_sequence`, whose series needs no definition.
     style: NextSequence | None = None
-    #: Whether the claim is the object's earlier one. Its number is given if it is still reserved.
+    #: Whether the claim is the object's earlier one. Its number is given unless released or void.
     earlier: bool = False
     #: The series as the caller's settings define it, for a server whose own do not.
     definition: Definition | None = None
     #: Whether the caller holds the series' lock.
     locked: bool = False
-    #: Whether it has done what it can about the unsettled reservations.
+    #: Whether it has done what it can about the unsettled reservations and an unused period.
     settled: bool = False
 
     def __post_init__(self) -> None:
@@ -81,24 +110,29 @@ class ReserveClaimed(DocumentOperation, frozen=True):
 
     async def run(self, draft: Draft) -> Annotated[dict[str, Any], Offer]:
         key = self.reserve.series
-        if self.object_ref and await number_of_object(draft, self.object_ref):
-            return {"number": await IssueNumber(key, self.object_ref).run(draft)}
+        if self.object_ref and (bound := await number_of_object(draft, self.object_ref)):
+            return await self._again(draft, bound)
         held = draft.expect_absent(reservation_key(draft.workspace, str(self.claim)))
-        if self.earlier and not isinstance(held, Reserve):
-            return {}
+        if self.earlier:
+            return await self._again(draft, held) if isinstance(held, Reserve | Commit) else {}
+        if isinstance(held, Reserve) and held.claims_table == self.claims_table:
+            return await self._again(draft, held)
         if held:
-            return {"number": self._again(draft, held)}
+            raise ReservationRefused(f"claim {self.claim} has been used before")
         if self.style:
             await self.style.define(draft)
         series = await read_series(draft, key)
         if self.definition and series.source != "tenant" and key not in draft.settings.series:
             series = await define(draft, key, self.definition, "settings")
-        ordered = definition_of(draft, key, series).chronological
+        definition = definition_of(draft, key, series)
+        ordered = definition.chronological
         if ordered and not self.locked:
             return {"needs_lock": True}
-        due_ms = None if ordered else draft.time_ms
-        if not self.settled and (unsettled := _open(series, self.claims_table, due_ms)):
-            return {"unsettled": unsettled[-MAX_CLAIMS_PER_COMMAND:]}
+        if not self.settled:
+            unsettled = _open(series, self.claims_table, None if ordered else draft.time_ms)
+            unused = await self._unused_period(draft, series, definition)
+            if unsettled or unused:
+                return {"unsettled": unsettled[-MAX_CLAIMS_PER_COMMAND:], "unused": unused}
         if len(series.claimed) >= MAX_OPEN_CLAIMS:
             raise DocumentRefused(
                 f"open transactions hold {MAX_OPEN_CLAIMS:,} numbers of series {key!r}, which is "
@@ -109,17 +143,36 @@ class ReserveClaimed(DocumentOperation, frozen=True):
             reservation=str(self.claim),
             claims_table=self.claims_table,
         )
-        return {"number": record_number(draft, number), "others_open": len(series.claimed)}
+        draft.change(number)
+        return _offer(draft, number, definition) | {"others_open": len(series.claimed)}
 
-    def _again(self, draft: Draft, held: NumberChange) -> dict[str, Any]:
-        if held.series != self.reserve.series:
+    async def _unused_period(
+        self, draft: Draft, series: Series, definition: Definition
+    ) -> UnusedPeriod | None:
+        name = period_of(definition, day_of(definition, self.reserve.at, draft.time_ms))
+        period = await draft.read(period_key(draft.workspace, self.reserve.series, name))
+        if period and period.last:
+            has_documents = period.imported or period.latest_committed_day > date.min
+            if has_documents or series.claimed:
+                return None
+        return UnusedPeriod(name, definition, first_of_series=not series.highest)
+
+    async def _again(self, draft: Draft, number: NumberChange) -> dict[str, Any]:
+        if number.series != self.reserve.series:
             raise DocumentRefused(
-                f"the object {self.object_ref} has the number {held.value} of series "
-                f"{held.series!r}"
+                f"the object {self.object_ref} has the number {number.value} of series "
+                f"{number.series!r}"
             )
-        if held.claims_table != self.claims_table or not isinstance(held, Reserve):
-            raise ReservationRefused(f"claim {self.claim} has been used before")
-        return number_fields(draft.workspace, held)
+        return _offer(draft, number, (await stored_series(draft, number.series)).definition)
+
+
+def _offer(draft: Draft, number: NumberChange, definition: Definition | None) -> dict[str, Any]:
+    return {
+        "number": number_fields(draft.workspace, number),
+        "claims_table": number.claims_table,
+        "per_period": number.per_period,
+        "definition": definition if number.per_period else None,
+    }
 
 
 class OpenClaims(DocumentOperation, frozen=True):
@@ -130,9 +183,9 @@ class OpenClaims(DocumentOperation, frozen=True):
     claims_table: str
     series: str
 
-    async def run(self, draft: Draft) -> list[str]:
+    async def run(self, draft: Draft) -> list[UUID]:
         series = await stored_series(draft, self.series)
-        return _open(series, self.claims_table, None)[:MAX_CLAIMS_PER_COMMAND]
+        return list(map(UUID, _open(series, self.claims_table, None)[:MAX_CLAIMS_PER_COMMAND]))
 
 
 def _open(series: Series, claims_table: str, due_ms: int | None) -> list[str]:
@@ -148,6 +201,8 @@ class Verdict(ReservationOperation, frozen=True):
 
     saved: bool
     object_ref: ObjectRef | None = None
+    #: The database had the number before it was reserved, for some other document.
+    clashed: bool = False
 
     def __post_init__(self) -> None:
         if self.object_ref:
@@ -156,6 +211,8 @@ class Verdict(ReservationOperation, frozen=True):
     async def carry_out(self, draft: Draft, held: Reserve) -> None:
         if not self.saved:
             await self._release(draft, held, Cancel, "its transaction was rolled back")
+        elif self.clashed:
+            await self._bind(draft, held, None, reason="found taken in the application's database")
         elif self.object_ref and await number_of_object(draft, self.object_ref):
             # The document holds the number all the same, as when a primary key is used again.
             await self._bind(draft, held, None, reason="its object has another number")

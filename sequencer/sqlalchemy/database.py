@@ -3,12 +3,16 @@
 import asyncio
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import Any, TypeVar
 
-from sqlalchemy import Connection, text
-from sqlalchemy.util import await_only
+from sqlalchemy import Connection, CursorResult, TextClause, text
+from sqlalchemy.exc import DBAPIError, DisconnectionError, InvalidRequestError
+from sqlalchemy.exc import TimeoutError as PoolTimeout
+from sqlalchemy.util import await_only, greenlet_spawn
 
 from sequencer.orm.database import Database
+from sequencer.orm.deadline import Overdue
 
 T = TypeVar("T")
 
@@ -16,15 +20,38 @@ T = TypeVar("T")
 class AlchemyDatabase(Database):
     """With an async driver it is used where SQLAlchemy runs its own blocking code: `run_sync`."""
 
-    def __init__(self, connection: Connection) -> None:
+    # A bare StatementError is not among them: it may wrap the exception of a signal handler.
+    errors = (DBAPIError, DisconnectionError, InvalidRequestError, PoolTimeout)
+
+    def __init__(self, connection: Connection, *, returned: bool = False) -> None:
+        """`returned`: the connection is back in the engine's pool, which so has one to spare."""
         dialect = connection.dialect
         super().__init__("mariadb" if getattr(dialect, "is_mariadb", False) else dialect.name)
         self._connection = connection
+        self._returned = returned
+
+    @property
+    def session(self) -> object:
+        return self._connection.connection.dbapi_connection
 
     def run(self, statement: str, *parameters: object) -> list[tuple[Any, ...]]:
-        named = {f"p{index}": value for index, value in enumerate(parameters)}
-        result = self._connection.execute(text(statement % tuple(f":{n}" for n in named)), named)
+        result = self._execute(statement, parameters)
         return [tuple(row) for row in result] if result.returns_rows else []
+
+    def change(self, statement: str, *parameters: object) -> int:
+        return self._execute(statement, parameters).rowcount
+
+    def _execute(self, statement: str, parameters: tuple[object, ...]) -> CursorResult[Any]:
+        named = {f"p{index}": value for index, value in enumerate(parameters)}
+        return self._connection.execute(_clause(statement, len(parameters)), named)
+
+    def schema_of(self, table: str) -> str | None:
+        """SQLAlchemy applies `schema_translate_map` to no statement that is given as text."""
+        connection = self._connection
+        schema = (connection.get_execution_options().get("schema_translate_map") or {}).get(None)
+        return (
+            schema if schema and connection.dialect.has_table(connection, table, schema) else None
+        )
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -37,6 +64,10 @@ class AlchemyDatabase(Database):
     @contextmanager
     def another(self) -> Iterator[Database]:
         engine = self._connection.engine
+        if self._returned:
+            with engine.connect() as connection:
+                yield self.in_transactions(connection)
+            return
         pool = engine.pool.recreate()  # Callers who each hold a connection may have used it up.
         try:
             with Connection(engine, pool.connect()) as connection:
@@ -55,6 +86,30 @@ class AlchemyDatabase(Database):
         if self._connection.dialect.is_async:
             return await_only(asyncio.to_thread(call))
         return call()
+
+    def _within(self, seconds: float, call: Callable[[], T]) -> T:
+        if self._connection.dialect.is_async:
+            return await_only(_in_task_within(seconds, call))
+        return super()._within(seconds, call)
+
+
+async def _in_task_within(seconds: float, call: Callable[[], T]) -> T:
+    """Unlike `wait_for`, this does not wait for the cancellation, which a driver may hold up."""
+    task = asyncio.ensure_future(greenlet_spawn(call))
+    task.add_done_callback(lambda done: done.cancelled() or done.exception())
+    try:
+        await asyncio.wait([task], timeout=seconds)
+        if not task.done():
+            raise Overdue
+    finally:
+        task.cancel()
+    return task.result()
+
+
+@lru_cache(256)
+def _clause(statement: str, count: int) -> TextClause:
+    """A colon in the name of a schema must not pass for a parameter."""
+    return text(statement.replace(":", r"\:") % tuple(f":p{index}" for index in range(count)))
 
 
 def in_sqlite_transaction(connection: Connection) -> bool:

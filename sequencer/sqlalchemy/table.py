@@ -2,7 +2,7 @@
 
 from sqlalchemy import BLANK_SCHEMA, BigInteger, Column, MetaData, String, Table, Text
 
-from sequencer.orm.claims.table import TABLE
+from sequencer.orm.claims.rows import TABLE
 
 
 def claims_table(metadata: MetaData) -> Table:
@@ -15,6 +15,6 @@ def claims_table(metadata: MetaData) -> Table:
         Column("content", Text, nullable=False),
         Column("object_key", String(64), unique=True),
         Column("created_ms", BigInteger, nullable=False),
-        schema=BLANK_SCHEMA,  # Its statements name no schema.
+        schema=BLANK_SCHEMA,  # It lies where the session looks, whatever the metadata's default.
         keep_existing=True,
     )

@@ -318,7 +318,7 @@ def test_the_counters_of_django_sequences_go_on(shop):
 @in_django
 def test_checks_name_a_wrong_setting(shop):
     def errors():
-        return [each.msg for each in checks.run_checks() if each.id.startswith("sequencer")]
+        return [each.msg for each in checks.run_checks() if each.id.startswith("sequencer.E")]
 
     assert errors() == []
     assert "No changes" in manage("makemigrations", "sequencer", "--dry-run")

@@ -80,6 +80,26 @@ def test_manage_py_runs_projectors_on_the_projects_log(python):
     assert "shown: ok, lag 0\n" in python(*projectors, "status", "billing.projectors")
 
 
+def test_a_dump_in_a_new_database_does_not_start_again_from_1(python, new_database, tmp_path):
+    program = f"""
+from django.core.management import call_command
+call_command("migrate", verbosity=0)
+for _ in range(3):
+    {CREATE.partition("; ")[2]}
+call_command("dumpdata", output="dump.json")"""
+    python("manage.py", "shell", "-c", f"from billing.models import *{program}")
+    with (tmp_path / "shop/settings.py").open("a") as settings:
+        print(f"DATABASES['default'] |= {django_database(new_database())}", file=settings)
+        print("SEQUENCER |= {'name': 'new'}", file=settings)
+    program = f"""
+from django.core.management import call_command
+call_command("migrate", verbosity=0)
+call_command("loaddata", "dump.json")
+{CREATE}"""
+    refusal = python("manage.py", "shell", "-c", program, fails=True)
+    assert re.search(r"LogMismatch: billing.Invoice \d has the number .*--adopt", refusal)
+
+
 def test_the_pages_quote_the_examples():
     files = [*(ROOT / "examples").rglob("*.py")]
     known = {line.strip() for file in files for line in file.read_text().splitlines()}

@@ -6,6 +6,7 @@ import pymysql
 from django.conf import settings
 from django.core.management import call_command
 from django.db import OperationalError, connection, connections, transaction
+from django.test import override_settings
 
 import sequencer.django
 from sequencer.django.database import DjangoDatabase
@@ -32,7 +33,21 @@ class Shop(BaseShop):
             call_command("migrate", database=alias, run_syncdb=True, verbosity=0)
         self.models = django.apps.apps.get_app_config("djangoshop").models_module
         self.sqlite = url.startswith("sqlite")
-        self.issuer, self.log = current_issuer(), project_settings()["log"]
+        self.url, self.log = url, project_settings()["log"]
+
+    @property
+    def issuer(self):
+        return current_issuer()
+
+    def with_new_log(self):
+        return override_settings(SEQUENCER=SETTINGS | {"log": "memory://"})
+
+    def sell_in_another_session(self):
+        self.sell()
+        connection.close()
+
+    def sql_inside(self, statement):
+        return self.sql(statement)
 
     def atomic(self, using="default"):
         return transaction.atomic(using)

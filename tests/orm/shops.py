@@ -15,6 +15,7 @@ import pytest
 SERIES = {
     "invoice": {"format": "INV-{0}"},
     "ordered": {"format": "ORD-{0}", "chronological": True},
+    "short": {"format": "S-{0}", "reset": "yearly", "unique_within": "period"},
     "till": {"format": "T/{branch}/{0}"},
     "yearly": {"format": "{YYYY}-{0}", "reset": "yearly"},
 }

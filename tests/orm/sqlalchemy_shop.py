@@ -1,4 +1,5 @@
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
+from copy import copy
 from unittest.mock import patch
 
 from sqlalchemy import Column, MetaData, String, Table, create_engine, event, select
@@ -30,8 +31,25 @@ class Shop(BaseShop):
             metadata.create_all(engine)
         self.log = log or (url if url.startswith("postgres") else f"sqlite:///{folder}/numbers.db")
         self.numbers = Numbers(with_driver(self.log), **SETTINGS)
-        self.issuer = self.numbers._issuer
+        self.url = url
         self.sessions = {alias: Session(engine) for alias, engine in self.engines.items()}
+
+    @property
+    def issuer(self):
+        return self.numbers._issuer
+
+    @contextmanager
+    def with_new_log(self):
+        with closing(Numbers("memory://", **SETTINGS)) as new, patch.object(self, "numbers", new):
+            yield
+
+    def sell_in_another_session(self):
+        twin = copy(self)
+        twin.sessions = {"default": Session(self.engines["default"])}
+        twin.sell()
+
+    def sql_inside(self, statement):
+        return AlchemyDatabase(self.sessions["default"].connection()).run(statement)
 
     def atomic(self, using="default"):
         session = self.sessions[using]

@@ -2,14 +2,15 @@
 
 import asyncio
 import runpy
-from contextlib import closing, suppress
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 import httpx
 import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
-from sqlalchemy import create_engine, select
+from sqlalchemy import create_engine, event, select, text
+from sqlalchemy.exc import IntegrityError
 from sqlalchemy.ext.asyncio import async_sessionmaker, create_async_engine
 from sqlalchemy.orm import Session
 
@@ -183,3 +184,33 @@ async def test_the_fastapi_example(tmp_path, monkeypatch):
         async with example["lifespan"](api), client:
             posts = [await client.post(f"/orgs/acme/invoices?total={n}") for n in (5, -1, 7)]
     assert [post.json().get("number") for post in posts] == ["INV-0001", None, "INV-0002"]
+
+
+@pytest.mark.parametrize("connections", [1, 2])
+def test_after_a_failed_commit_on_sqlite_the_number_follows_the_row(tmp_path, numbers, connections):
+    engine = create_engine(f"sqlite:///{tmp_path}/shop.db", pool_size=connections, max_overflow=0)
+    event.listen(engine, "connect", lambda driver, _: driver.execute("PRAGMA foreign_keys = ON"))
+    metadata.create_all(engine)
+    with ExitStack() as stack:
+        [first, *_] = (stack.enter_context(engine.begin()) for _ in range(connections))
+        first.exec_driver_sql("CREATE TABLE customer (id INTEGER PRIMARY KEY)")
+        deferred = "REFERENCES customer DEFERRABLE INITIALLY DEFERRED"
+        first.exec_driver_sql(f"CREATE TABLE bill (number, customer {deferred})")
+
+    def sell(customer):
+        with Session(engine) as session:
+            row = {"n": numbers.issue(session, "acme", "invoice").value, "c": customer}
+            session.execute(text("INSERT INTO bill VALUES (:n, :c)"), row)
+            session.commit()
+
+    sell(None)
+    with pytest.raises(IntegrityError):
+        sell(7)
+    for _ in range(3):
+        sell(None)
+    with engine.connect() as connection:
+        assert connection.scalars(text("SELECT number FROM bill")).all() == [
+            f"INV-{n}" for n in range(1, 5)
+        ]
+    engine.dispose()
+    assert statuses(numbers) == ["committed"] * 4

@@ -9,23 +9,35 @@ from contextlib import contextmanager
 from sequencer.api.blocking.connection import BlockingConnection
 from sequencer.api.blocking.twins import call_through
 from sequencer.api.commands import Commands, send_operation
+from sequencer.errors import SequencerError
+from sequencer.orm.database import Database
 from sequencer.processor.operations import Operation
+from sequencer.processor.settings import Settings
 from storage_adapters.loggers import logger
+from storage_adapters.urls import names_server
 
 
 @contextmanager
-def never_failing() -> Iterator[None]:
-    """For settling on the side of the application's work. A later settling mends what fails."""
+def never_failing(database: Database | None = None) -> Iterator[None]:
+    """For settling on the side of the application's work. A later settling mends what fails.
+
+    Any other exception is the application's, such as one from a signal handler, and must reach it.
+    """
+    failures: tuple[type[Exception], ...] = (SequencerError, *(database.errors if database else ()))
     try:
         yield
-    except Exception as error:
+    except failures as error:
         logger.warning("a reserved number stays open for now: %s: %s", type(error).__name__, error)
 
 
 class Log:
-    def __init__(self, connection: BlockingConnection, *, embedded: bool) -> None:
+    def __init__(
+        self, connection: BlockingConnection, url: str, timeout_seconds: float | None
+    ) -> None:
+        self.timeout_seconds = timeout_seconds or Settings().timeout_seconds
+        self.on_postgres = url.startswith("postgres")
         self._connection = connection
-        self._embedded = embedded
+        self._embedded = not names_server(url)
         #: By process ID, the commands that nobody waits for.
         self._posted: dict[int, set[asyncio.Task[None]]] = {}
 

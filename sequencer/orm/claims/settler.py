@@ -6,88 +6,105 @@ means commit. One that cannot be read is told from an open one by inserting a to
 key: that insert waits for an open transaction, and we then give up and leave the number reserved.
 """
 
-import time
 from collections import defaultdict
-from collections.abc import Container, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from functools import partial
-from typing import TypeVar
+from typing import Any
 from uuid import UUID
 
 import msgspec
 
 from sequencer.documents.claimed import MAX_CLAIMS_PER_COMMAND, OpenClaims, SettleClaims, Verdict
+from sequencer.documents.operation import result_type
+from sequencer.orm.claims.identity import Identity
 from sequencer.orm.claims.log import Log, never_failing
-from sequencer.orm.claims.table import Claim, ClaimsTable, Row
+from sequencer.orm.claims.table import IDS_PER_STATEMENT, Claim, ClaimsTable, Row
 from sequencer.orm.database import Database
 from sequencer.processor.operations import Operation
 from storage_adapters.loggers import logger
 
-T = TypeVar("T")
+#: The claims whose fate is known.
+Fates = dict[UUID, Row]
 
-_BRIEF_WAIT_SECONDS = 0.02
+GONE = Row(saved=False)
+BRIEF_WAIT_SECONDS = 0.02
 # One settling passes over this many open transactions' claims, and leaves the rest to the next.
 _MAX_WAITS = 5
-# A log that is restored from a backup has open reservations again, and then needs their claims.
-_KEEP_SECONDS = 7 * 86_400
-_ROWS_PER_PRUNING = 200
+
+
+def read_claims(database: Database, claims: Iterable[Claim]) -> Fates:
+    fates: Fates = {}
+    for table, group in _by_table(claims).items():
+        fates |= ClaimsTable(database, table.schema).read([claim.id for claim in group])
+    return fates
+
+
+def find_fates(database: Database, claims: Sequence[Claim], *, ended: bool) -> Fates:
+    """Through a connection that is in no transaction.
+
+    `ended` says that the claims' transaction is surely over, so that no tombstone is needed.
+    """
+    try:
+        fates = read_claims(database, claims)
+    finally:
+        database.end_reading()
+    unseen = [claim for claim in claims if claim.id not in fates]
+    if ended:
+        return fates | {claim.id: GONE for claim in unseen}
+    return fates | _bury(database, unseen, BRIEF_WAIT_SECONDS)
+
+
+def _bury(database: Database, claims: Sequence[Claim], wait_seconds: float) -> Fates:
+    """Many at a time, and one by one where an open transaction holds one of them."""
+    batches = [
+        group[start : start + IDS_PER_STATEMENT]
+        for group in _by_table(claims).values()
+        for start in range(0, len(group), IDS_PER_STATEMENT)
+    ]
+    fates: Fates = {}
+    waits = 0
+    while batches and waits < _MAX_WAITS:
+        batch = batches.pop(0)
+        try:
+            fates |= ClaimsTable(database, batch[0].table.schema).bury(batch, wait_seconds)
+        except database.errors as error:
+            if len(batch) > 1:
+                batches[:0] = [[claim] for claim in batch]
+            else:
+                logger.info("reservation %s stays open: %s", batch[0].id, error)
+                waits += 1
+    return fates
+
+
+def _by_table(claims: Iterable[Claim]) -> dict[Identity, list[Claim]]:
+    groups = defaultdict(list)
+    for claim in claims:
+        groups[claim.table].append(claim)
+    return groups
 
 
 class Settler:
     def __init__(self, log: Log) -> None:
         self._log = log
 
-    def ask(self, database: Database, tenant: str, operation: Operation, result: type[T]) -> T:
+    def ask(self, database: Database, tenant: str, operation: Operation) -> Any:
         answer = database.wait_for(lambda: self._log.send(tenant, operation))
-        return msgspec.json.decode(answer, type=result)
+        return msgspec.json.decode(answer, type=result_type(type(operation)))
 
-    def settle(
-        self,
-        database: Database,
-        claims: Sequence[Claim],
-        wait_seconds: float = _BRIEF_WAIT_SECONDS,
-        *,
-        busy: bool = False,
-    ) -> list[Claim]:
-        """Through a connection that is in no transaction. Returns the claims that stay open.
-
-        For a `busy` series, it does not wait for the log to confirm what was saved.
-        """
-        table = ClaimsTable(database)
-        rows = table.read([claim.id for claim in claims])
-        database.end_reading()
-        if busy and all(claim.id in rows and rows[claim.id].saved for claim in claims):
-            for tenant, operation in _commands(claims, rows):
-                database.wait_for(partial(self._log.post, tenant, operation))
-            return []
-        waits = 0
-        for claim in claims:
-            if claim.id not in rows and waits < _MAX_WAITS:
-                try:
-                    if row := table.bury(claim, wait_seconds):
-                        rows[claim.id] = row
-                except Exception as error:
-                    logger.info("reservation %s stays open: %s", claim.id, error)
-                    waits += 1
-        self._tell(database, [claim for claim in claims if claim.id in rows], rows)
-        return [claim for claim in claims if claim.id not in rows]
-
-    def settle_ended(
-        self, database: Database, claims: Sequence[Claim], *, busy: bool = False
-    ) -> list[Claim]:
-        """`settle`, once this process has ended their transaction. Only a server leaves doubt."""
-        if database.dialect != "sqlite":
-            return self.settle(database, claims, busy=busy)
-        rows = ClaimsTable(database).read([claim.id for claim in claims])
-        database.end_reading()
-        self._tell(database, claims, rows)
-        return []
+    def tell(
+        self, database: Database, claims: Iterable[Claim], fates: Fates, *, waiting: bool = True
+    ) -> None:
+        """End the reservations of those claims whose fate is known."""
+        for tenant, operation in _commands(claims, fates):
+            send = self._log.send if waiting else self._log.post
+            database.wait_for(partial(send, tenant, operation))
 
     def settle_inside(
         self,
         database: Database,
         claims: Sequence[Claim],
         uncommitted: Container[UUID],
-        wait_seconds: float = _BRIEF_WAIT_SECONDS,
+        wait_seconds: float = BRIEF_WAIT_SECONDS,
     ) -> list[Claim]:
         """Through the application's connection, which also sees its own `uncommitted` claims.
 
@@ -96,64 +113,42 @@ class Settler:
         On SQLite a second connection could not write, and none is needed: there is one writer at
         a time, and the caller must be that writer.
         """
-        rows = ClaimsTable(database).read([claim.id for claim in claims])
-        visible = [claim for claim in claims if claim.id in rows and claim.id not in uncommitted]
-        unseen = [claim for claim in claims if claim.id not in rows]
+        # A failure of this read has broken the application's transaction, and must reach it.
+        seen = read_claims(database, claims)
+        fates = {each: row for each, row in seen.items() if each not in uncommitted}
+        unseen = [claim for claim in claims if claim.id not in seen]
         if database.dialect == "sqlite":
-            visible, unseen = visible + unseen, []
-        # A failure of the read above has broken the application's transaction, and must reach it.
-        with never_failing():
-            self._tell(database, visible, rows)
-            if not unseen:
-                return []
-            with database.another() as other:
-                return self.settle(other, unseen, wait_seconds)
-        return visible + unseen
+            fates |= {claim.id: GONE for claim in unseen}
+        elif unseen:
+            with never_failing(database):
+                bury = partial(_bury, claims=unseen, wait_seconds=wait_seconds)
+                fates |= database.apart(bury, self._log.timeout_seconds)
+        with never_failing(database):
+            self.tell(database, claims, fates)
+            return [claim for claim in unseen if claim.id not in fates]
+        return [claim for claim in claims if claim.id in fates or claim.id not in seen]
 
-    def settle_series(self, database: Database, tenant: str, series: str) -> int:
+    def settle_series(self, database: Database, table: Identity, tenant: str, series: str) -> int:
         """Settle all that this table has open in a series, and return how many that ended."""
-        identity = ClaimsTable(database).find_identity()
-        database.end_reading()
         ended: set[UUID] = set()
-        while identity:
-            ids = self.ask(database, tenant, OpenClaims(identity, series), list[UUID])
-            claims = [Claim(each, tenant, identity) for each in ids if each not in ended]
-            settled = set(claims) - set(self.settle(database, claims))
-            if not settled:
-                break
-            ended |= {claim.id for claim in settled}
-        return len(ended)
-
-    def prune(self, database: Database, near: Claim) -> None:
-        """Delete the old rows near a random key, once the log says that they have been settled."""
-        table, oldest_ms = ClaimsTable(database), (time.time() - _KEEP_SECONDS) * 1000
-        found = table.read_after(near.id, _ROWS_PER_PRUNING)
-        database.end_reading()
-        rows = {row.id: row for row in found if row.created_ms < oldest_ms}
-        claims = [Claim(row.id, row.tenant, near.table) for row in rows.values()]
-        if ended := self._tell(database, claims, rows):
-            with database.transaction():
-                table.delete(ended)
-
-    def _tell(
-        self, database: Database, claims: Sequence[Claim], rows: Mapping[UUID, Row]
-    ) -> list[UUID]:
-        """Returns the IDs of the reservations that have ended."""
-        ended = []
-        for tenant, operation in _commands(claims, rows):
-            ended += self.ask(database, tenant, operation, list[UUID])
-        return ended
+        while True:
+            ids = self.ask(database, tenant, OpenClaims(table.name, series))
+            claims = [Claim(each, tenant, table) for each in ids if each not in ended]
+            if not (fates := find_fates(database, claims, ended=False)):
+                return len(ended)
+            self.tell(database, claims, fates)
+            ended |= fates.keys()
 
 
 def _commands(
-    claims: Sequence[Claim], rows: Mapping[UUID, Row]
+    claims: Iterable[Claim], fates: Mapping[UUID, Row]
 ) -> Iterator[tuple[str, SettleClaims]]:
-    """Each with its tenant. A claim without a row is released."""
+    """Each with its tenant."""
     groups: defaultdict[tuple[str, str], list[Verdict]] = defaultdict(list)
     for claim in claims:
-        row = rows.get(claim.id)
-        saved, ref = (row.saved, row.object_ref) if row else (False, None)
-        groups[claim.tenant, claim.table].append(Verdict(claim.id, saved, ref))
+        if row := fates.get(claim.id):
+            verdict = Verdict(claim.id, row.saved, row.object_ref)
+            groups[claim.tenant, claim.table.name].append(verdict)
     for (tenant, table), verdicts in groups.items():
         for start in range(0, len(verdicts), MAX_CLAIMS_PER_COMMAND):
             yield tenant, SettleClaims(table, verdicts[start : start + MAX_CLAIMS_PER_COMMAND])

@@ -1,235 +1,197 @@
-"""The SQL for the claims table. Each framework declares the table in its own way."""
+"""The SQL for claims, tombstones and locks. Each framework declares the table in its own way."""
 
-import hashlib
 import json
-import os
-import socket
-import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
-from uuid import UUID, uuid4
+from uuid import UUID
 
-from sequencer.errors import Busy, NewerFormat, UsageError
+from sequencer.documents.operation import check_object_ref
+from sequencer.errors import InvalidInput
+from sequencer.orm.claims.identity import (
+    Identity,
+    Sighting,
+    identity_of,
+    look_at,
+    sighting_columns,
+    store_identity,
+)
+from sequencer.orm.claims.rows import (
+    TABLE,
+    digest,
+    insert,
+    name_in_statement,
+    new_row,
+    unless_present,
+)
 from sequencer.orm.database import Database
 from storage_adapters.events.document_changes import ObjectRef
 
-TABLE = "sequencer_claim"
-_FORMAT = 1
-# The ID of the row that tells this table from all others. It sorts after every claim's.
-_IDENTITY = "table"
-_INSERT = f"INSERT INTO {TABLE} (id, kind, content, object_key, created_ms) VALUES "
-_INSERT += "(%s, %s, %s, %s, %s)"
-_SELECT = f"SELECT id, kind, content, created_ms FROM {TABLE}"
-_FILE = "SELECT file FROM pragma_database_list WHERE name = 'main'"
-# Where the table is. A standby that takes over shares PostgreSQL's system identifier, and a server
-# that is loaded from a dump does not. MariaDB and MySQL have nothing that tells those two apart.
-_PLACE = {
-    "postgresql": "(SELECT current_database() || system_identifier FROM pg_control_system())",
-    "sqlite": f"({_FILE})",
-    "mariadb": "DATABASE()",
-    "mysql": "DATABASE()",
-}
-_ISOLATION = {"mariadb": "@@tx_isolation", "mysql": "@@transaction_isolation"}
-_IDS_PER_STATEMENT = 500
-_THIS_RUN = uuid4().hex
+IDS_PER_STATEMENT = 150
 
 
 class Claim(NamedTuple):
     #: Also the ID of its reservation.
     id: UUID
     tenant: str
-    #: The identity of its table.
-    table: str
+    table: Identity
 
 
 class Row(NamedTuple):
-    id: UUID
     #: False for a tombstone.
     saved: bool
-    tenant: str
-    object_ref: ObjectRef | None
-    created_ms: int
+    object_ref: ObjectRef | None = None
 
 
 class ClaimsTable:
-    def __init__(self, database: Database) -> None:
+    """Once its schema is known, every statement names it: other sessions may look elsewhere."""
+
+    def __init__(self, database: Database, schema: str | None = None) -> None:
+        self.database = database
         self._run = database.run
-        self._database = database
-        self._sqlite = database.dialect == "sqlite"
-        self._mysql = database.dialect in ("mariadb", "mysql")
-        self._unless_present = (
-            " ON DUPLICATE KEY UPDATE id = id" if self._mysql else " ON CONFLICT DO NOTHING"
-        )
-        # Under REPEATABLE READ, only a locking read sees a row that was committed a moment ago.
-        self._latest = " LOCK IN SHARE MODE" if self._mysql else ""
+        self._schema = schema or database.schema_of(TABLE)
+        self._seen: Sighting | None = None
+        self._unless_present = unless_present(database)
+        #: Under REPEATABLE READ, only a locking read sees a row that was committed a moment ago.
+        self.latest = "LOCK IN SHARE MODE" if database.is_mysql else ""
 
-    def identity(self) -> str:
-        """What tells this table from any other, also from a copy in another place.
+    @property
+    def name(self) -> str:
+        return name_in_statement(self.database, self._schema)
 
-        The first call stores it. On SQLite the transaction must have written before.
-        """
-        if found := self._stored_identity():
-            return found
-        if self._sqlite:
-            self.create_identity()
-        else:
-            # A reservation must not name an identity that is rolled back.
-            self._commit_apart(_IDENTITY, ClaimsTable.create_identity)
-        if found := self._stored_identity(self._latest):
-            return found
-        raise Busy(f"{TABLE} was set up after this transaction's snapshot; run it again", 0)
+    def identity(self, wait_seconds: float) -> Identity:
+        """Inside the application's transaction, after `claim`. The first call stores it."""
+        database, seen = self.database, self._seen or look_at(self.database, self._schema)
+        self._schema = seen.schema
+        if seen.content and (identity := identity_of(database, seen)):
+            return identity
+        if database.dialect == "sqlite":  # It has one writer, and that is the application.
+            return store_identity(database, seen.schema)
 
-    def find_identity(self) -> str | None:
-        """The same without writing. None if no reservation can name this table."""
-        found = self._stored_identity()
-        if self._sqlite and not found:
-            return self._placed(*self._identity_of_file())
-        return found
+        def store(other: Database) -> Identity:
+            with other.transaction():
+                return store_identity(other, seen.schema)
 
-    def create_identity(self) -> None:
-        identity = self._identity_of_file()[0] if self._sqlite else uuid4().hex
-        content = {"format": _FORMAT, "identity": identity}
-        self._insert(_IDENTITY, "identity", content, None, self._unless_present)
+        identity_of(database, seen)  # It refuses an unsafe isolation level.
+        # A reservation must not name an identity that is rolled back.
+        return database.apart(store, wait_seconds)
 
-    def _stored_identity(self, lock: str = "") -> str | None:
-        dialect = self._database.dialect
-        columns = f"content, {_PLACE[dialect]}, {_ISOLATION.get(dialect, 'NULL')}"
-        query = f"SELECT {columns} FROM {TABLE} WHERE id = %s{lock}"
-        for content, place, isolation in self._run(query, _IDENTITY):
-            found = json.loads(content)
-            if found["format"] > _FORMAT:
-                raise NewerFormat(f"{TABLE} has format {found['format']}: upgrade plog-sequencer")
-            if isolation == "READ-UNCOMMITTED":
-                raise UsageError(
-                    "numbers need READ COMMITTED or above: under READ UNCOMMITTED, another "
-                    "transaction's document looks saved before it is"
-                )
-            return self._placed(found["identity"], place)
-        return None
-
-    def _placed(self, identity: str, place: str) -> str:
-        if self._sqlite and place:  # A copy is another file, even at the same path.
-            return _short_digest(identity, place, str(os.stat(place).st_ino))
-        return _short_digest(identity, place)
-
-    def _identity_of_file(self) -> tuple[str, str]:
-        """Not random: SQLite's one writer is the application, whose rollback would lose it."""
-        [(file,)] = self._run(_FILE)
-        return _short_digest(socket.gethostname(), file or _THIS_RUN), file
+    def find_identity(self) -> Identity | None:
+        """Outside a transaction. None if no reservation can name this table."""
+        seen = look_at(self.database, self._schema)
+        self.database.end_reading()
+        if (identity := identity_of(self.database, seen)) or seen.content is None:
+            return identity
+        with self.database.transaction():
+            return store_identity(self.database, seen.schema)
 
     def claim(self, new: UUID, tenant: str, ref: ObjectRef | None) -> UUID:
         """Insert a claim. If the object has one, perhaps after a wait, return that one's ID."""
-        content = {"tenant": tenant, "object_ref": ref}
-        if ref is None:
-            self._insert(new.hex, "claim", content, None, "")
-            return new
-        key = _digest(tenant, *ref)
-        self._insert(new.hex, "claim", content, key, self._unless_present)
-        if self._mysql and self._has(new.hex):
-            return new  # A locking read would also lock the gap where other claims go.
-        for (found,) in self._run(
-            f"SELECT id FROM {TABLE} WHERE object_key = %s{self._latest}", key
-        ):
+        key = ref and digest(tenant, *ref)
+        row = new_row(new.hex, "claim", {"tenant": tenant, "object_ref": ref}, key)
+        statement = f"{insert(self.name)} {self._unless_present}"
+        if self.database.dialect == "postgresql":  # It spares `identity` a statement.
+            columns, parameters = sighting_columns(self.database, self._schema)
+            for seen in self._run(f"{statement} RETURNING {columns}", *row, *parameters):
+                self._seen = Sighting(*seen)
+                return new
+        else:
+            self._run(statement, *row)
+            # A locking read would also lock the gap where other claims go.
+            if key is None or self._has(new.hex):
+                return new
+        query = f"SELECT id FROM {self.name} WHERE object_key = %s {self.latest}"
+        for (found,) in self._run(query, key):
             return UUID(found)
-        return self.claim(new, tenant, ref)  # The other was pruned just now.
+        return self.claim(new, tenant, ref)  # The other claim has lost its object just now.
 
     def name_object(self, claim: Claim, ref: ObjectRef) -> None:
         content = json.dumps({"tenant": claim.tenant, "object_ref": ref})
-        self._run(f"UPDATE {TABLE} SET content = %s WHERE id = %s", content, claim.id.hex)
+        self._run(f"UPDATE {self.name} SET content = %s WHERE id = %s", content, claim.id.hex)
 
     def forget_object(self, claim_id: UUID) -> None:
-        self._run(f"UPDATE {TABLE} SET object_key = NULL WHERE id = %s", claim_id.hex)
+        self._run(f"UPDATE {self.name} SET object_key = NULL WHERE id = %s", claim_id.hex)
 
-    def lock_series(self, tenant: str, series: str) -> None:
+    def lock_series(self, tenant: str, series: str, wait_seconds: float) -> None:
         """Wait for the series' row, and hold it until the transaction ends."""
-        update = " ON CONFLICT (id) DO UPDATE SET kind = 'lock'"
-        key = "x" + _digest(tenant, series)[:31]
+        key = "x" + digest(tenant, series)[:31]
+        row, statement = new_row(key, "lock", {}), insert(self.name)
+        if not self.database.is_mysql:
+            self._run(f"{statement} ON CONFLICT (id) DO UPDATE SET kind = 'lock'", *row)
+            return
 
-        def lock(table: ClaimsTable) -> None:
-            table._insert(key, "lock", {}, None, self._unless_present if self._mysql else update)
+        def create(other: Database) -> None:
+            with other.transaction():
+                # An insert of a row that is there could wait for our own caller.
+                if not ClaimsTable(other, self._schema)._has(key):
+                    other.run(f"{statement} {self._unless_present}", *row)
 
-        if self._mysql and not self._has(key):
-            # InnoDB deadlocks those who wait for a row whose insert is rolled back.
-            self._commit_apart(key, lock)
-        lock(self)
+        # InnoDB deadlocks those who wait for a row whose insert is rolled back.
+        if not self._has(key):
+            self.database.apart(create, wait_seconds)
+        self._run(f"{statement} {self._unless_present}", *row)
 
-    def read(self, ids: Sequence[UUID]) -> dict[UUID, Row]:
-        rows = [_row(*each) for each in self._for_ids(_SELECT, ids)]
-        return {row.id: row for row in rows}
+    def read(self, ids: Sequence[UUID], *, latest: bool = False) -> dict[UUID, Row]:
+        rows = {}
+        for start in range(0, len(ids), IDS_PER_STATEMENT):
+            keys = [each.hex for each in ids[start : start + IDS_PER_STATEMENT]]
+            where = f"WHERE id IN ({', '.join(['%s'] * len(keys))}) {self.latest if latest else ''}"
+            query = f"SELECT id, kind, content FROM {self.name} {where}"
+            for key, kind, content in self._run(query, *keys):
+                rows[UUID(key)] = Row(kind == "claim", object_in(content))
+        return rows
 
-    def read_after(self, start: UUID, count: int) -> list[Row]:
-        query = f"{_SELECT} WHERE id > %s AND id < %s ORDER BY id LIMIT {count:d}"
-        return [_row(*each) for each in self._run(query, start.hex, _IDENTITY)]
+    def delete(self, key: str) -> None:
+        self._run(f"DELETE FROM {self.name} WHERE id = %s", key)
 
-    def delete(self, ids: Sequence[UUID]) -> None:
-        self._for_ids(f"DELETE FROM {TABLE}", ids)
+    def bury(self, claims: Sequence[Claim], wait_seconds: float) -> dict[UUID, Row]:
+        """Insert a tombstone for each claim that is not there, and return the rows that stand.
 
-    def bury(self, claim: Claim, wait_seconds: float) -> Row | None:
-        """Insert a tombstone unless the claim is there, and return whichever stands.
-
-        Raises the driver's error if an open transaction holds the claim. Returns None if this is
-        not the claim's table.
+        Raises the driver's error if an open transaction holds one of the claims. Returns nothing
+        if this is not their table.
         """
-        with self._database.transaction(), self._waiting_at_most(wait_seconds):
-            if self.find_identity() != claim.table:
-                return None
-            content = {"tenant": claim.tenant, "object_ref": None}
-            self._insert(claim.id.hex, "tombstone", content, None, self._unless_present)
-            [found] = self._run(f"{_SELECT} WHERE id = %s{self._latest}", claim.id.hex)
-        return _row(*found)
+        database = self.database
+        with database.transaction(), self._waiting_at_most(wait_seconds):
+            if identity_of(database, look_at(database, self._schema)) != claims[0].table:
+                return {}
+            values: list[Any] = []
+            for claim in sorted(claims):  # Two who bury the same claims then cannot deadlock.
+                content = {"tenant": claim.tenant, "object_ref": None}
+                values += new_row(claim.id.hex, "tombstone", content)
+            self._run(f"{insert(self.name, len(claims))} {self._unless_present}", *values)
+            return self.read([claim.id for claim in claims], latest=True)
 
     @contextmanager
     def _waiting_at_most(self, seconds: float) -> Iterator[None]:
         """The connection may go back to the application's pool, so the limit must not stay."""
-        if self._database.dialect == "postgresql":
+        dialect = self.database.dialect
+        if dialect == "postgresql":
             self._run(f"SET LOCAL lock_timeout = {round(seconds * 1000)}")
             yield
             return
-        if self._sqlite:
-            ask, change, limit = "PRAGMA busy_timeout", "PRAGMA busy_timeout", int(seconds * 1000)
+        limits: tuple[int, ...]
+        if dialect == "sqlite":
+            ask, change = "PRAGMA busy_timeout", "PRAGMA busy_timeout = {:d}"
+            limits = (int(seconds * 1000),)
         else:
-            ask, change = "SELECT @@innodb_lock_wait_timeout", "SET innodb_lock_wait_timeout"
-            limit = max(int(seconds), int(self._database.dialect == "mysql"))  # It has no 0.
-        [(before,)] = self._run(ask)
-        self._run(f"{change} = {limit}")
+            # The first is for rows, and the second for a table that waits to be altered.
+            ask = "SELECT @@innodb_lock_wait_timeout, @@lock_wait_timeout"
+            change = "SET innodb_lock_wait_timeout = {:d}, lock_wait_timeout = {:d}"
+            limits = (max(int(seconds), int(dialect == "mysql")),) * 2  # MySQL has no 0.
+        [before] = self._run(ask)
+        self._run(change.format(*limits))
         try:
             yield
         finally:
-            self._run(f"{change} = {before:d}")
-
-    def _commit_apart(self, key: str, insert: Callable[["ClaimsTable"], None]) -> None:
-        with self._database.another() as other, other.transaction():
-            if not ClaimsTable(other)._has(key):  # Else an insert could wait for our own caller.
-                insert(ClaimsTable(other))
+            self._run(change.format(*before))
 
     def _has(self, key: str) -> bool:
-        return bool(self._run(f"SELECT 1 FROM {TABLE} WHERE id = %s", key))
-
-    def _insert(
-        self, key: str, kind: str, content: object, object_key: str | None, conflict: str
-    ) -> None:
-        # The JSON is ASCII, so no character set or collation can alter a tenant.
-        now_ms = int(time.time() * 1000)
-        self._run(_INSERT + conflict, key, kind, json.dumps(content), object_key, now_ms)
-
-    def _for_ids(self, statement: str, ids: Sequence[UUID]) -> list[tuple[Any, ...]]:
-        rows = []
-        for start in range(0, len(ids), _IDS_PER_STATEMENT):
-            keys = [each.hex for each in ids[start : start + _IDS_PER_STATEMENT]]
-            rows += self._run(f"{statement} WHERE id IN ({', '.join(['%s'] * len(keys))})", *keys)
-        return rows
+        return bool(self._run(f"SELECT 1 FROM {self.name} WHERE id = %s", key))
 
 
-def _row(key: str, kind: str, content: str, created_ms: int) -> Row:
-    found = json.loads(content)
-    ref = found["object_ref"] and tuple(found["object_ref"])
-    return Row(UUID(key), kind == "claim", found["tenant"], ref, created_ms)
-
-
-def _digest(*parts: str) -> str:
-    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()
-
-
-def _short_digest(*parts: str) -> str:
-    return _digest(*parts)[:32]
+def object_in(content: str) -> ObjectRef | None:
+    """The object that a row names, unless the log would refuse it, as it does an empty key."""
+    if ref := json.loads(content).get("object_ref"):
+        with suppress(InvalidInput):
+            return check_object_ref(ref)
+    return None

@@ -48,7 +48,7 @@ class ProjectorTable:
     def __init__(self, database: Database, name: str) -> None:
         self._run = database.run
         self._name = name
-        self._mysql = database.dialect in ("mariadb", "mysql")
+        self._mysql = database.is_mysql
 
     def read(self) -> Row:
         query = f"SELECT revision, progress FROM {TABLE} WHERE name = %s"

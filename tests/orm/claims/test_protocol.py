@@ -5,7 +5,7 @@ import multiprocessing
 import os
 import signal
 import traceback
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from itertools import product
 from unittest.mock import patch
 
@@ -13,20 +13,20 @@ import pytest
 
 import sequencer
 from sequencer.documents.claimed import ReserveClaimed, SettleClaims
-from sequencer.orm.claims import issuer, log, settler
+from sequencer.orm.claims import log
 from sequencer.orm.claims.table import ClaimsTable
-from tests.orm.shops import SETTINGS, inside
+from tests.orm.shops import SETTINGS, Rollback, inside
 
 BOTH = ("django", "sqlalchemy")
 STEPS = ("claimed", "reserved", "saved", "committed")
 
 
 @contextmanager
-def intercepting(shop, before=lambda operation: None, after=lambda operation: None):
+def intercepting(shop, before=lambda operation: None, after=lambda operation, result: None):
     def send(tenant, operation):
         before(operation)
         result = original(tenant, operation)
-        after(operation)
+        after(operation, result)
         return result
 
     original = shop.issuer.log.send
@@ -55,8 +55,11 @@ def finish(child):
 def interrupted_sale(shop, step, signal_number, series="invoice", **more):
     """Returns a process that was killed or frozen at this step. Its number is overdue at once."""
 
+    stops = []
+
     def stop_if(reached):
-        if reached:
+        if reached and not stops:
+            stops.append(step)
             os.kill(os.getpid(), signal_number)
 
     def before(operation):
@@ -64,8 +67,8 @@ def interrupted_sale(shop, step, signal_number, series="invoice", **more):
             (step, type(operation)) in [("claimed", ReserveClaimed), ("committed", SettleClaims)]
         )
 
-    def after(operation):
-        stop_if(step == "reserved" and type(operation) is ReserveClaimed)
+    def after(operation, result):
+        stop_if(step == "reserved" and type(operation) is ReserveClaimed and b'"number"' in result)
 
     def sell():
         shop.issuer.ttl_seconds = 0.001
@@ -153,8 +156,8 @@ def test_a_failure_of_the_log_after_the_commit_does_not_fail_the_sale(shop):
 
 @inside(*BOTH)
 def test_a_number_that_the_caller_never_got_is_not_kept(shop):
-    def lose(operation):
-        if type(operation) is ReserveClaimed:
+    def lose(operation, result):
+        if type(operation) is ReserveClaimed and b'"number"' in result:
             raise sequencer.OutcomeUnknown("lost")
 
     with shop.atomic():
@@ -228,20 +231,6 @@ def test_a_chronological_series_does_not_pass_a_number_that_it_cannot_settle(sho
 
 
 @inside(*BOTH)
-def test_old_claims_are_pruned_once_they_are_settled(shop):
-    interrupted_sale(shop, "committed", signal.SIGKILL)
-    count = "SELECT count(*) FROM sequencer_claim WHERE content LIKE %s"
-    first_keys = (issuer.UUID(int=n * 40) for n in range(2))
-    with patch.object(issuer, "uuid4", lambda: next(first_keys)):
-        shop.sell("yearly", using="default")
-        assert shop.sql(count, f"%{shop.tenant}%") == [(2,)]
-        with patch.object(settler, "_KEEP_SECONDS", -1):
-            shop.sell("yearly")
-    assert shop.statuses() == ["committed"]
-    assert shop.sql(count, f"%{shop.tenant}%") == [(2,)]
-
-
-@inside(*BOTH)
 def test_a_tenant_is_text_whatever_it_holds(shop):
     shop.tenant += "'; --%s :p0 \\ é\x00😀"
     with shop.atomic():
@@ -295,3 +284,25 @@ def test_an_object_whose_number_is_void_gets_another(shop):
     shop.documents.void(shop.tenant, "invoice", "INV-1", reason="a mistake")
     assert shop.sell(object_ref=("order", 1)) == "INV-2"
     assert shop.documents.find_by_object(shop.tenant, ("order", 1)).value == "INV-2"
+
+
+class TimeLimit(Exception):
+    """What a signal handler raises, as Celery's soft time limit does."""
+
+
+@inside(*BOTH, cases=[("commit",), ("rollback",), ("savepoint",)])
+def test_an_exception_that_is_not_ours_is_never_swallowed(shop, ending):
+    def interrupt(operation):
+        if type(operation) is SettleClaims and not raised:
+            raised.append(operation)
+            raise TimeLimit
+
+    raised = []
+    with intercepting(shop, interrupt), pytest.raises(TimeLimit), shop.atomic():
+        with shop.rolled_back() if ending == "savepoint" else nullcontext():
+            shop.save(shop.issue().value)
+        if ending == "rollback":
+            raise Rollback
+    shop.reclaim()
+    shop.sell()
+    shop.audit(2 if ending == "commit" else 1)

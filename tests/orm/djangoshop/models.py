@@ -1,4 +1,5 @@
 from django.db import models
+from django.db.models.functions import Lower, Now
 
 from sequencer.django import DocumentNumberField
 
@@ -48,3 +49,53 @@ class Draft(models.Model):
         "till", tenant="org", when=lambda draft: draft.final, fields={"branch": "branch"}
     )
     branch = "N1"
+
+
+class Unique(Numbered):
+    class Meta:
+        constraints = (models.UniqueConstraint(fields=["tenant", "number"], name="one_number"),)
+
+
+class Dated(models.Model):
+    """Its series prints the same numbers in each year, and only Python knows its tenant."""
+
+    owner = models.CharField(max_length=40)
+    date = models.DateField()
+    year = models.IntegerField(null=True)
+    number = DocumentNumberField("short", tenant=lambda row: row.owner.lower(), at="date")
+
+    class Meta:
+        unique_together = (("owner", "year", "number"),)
+
+
+class Stamped(models.Model):
+    tenant = models.CharField(max_length=40)
+    final = models.BooleanField(default=False)
+    created = models.DateField(auto_now_add=True)
+    changed = models.DateTimeField(auto_now=True)
+    number = DocumentNumberField("yearly", tenant="tenant", at="changed", when="final")
+    first = DocumentNumberField("short", tenant="tenant", at="created", when="final")
+
+
+class Shouted(models.CharField):
+    def pre_save(self, instance, add):
+        setattr(instance, self.attname, getattr(instance, self.attname).upper())
+        return super().pre_save(instance, add)
+
+
+class Defaulted(models.Model):
+    org = models.CharField(max_length=40, db_default="acme")
+    at = models.DateTimeField(db_default=Now())
+    final = models.BooleanField(db_default=True)
+    branch = Shouted(max_length=40, db_default=Lower(models.Value("N1")))
+    number = DocumentNumberField(
+        "till",
+        tenant=lambda row: f"{row.org}",
+        at="at",
+        when="final",
+        fields={"branch": "branch"},
+    )
+
+
+class Keyed(Numbered):
+    key = models.CharField(primary_key=True, max_length=300)

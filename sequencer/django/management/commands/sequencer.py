@@ -12,7 +12,7 @@ from sequencer.cli.common import project_settings
 from sequencer.django.database import DjangoDatabase
 from sequencer.django.logs import current_arguments, current_issuer
 from sequencer.errors import SequencerError
-from sequencer.orm.claims.table import TABLE
+from sequencer.orm.claims.rows import TABLE
 
 
 class Command(BaseCommand):  # type: ignore[misc]
