@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, Unpack
 from projections.numbers import MAX_NUMBER
 from sequencer.api.commands import Commands
 from sequencer.api.settings import ConnectOptions, ConnectSettings
+from sequencer.api.shared_writer.keeper import SharedWriter, wants_shared_writer
 from sequencer.api.transports.base import ConnectionTransport
 from sequencer.api.transports.embedded import open_embedded
 from sequencer.api.transports.http.async_wire import AsyncWire
@@ -132,6 +133,9 @@ def connect(
     With the URL of a `sequencer serve`, such as `http://host:7400`, the commands run there, with
     the server's store and App. A wrong `token` raises `AccessDenied`.
 
+    With `shared_writer=True`, they run in one background process, which this user's processes on
+    this machine share. It is started when it is needed, and ends when it is idle.
+
     Raises `InvalidInput` for a bad URL or setting, `LogNotFound` for a missing log with
     `create=False`, `LogMismatch` for another log's store, and `Unavailable` if a server is down.
     """
@@ -148,8 +152,12 @@ async def _open(
     access: Access, log: str, store: str | None, app: App | None, given: dict[str, Any]
 ) -> Connection:
     settings = ConnectSettings.parse(given)
-    if not names_server(log):
+    server: str | SharedWriter = log
+    # A connection that only reads must change nothing, so it starts no writer.
+    if access is not Access.READ and wants_shared_writer(log, store, given):
+        server = SharedWriter(log, store, app, given)
+    elif not names_server(log):
         return Connection(await open_embedded(access, log, store, app, settings))
-    transport = HttpTransport(log, given, AsyncWire(settings.max_queued_commands))
+    transport = HttpTransport(server, given, AsyncWire(settings.max_queued_commands))
     await transport.open(app)
     return Connection(transport)

@@ -23,6 +23,8 @@ class AccessOptions(TypedDict, total=False):
 class ConnectOptions(ProcessorOptions, AccessOptions, total=False):
     """The settings of `connect`, as keyword arguments. See docs/settings.md."""
 
+    shared_writer: Annotated[bool, Default(False)]
+
 
 @with_fields_of(ConnectOptions)
 class ConnectSettings(Settings, frozen=True):

@@ -39,7 +39,7 @@ async def run_server(
     stopping: asyncio.Event,
 ) -> None:
     """Serve until `stopping` is set."""
-    LimitedProtocol.max_connections = min(LimitedProtocol.max_connections, _raise_file_limit() // 2)
+    allow_many_connections()
     tls = settings.tls_cert_file is not None
     with listen(address, has_token=settings.token is not None, tls=tls) as listener:
         # These two check their settings first, so that a wrong setting creates no log.
@@ -83,8 +83,11 @@ def configure(settings: ConnectSettings) -> uvicorn.Config:
 @asynccontextmanager
 async def serving(
     transport: EmbeddedTransport, gate: Gate, config: uvicorn.Config, listener: Listener
-) -> AsyncIterator[None]:
-    """Serve while the block runs. Then take no more requests, and finish the running ones."""
+) -> AsyncIterator[set[LimitedProtocol]]:
+    """Serve while the block runs. Then take no more requests, and finish the running ones.
+
+    Yields a live view of the connections.
+    """
     config.loaded_app = Application(transport, gate)
     state = ServerState()
     connections = cast(set[LimitedProtocol], state.connections)
@@ -98,7 +101,7 @@ async def serving(
     )
     watching = asyncio.create_task(drop_overdue(connections))
     try:
-        yield
+        yield connections
     finally:
         server.close()
         for connection in list(connections):
@@ -112,6 +115,10 @@ async def serving(
             connection.drop()
         for task in (watching, *state.tasks):
             await stop(task)
+
+
+def allow_many_connections() -> None:
+    LimitedProtocol.max_connections = min(LimitedProtocol.max_connections, _raise_file_limit() // 2)
 
 
 def _raise_file_limit() -> int:

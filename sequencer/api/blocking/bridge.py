@@ -6,19 +6,18 @@ import sys
 import threading
 import weakref
 from collections.abc import Awaitable, Callable
-from contextlib import AbstractAsyncContextManager, suppress
+from contextlib import AbstractAsyncContextManager
 from functools import partial
 from typing import Any, TypeVar
 
 from sequencer.api.blocking.connection_thread import ConnectionThread
 from sequencer.api.blocking.twins import Runner
+from sequencer.api.paths import anchored, working_folder
 from sequencer.errors import Closed, UsageError
 
 T = TypeVar("T")
 #: Given the two URLs, and whether they have been opened before, a connection to enter.
 Opener = Callable[[str, str | None, bool], AbstractAsyncContextManager[Any]]
-
-_SQLITE = "sqlite:///"
 
 
 class Bridge(Runner):
@@ -26,7 +25,7 @@ class Bridge(Runner):
         self._log = log
         self._store = store
         self._opener = opener
-        self._folder = _working_folder()
+        self._folder = working_folder()
         self._thread: ConnectionThread | None = None
         self._opened_before = self._closed = False
         # Each process has its own lock, since a child can inherit one that is held. The locks are
@@ -35,7 +34,7 @@ class Bridge(Runner):
 
     def open(self) -> None:
         if self._thread is None:
-            self._folder = _working_folder()
+            self._folder = working_folder()
         self.call(lambda connection: asyncio.sleep(0))
 
     def call(self, start: Callable[[Any], Awaitable[T]]) -> T:
@@ -85,15 +84,4 @@ class Bridge(Runner):
 
     def _anchor(self, url: str) -> str:
         """A daemon changes its folder. A relative path must not lead it to another file."""
-        if not (isinstance(url, str) and url.startswith(_SQLITE)):
-            return url
-        if self._folder in (None, _working_folder()):
-            return url
-        path = os.path.expanduser(url.removeprefix(_SQLITE))
-        return _SQLITE + os.path.join(self._folder or "", path)
-
-
-def _working_folder() -> str | None:
-    with suppress(FileNotFoundError, PermissionError):
-        return os.getcwd()
-    return None
+        return url if self._folder == working_folder() else anchored(url, self._folder)

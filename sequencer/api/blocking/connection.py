@@ -10,6 +10,7 @@ from sequencer.api.commands import Commands
 from sequencer.api.connection import Connecting, Connection, connect
 from sequencer.api.documents import Documents
 from sequencer.api.settings import ConnectOptions
+from sequencer.api.shared_writer.keeper import SharedWriter, wants_shared_writer
 from sequencer.app.app import App
 from storage_adapters.urls import names_server
 
@@ -109,11 +110,14 @@ def connect_blocking(
     there. After such an error the next call tries again. A forked child connects anew by itself.
     It is closed by `close()`, at the end of a `with` block, or when the process exits.
 
-    Handlers are still async, and run in a thread of the connection. A connection to a server has
-    no thread, except while a `reservation` block is open.
+    Handlers are still async, and run in a thread of the connection. A connection to a server or
+    to the shared writer has no thread, except while a `reservation` block is open.
     """
     if names_server(log):
         return BlockingConnection(HttpRunner(log, app, settings))
+    if wants_shared_writer(log, store, settings):
+        writer = SharedWriter(log, store, app, settings)
+        return BlockingConnection(HttpRunner(writer, app, settings))
 
     def opener(log: str, store: str | None, opened_before: bool) -> Connecting:
         given = settings.copy()

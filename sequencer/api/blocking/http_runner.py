@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from sequencer.api.blocking.twins import Runner
 from sequencer.api.blocking.wire import BlockingTransport, BlockingWire, complete
 from sequencer.api.connection import Connection
+from sequencer.api.transports.http.addresses import Keeper
 from sequencer.app.app import App
 from sequencer.errors import Closed
 
@@ -15,8 +16,8 @@ T = TypeVar("T")
 
 
 class HttpRunner(Runner):
-    def __init__(self, url: str, app: App | None, settings: Mapping[str, Any]) -> None:
-        self._url = url
+    def __init__(self, server: str | Keeper, app: App | None, settings: Mapping[str, Any]) -> None:
+        self._server = server
         self._app = app
         self._settings = settings
         # Each process has its own connection. A child that wrote to its parent's sockets could get
@@ -45,7 +46,7 @@ class HttpRunner(Runner):
         for parent in self._opened.keys() - {pid}:
             if inherited := self._opened.pop(parent, None):
                 inherited[1].close_idle()
-        transport = BlockingTransport(self._url, self._settings, wire)
+        transport = BlockingTransport(self._server, self._settings, wire)
         complete(transport.open(self._app))
         connection = Connection(transport)
         # The cached property is filled now, or two threads could each make their own `Documents`.

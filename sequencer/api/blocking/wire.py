@@ -16,10 +16,11 @@ from contextlib import asynccontextmanager, suppress
 from typing import TypeVar, cast
 
 from sequencer.api.blocking import greenlets
-from sequencer.api.transports.http.addresses import Address
+from sequencer.api.transports.http.addresses import Address, Keeper
 from sequencer.api.transports.http.transport import HttpTransport
 from sequencer.api.transports.http.wire import (
     MAX_IDLE_SECONDS,
+    WATCH_SECONDS,
     HungUp,
     Lost,
     Response,
@@ -53,17 +54,19 @@ class BlockingWire(Wire):
         self._closed = False
 
     async def exchange(self, address: Address, request: bytes, seconds: float) -> tuple[int, bytes]:
-        now = time.monotonic()
-        due = now + seconds
         # gevent ties a socket to the real thread that made it.
         key = (address, threading.get_native_id()) if self._green else address
         idle = self._idle.get(key) or self._idle.setdefault(key, deque())
-        link = _take(idle, now) or _connect(address, seconds)
+        link = _take(idle) or _connect(address, seconds)
+        now = time.monotonic()
+        due = now + seconds
         response, reusable = Response(), False
         try:
             if link.gettimeout() != seconds:
                 link.settimeout(seconds)
             sent_whole = _send(link, request)
+            if isinstance(address.place, Keeper):
+                _watch(address.place, link, due)
             while not response.feed(link.recv(_READ_BYTES)):
                 link.settimeout(max(due - time.monotonic(), 1e-6))
             reusable = response.reusable and sent_whole
@@ -115,13 +118,21 @@ def _send(link: socket.socket, request: bytes) -> bool:
     return True
 
 
-def _take(idle: deque[tuple[socket.socket, float]], now: float) -> socket.socket | None:
+def _watch(keeper: Keeper, link: socket.socket, due: float) -> None:
+    """Wait for the response to begin."""
+    while not is_readable(link.fileno(), WATCH_SECONDS):
+        if time.monotonic() > due:
+            raise Lost("gave no answer in time")
+        keeper.end_if_frozen()
+
+
+def _take(idle: deque[tuple[socket.socket, float]]) -> socket.socket | None:
     while True:
         try:
             link, used = idle.pop()
         except IndexError:
             return None
-        if now < used + MAX_IDLE_SECONDS and not is_readable(link.fileno()):
+        if time.monotonic() < used + MAX_IDLE_SECONDS and not is_readable(link.fileno()):
             return link
         link.close()
 
@@ -129,15 +140,17 @@ def _take(idle: deque[tuple[socket.socket, float]], now: float) -> socket.socket
 def _connect(address: Address, seconds: float) -> socket.socket:
     link = None
     try:
-        if isinstance(address.place, str):
+        if isinstance(place := address.place, Keeper):
+            place = place.find(seconds)
+        if isinstance(place, str):
             link = socket.socket(socket.AF_UNIX)
             link.settimeout(seconds)
-            link.connect(address.place)
+            link.connect(place)
             return link
-        link = socket.create_connection(address.place, seconds)
+        link = socket.create_connection(place, seconds)
         link.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         if address.tls:
-            return address.tls.wrap_socket(link, server_hostname=address.place[0])
+            return address.tls.wrap_socket(link, server_hostname=place[0])
         return link
     except (OSError, UnicodeError) as error:
         if link:

@@ -9,7 +9,7 @@ import sysconfig
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, suppress
+from contextlib import closing, contextmanager, suppress
 from http.client import HTTPConnection
 from pathlib import Path
 
@@ -17,6 +17,7 @@ import pytest
 
 import sequencer
 from testbed.process import Process
+from testbed.shared_writers import shared_writers
 from tests.api.blocking.tasks import celery_in
 from tests.conftest import Deployment, on_servers
 
@@ -38,12 +39,13 @@ class Site:
         self.socket = socket.create_server(("127.0.0.1", 0))
         self.address = f"fd://{self.socket.fileno()}"
         self.told = []
+        self.variables = {}
 
     def start(self, *command):
         # On a reload, uWSGI starts a Python that is outside the virtual environment.
         folders = (os.environ.get("PYTHONPATH"), str(ROOT), sysconfig.get_path("purelib"))
         path = os.pathsep.join(filter(None, folders))
-        env = self.shared.env | {"PYTHONPATH": path}
+        env = self.shared.env | self.variables | {"PYTHONPATH": path}
         self.process.spawn(command, env=env, pass_fds=[self.socket.fileno()])
 
     def get(self, own):
@@ -79,35 +81,88 @@ def site(shared, tmp_path):
     print(site.process.log.read_text())
 
 
-@pytest.mark.parametrize("preload", [[], ["--preload"]], ids=["lazy", "preload"])
-@pytest.mark.parametrize("kind", ["sync", "gthread", "gevent"])
-def test_gunicorn(site, kind, preload):
+@pytest.fixture
+def writers(site):
+    """With this fixture, the site has the shared writer."""
+    site.variables["SEQUENCER_SHARED_WRITER"] = "true"
+    with shared_writers() as writers:
+        yield writers
+        site.process.kill()
+        print(writers.output)
+
+
+def wait_for_line(file, text, times=1):
+    while file.read_text().count(text) < times:
+        time.sleep(0.02)
+
+
+def holds_socket(pid, listener):
+    links = []
+    for descriptor in Path(f"/proc/{pid}/fd").iterdir():
+        with suppress(FileNotFoundError):
+            links.append(os.readlink(descriptor))
+    return f"socket:[{os.fstat(listener.fileno()).st_ino}]" in links
+
+
+def start_gunicorn(site, kind, preload):
     site.start(
         *(sys.executable, "-m", "gunicorn", "tests.api.blocking.webapp", "--no-control-socket"),
         *("--bind", site.address, "--workers", "2", "--worker-class", kind, *preload),
         *("--threads", "4" if kind == "gthread" else "1"),
     )
+
+
+@pytest.mark.parametrize("preload", [[], ["--preload"]], ids=["lazy", "preload"])
+@pytest.mark.parametrize("kind", ["sync", "gthread", "gevent"])
+def test_gunicorn(site, kind, preload):
+    start_gunicorn(site, kind, preload)
     site.take_in_turns(site.get)
     site.process.stop()
     site.check_the_log()
     assert "SIGKILL" not in site.process.log.read_text()
 
 
-@pytest.mark.parametrize("threads", [[], ["--enable-threads"]], ids=["no threads", "threads"])
-def test_uwsgi_as_a_daemon_and_after_a_reload(site, threads, tmp_path):
-    log, pid_file = tmp_path / "uwsgi.log", tmp_path / "uwsgi.pid"
+@pytest.mark.parametrize(
+    ("shared", "kind", "preload"),
+    [
+        ("sqlite", "gevent", []),
+        pytest.param("postgres", "sync", ["--preload"], marks=pytest.mark.servers),
+    ],
+    indirect=["shared"],
+)
+def test_gunicorn_keeps_its_shared_writer_through_a_reload(site, writers, kind, preload):
+    start_gunicorn(site, kind, preload)
+    before = site.take_in_turns(site.get)
+    [writer] = writers.serving
+    assert not holds_socket(writer, site.socket)
+    os.kill(site.process.pid, signal.SIGHUP)
+    wait_for_line(site.process.log, "Worker exiting", times=2)
+    assert not before & site.take_in_turns(site.get)
+    assert writers.serving == [writer]
+    writers.kill()
+    site.take_in_turns(site.get)
+    site.process.stop()
+    site.check_the_log()
+    assert "SIGKILL" not in site.process.log.read_text()
+
+
+@contextmanager
+def uwsgi_daemon(site, folder, *options):
+    """Yields a function that reloads it."""
+    log, pid_file = folder / "uwsgi.log", folder / "uwsgi.pid"
     site.start(
-        *(UWSGI, "--master", "--processes", "2", "--http-socket", site.address, *threads),
+        *(UWSGI, "--master", "--processes", "2", "--http-socket", site.address, *options),
         *("--daemonize2", log, "--pidfile2", pid_file, "--module", "tests.api.blocking.webapp"),
         "--need-app",
     )
-    try:
-        before = site.take_in_turns(site.get)
+
+    def reload():
         os.kill(int(pid_file.read_text()), signal.SIGHUP)
         # The master kills a worker that has not left after a minute, and says so.
-        while "gracefully (RE)spawned uWSGI master" not in log.read_text():
-            time.sleep(0.02)
-        assert not before & site.take_in_turns(site.get)
+        wait_for_line(log, "gracefully (RE)spawned uWSGI master")
+
+    try:
+        yield reload
     finally:
         with suppress(FileNotFoundError, ProcessLookupError):
             master = int(pid_file.read_text())
@@ -118,8 +173,30 @@ def test_uwsgi_as_a_daemon_and_after_a_reload(site, threads, tmp_path):
     assert "Traceback" not in log.read_text()
 
 
-def test_celery_prefork(site, tmp_path):
-    (tmp_path / "queue").mkdir()
+@pytest.mark.parametrize("threads", [[], ["--enable-threads"]], ids=["no threads", "threads"])
+def test_uwsgi_as_a_daemon_and_after_a_reload(site, threads, tmp_path):
+    with uwsgi_daemon(site, tmp_path, *threads) as reload:
+        before = site.take_in_turns(site.get)
+        reload()
+        assert not before & site.take_in_turns(site.get)
+
+
+@pytest.mark.parametrize("shared", ["sqlite"], indirect=True)
+def test_uwsgi_keeps_its_shared_writer_through_a_reload(site, writers, tmp_path):
+    with uwsgi_daemon(site, tmp_path) as reload:
+        before = site.take_in_turns(site.get)
+        [writer] = writers.serving
+        assert not holds_socket(writer, site.socket)
+        reload()
+        assert not before & site.take_in_turns(site.get)
+        assert writers.serving == [writer]
+        writers.kill()
+        site.take_in_turns(site.get)
+
+
+def start_celery(site, folder):
+    """Returns the function that has a task take a number."""
+    (folder / "queue").mkdir(exist_ok=True)
     site.start(
         *(sys.executable, "-m", "celery", "--app", "tests.api.blocking.webapp:celery", "worker"),
         *("--pool", "prefork", "--concurrency", "2", "--max-tasks-per-child", "8"),
@@ -129,12 +206,28 @@ def test_celery_prefork(site, tmp_path):
 
     def take(own):
         # The worker would read a message that is half written, so it is moved in afterwards.
-        outbox = tempfile.mkdtemp(dir=tmp_path)
-        with celery_in(tmp_path, outbox) as celery:
+        outbox = tempfile.mkdtemp(dir=folder)
+        with celery_in(folder, outbox) as celery:
             task = celery.send_task("take", [own])
             for message in Path(outbox).iterdir():
-                message.rename(tmp_path / "queue" / message.name)
+                message.rename(folder / "queue" / message.name)
             return task.get(timeout=45, interval=0.02)
 
-    assert len(site.take_in_turns(take)) > 2
+    return take
+
+
+def test_celery_prefork(site, tmp_path):
+    assert len(site.take_in_turns(start_celery(site, tmp_path))) > 2
     site.check_the_log()
+
+
+@pytest.mark.parametrize("shared", ["sqlite"], indirect=True)
+def test_celery_keeps_its_shared_writer_through_a_restart(site, writers, tmp_path):
+    take = start_celery(site, tmp_path)
+    before = site.take_in_turns(take)
+    [writer] = writers.serving
+    site.process.stop()
+    assert not before & site.take_in_turns(start_celery(site, tmp_path))
+    assert writers.serving == [writer]
+    writers.kill()
+    assert take(False)[1] == len(site.told) + 1  # A child of the pool starts the next writer.

@@ -2,6 +2,7 @@
 
 import re
 import ssl
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from sequencer.api.settings import ConnectSettings
@@ -16,11 +17,29 @@ _PREFIX = re.compile(r"[A-Za-z0-9._~%/-]*")
 _USUAL_HEADERS = "User-Agent: plog-sequencer\r\nAccept: application/json\r\n"
 
 
+class Keeper(ABC):
+    """Stands for a server on this machine that its clients keep running. Its calls block."""
+
+    #: Whether a connection has been opened through it, in this process or before a fork.
+    has_served = False
+
+    @abstractmethod
+    def find(self, seconds: float) -> str:
+        """The path of the server's socket. A server that must be started gets `seconds` for it.
+
+        Raises `CannotStart`, or `NotSent` if a later try may succeed.
+        """
+
+    @abstractmethod
+    def end_if_frozen(self) -> None:
+        """Kill a server that answers nothing at all, which closes the connections to it."""
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Address:
     url: str
-    #: A host and a port, or the path of a Unix socket.
-    place: tuple[str, int] | str
+    #: A host and a port, the path of a Unix socket, or the keeper that knows that path.
+    place: tuple[str, int] | str | Keeper
     tls: ssl.SSLContext | None
     #: The request for the server's description, and the start of a request with commands.
     describe: bytes
@@ -28,6 +47,10 @@ class Address:
 
     def post(self, body: bytes) -> bytes:
         return b"%b%d\r\n\r\n%b" % (self.post_head, len(body), body)
+
+
+def kept_address(keeper: Keeper) -> Address:
+    return Address("the shared writer", keeper, None, *_requests("", "localhost", ""))
 
 
 def parse_addresses(url: str, settings: ConnectSettings, *, with_name: bool) -> list[Address]:

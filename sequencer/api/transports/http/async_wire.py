@@ -9,9 +9,10 @@ from typing import cast
 
 from msgspec import Struct
 
-from sequencer.api.transports.http.addresses import Address
+from sequencer.api.transports.http.addresses import Address, Keeper
 from sequencer.api.transports.http.wire import (
     MAX_IDLE_SECONDS,
+    WATCH_SECONDS,
     Lost,
     NotSent,
     Response,
@@ -186,17 +187,24 @@ class AsyncWire(Wire):
     async def _ask(
         self, address: Address, link: _Link, request: bytes, due: float
     ) -> tuple[int, bytes]:
-        reusable = False
+        reusable, answer = False, link.ask(request)
         try:
             async with asyncio.timeout_at(due):
-                response = await link.ask(request)
+                if isinstance(address.place, Keeper):
+                    while not (await asyncio.wait([answer], timeout=WATCH_SECONDS))[0]:
+                        await asyncio.to_thread(address.place.end_if_frozen)
+                response = await answer
             reusable = response.reusable and not link.transport.get_write_buffer_size()
-        except (TimeoutError, Lost) as error:
+        except (OSError, Lost) as error:
             # Whatever has cut this connection off has probably cut off the idle ones too.
             for idle in self._idle.pop(address, ()):
                 idle.transport.abort()
-            raise error if isinstance(error, Lost) else Lost("gave no answer in time") from None
+            if isinstance(error, Lost):
+                raise
+            raise Lost(f"gave no answer: {str(error) or 'timed out'}") from None
         finally:
+            if not (answer.cancel() or answer.cancelled()):
+                answer.exception()  # Otherwise asyncio would log an error that came too late.
             if reusable:
                 link.idle_since = monotonic()
                 self._idle.setdefault(address, []).append(link)
@@ -213,12 +221,13 @@ class AsyncWire(Wire):
             link.transport.abort()
         try:
             async with asyncio.timeout_at(due):
-                if isinstance(address.place, str):
-                    _, link = await self._loop.create_unix_connection(_Link, address.place)
+                if isinstance(place := address.place, Keeper):
+                    # The keeper gives up first, so that its error can say why.
+                    place = await asyncio.to_thread(place.find, 0.9 * (due - self._loop.time()))
+                if isinstance(place, str):
+                    _, link = await self._loop.create_unix_connection(_Link, place)
                 else:
-                    _, link = await self._loop.create_connection(
-                        _Link, *address.place, ssl=address.tls
-                    )
+                    _, link = await self._loop.create_connection(_Link, *place, ssl=address.tls)
         except (OSError, UnicodeError) as error:
             raise connect_failure(address, error) from None
         if self._closed:

@@ -22,8 +22,8 @@ from msgspec.structs import replace
 
 from sequencer.api.settings import ConnectSettings
 from sequencer.api.transports.base import ConnectionTransport
-from sequencer.api.transports.http.addresses import Address, parse_addresses
-from sequencer.api.transports.http.wire import HungUp, Lost, NotSent, Wire
+from sequencer.api.transports.http.addresses import Address, Keeper, kept_address, parse_addresses
+from sequencer.api.transports.http.wire import CannotStart, HungUp, Lost, NotSent, Wire
 from sequencer.app.app import App, registry_of
 from sequencer.engine.following.follower import BatchQuery, BatchReply
 from sequencer.errors import (
@@ -59,6 +59,8 @@ T = TypeVar("T")
 # This is added to a deadline, since a server's clock may differ from our estimate of it.
 _CLOCK_SLACK_SECONDS = 30
 _FIRST_PAUSE_SECONDS = 0.01
+# A try at a kept server may take this much longer than `timeout_seconds`, as for its start.
+_KEPT_EXTRA_SECONDS = 10
 _NOT_NOW = (NotSent, Busy, Closed, Unavailable)
 _IN_DOUBT = (Lost, OutcomeUnknown)
 # These errors arise before the server looks for a receipt, so an earlier copy may have run.
@@ -88,15 +90,22 @@ class _Doubt(Struct, gc=False):
 
 
 class HttpTransport(ConnectionTransport):
-    def __init__(self, url: str, given: Mapping[str, Any], wire: Wire) -> None:
+    def __init__(self, server: str | Keeper, given: Mapping[str, Any], wire: Wire) -> None:
         self._settings = settings = ConnectSettings.parse(given)
-        self._addresses = parse_addresses(url, settings, with_name="name" in given)
+        self._keeper = server if isinstance(server, Keeper) else None
+        if isinstance(server, Keeper):
+            self._addresses = [kept_address(server)]
+            # The server has our settings, so it answers in time unless it is frozen, which its
+            # keeper finds out. Giving up sooner would only turn its `Busy` into doubt.
+            self._try_seconds = settings.timeout_seconds + _KEPT_EXTRA_SECONDS
+        else:
+            self._addresses = parse_addresses(server, settings, with_name="name" in given)
+            # A server that does not answer must leave time to try the other servers.
+            self._try_seconds = min(
+                settings.storage_timeout_seconds, settings.timeout_seconds / len(self._addresses)
+            )
         self._current = 0
         self._wire = wire
-        # A server that does not answer must leave time to try the other servers.
-        self._try_seconds = min(
-            settings.storage_timeout_seconds, settings.timeout_seconds / len(self._addresses)
-        )
         self._lead_seconds = settings.timeout_seconds + _CLOCK_SLACK_SECONDS
         # These commands, by workspace and key, ended with an unknown outcome. A caller who repeats
         # one must not be told that no number was used.
@@ -116,6 +125,8 @@ class HttpTransport(ConnectionTransport):
         except BaseException:
             await self.resources.aclose()
             raise
+        if self._keeper:
+            self._keeper.has_served = True
 
     async def send(self, command: Command, operation: Operation | None) -> Answer:
         direct = command.name in DIRECT
@@ -220,7 +231,8 @@ class HttpTransport(ConnectionTransport):
         try:
             found = await self._persist(ask, None)
         except _GaveUp as cause:
-            raise Unavailable(f"{cause}; is `sequencer serve` running there?") from None
+            advice = "" if self._keeper else "; is `sequencer serve` running there?"
+            raise Unavailable(f"{cause}{advice}") from None
         self._wire.partitions = found.partitions
         ahead_seconds = found.time_ms / 1000 - time()
         self._lead_seconds = ahead_seconds + self._settings.timeout_seconds + _CLOCK_SLACK_SECONDS
@@ -261,6 +273,10 @@ class HttpTransport(ConnectionTransport):
                         doubt.held_until = max(doubt.held_until, deadline + _CLOCK_SLACK_SECONDS)
                 said = "says: " if isinstance(error, SequencerError) else ""
                 cause = f"{address.url} {said}{str(error).removesuffix('; retry in 1 s')}"
+            except CannotStart as failure:
+                if doubt and doubt.may_have_run:
+                    raise OutcomeUnknown(f"{address.url} cannot start again: {failure}") from None
+                raise failure.args[0] from None
             except SequencerError as error:
                 if doubt and doubt.outweighs(error, sent_at):
                     raise OutcomeUnknown(f"a later copy was refused: {error}") from None
@@ -272,6 +288,8 @@ class HttpTransport(ConnectionTransport):
                 pause = random.uniform(pause_seconds / 2, pause_seconds)
                 await self._wire.pause(max(0, min(pause, deadline - monotonic())))
             seconds = min(self._try_seconds, deadline - monotonic())
+            if self._keeper and seconds > 0:
+                seconds = self._try_seconds
             # A copy with no time for its answer would only turn a clear refusal into doubt.
             if seconds < self._try_seconds / 10 or self._closed:
                 if doubt and doubt.may_have_run:

@@ -10,6 +10,8 @@ from sequencer.errors import AccessDenied
 
 #: A connection that was idle for longer is not reused: the server or a router may have dropped it.
 MAX_IDLE_SECONDS = 30.0
+#: While a request to a kept server is unanswered, its keeper looks this often whether it is frozen.
+WATCH_SECONDS = 1.0
 _MAX_RESPONSE_BYTES = 256 * 1024 * 1024
 _MAX_HEAD_BYTES = 64 * 1024
 _STATUSES_WITHOUT_BODY = (204, 304)
@@ -31,6 +33,10 @@ class Lost(Exception):
 
 class HungUp(Lost):
     """The other end closed the connection, as a server does when it ends."""
+
+
+class CannotStart(Exception):
+    """A keeper's server cannot serve. The one argument is the `SequencerError` that says why."""
 
 
 def connect_failure(address: Address, error: Exception) -> Exception:

@@ -1,0 +1,79 @@
+"""Starts a writer's process, and waits until it serves or has said why it cannot."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+
+import msgspec
+
+from sequencer.api.shared_writer.orders import Orders, as_json
+from sequencer.api.transports.http.wire import is_readable
+from sequencer.errors import InvalidInput, Unavailable
+from sequencer.protocol.messages import Failure, error_of
+from storage_adapters.loggers import logger
+
+_MODULE = "sequencer.server.shared_writer"
+_MAX_REPORT_BYTES = 65536
+
+
+def start_writer(orders: Orders, environment: Mapping[str, str], seconds: float) -> None:
+    """Raises what `connect` raised in the writer."""
+    name = orders.work.settings["name"]
+    output = Path(orders.folder, f"{name}.log")
+    ours, theirs = socket.socketpair()
+    with ours:
+        with theirs, output.open("ab") as file:
+            # The name is only there for `ps`. With -P, the working folder cannot hide a module.
+            child = subprocess.Popen(
+                [_python(), "-P", "-m", _MODULE, name],
+                stdin=theirs.fileno(),
+                stdout=file,
+                stderr=file,
+                env=environment,
+                start_new_session=True,
+            )
+        try:
+            report = _exchange(ours, as_json(orders) + b"\n", seconds)
+            if report is None:
+                with suppress(ProcessLookupError):
+                    os.killpg(child.pid, signal.SIGKILL)
+                raise Unavailable(f"the shared writer did not start in {seconds:g} s; see {output}")
+        finally:
+            # The child has forked the writer and ended, unless our caller was interrupted first.
+            child.kill()
+            child.wait()
+    if not report.endswith(b"\n"):
+        raise Unavailable(f"the shared writer ended while it was starting; see {output}")
+    if failure := msgspec.json.decode(report, type=Failure | None):
+        raise error_of(failure)
+    logger.info("started a shared writer for %r, which logs to %s", name, output)
+
+
+def _exchange(channel: socket.socket, orders: bytes, seconds: float) -> bytes | None:
+    """The writer's report, which is empty if it has ended, or None if it is silent."""
+    try:
+        channel.settimeout(seconds)
+        channel.sendall(orders)
+        return channel.recv(_MAX_REPORT_BYTES) if is_readable(channel.fileno(), seconds) else None
+    except ConnectionError:
+        return b""
+
+
+def _python() -> str:
+    """Under uWSGI or mod_wsgi, `sys.executable` is the server, or another version of Python."""
+    name = f"python{sys.version_info.major}.{sys.version_info.minor}{sys.abiflags}"
+    candidates = [Path(prefix, "bin", name) for prefix in (sys.prefix, sys.base_prefix)]
+    if Path(sys.executable or "").name.startswith("python"):
+        candidates.append(Path(sys.executable))
+    for candidate in candidates:
+        if os.access(candidate, os.X_OK):
+            return str(candidate)
+    raise InvalidInput(
+        f"the shared writer needs a Python to run in, and there is no {candidates[0]}; run "
+        "`sequencer serve` and give its URL, or set shared_writer=False"
+    )

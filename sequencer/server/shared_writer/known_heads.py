@@ -1,0 +1,59 @@
+"""How far the log has gone, as one writer tells the next.
+
+A process that has the log open stops when the log loses events, as in a restore from a backup. The
+clients of a writer would instead start another writer, which would give the lost numbers again. So
+each writer notes the heads in a file, and a successor for the same clients checks them.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import msgspec
+from msgspec import Struct
+
+from sequencer.errors import LogMismatch, require_known_format
+from storage_adapters.ports import START, Checkpoint, PLog
+
+_FORMAT = 1
+
+
+class _Record(Struct):
+    format: int
+    heads: dict[int, Checkpoint] = {}
+
+
+class KnownHeads:
+    def __init__(self, log: PLog, file: Path) -> None:
+        self._log = log
+        self._file = file
+        self._heads: dict[int, Checkpoint] = {}
+
+    def inherit(self) -> None:
+        with suppress(FileNotFoundError, msgspec.DecodeError):
+            record = msgspec.json.decode(self._file.read_bytes(), type=_Record)
+            require_known_format(str(self._file), record.format, _FORMAT)
+            self._heads = record.heads
+
+    async def check(self, partitions: Sequence[int]) -> None:
+        """Move on to the present heads. Raises `LogMismatch` if a known one has gone."""
+        for partition, head in zip(partitions, await self._log.heads(partitions), strict=True):
+            known = self._heads.get(partition, START)
+            if head.is_same_event(known):
+                continue
+            try:
+                await self._log.require_durable(partition, known)
+            except LogMismatch as error:
+                raise LogMismatch(
+                    f"{error}. Numbers would repeat: mend the log with `sequencer resume`, and "
+                    "then restart the application"
+                ) from None
+            with suppress(LogMismatch):  # A failover may drop an event that nobody was told of.
+                await self._log.require_durable(partition, head)
+                self._heads[partition] = head
+
+    def save(self, draft: Path) -> None:
+        """`draft` is a name beside the file that no other writer uses."""
+        with suppress(OSError):  # A full or cleaned folder must not stop the numbers.
+            draft.write_bytes(msgspec.json.encode(_Record(_FORMAT, self._heads)))
+            draft.replace(self._file)

@@ -1,0 +1,112 @@
+"""A writer that is killed, frozen or idle, or whose log has gone."""
+
+import asyncio
+import os
+import shutil
+import signal
+import sqlite3
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+import sequencer
+from sequencer.api.shared_writer import keeper
+from tests.api.shared_writer.waiting import wait_until
+
+
+def test_callers_see_no_error_repeat_or_hole_when_it_is_killed_or_frozen(writers, connect):
+    seq, told, last = connect(handler_timeout_seconds=0.1, timeout_seconds=20), [], []
+
+    def take():
+        while not last:
+            told.append(seq.next("acme", "ticket"))
+
+    def wait_for_numbers():
+        wanted = len(told) + 100
+        wait_until(lambda: len(told) > wanted or any(caller.done() for caller in callers))
+
+    with ThreadPoolExecutor(4) as threads:
+        callers = [threads.submit(take) for _ in range(4)]
+        try:
+            for harm in (signal.SIGKILL, signal.SIGSTOP, signal.SIGTERM):
+                wait_for_numbers()
+                [writer] = writers.serving
+                os.kill(writer, harm)
+                wait_until(lambda writer=writer: not writers.is_running(writer))
+            wait_for_numbers()
+        finally:
+            last.append(True)
+    assert [caller.exception() for caller in callers] == [None] * 4
+    assert sorted(told) == list(range(1, len(told) + 1))
+    assert writers.output.count("has started") == 4
+
+
+async def test_async_callers_get_another_writer_for_a_frozen_one(writers, url):
+    async with sequencer.connect(url, shared_writer=True, handler_timeout_seconds=0.1) as seq:
+        [writer] = writers.serving
+        os.kill(writer, signal.SIGSTOP)
+        numbers = await asyncio.gather(*(seq.next("acme", "ticket") for _ in range(3)))
+    assert sorted(numbers) == [1, 2, 3]
+    assert not writers.is_running(writer)
+
+
+def test_a_writer_that_waits_for_its_log_is_not_taken_for_frozen(writers, connect, url):
+    seq = connect(timeout_seconds=1.2, storage_timeout_seconds=0.1)
+    assert seq.next("acme", "ticket") == 1
+    serving = writers.serving
+    with closing(sqlite3.connect(url.removeprefix("sqlite:///"), isolation_level=None)) as other:
+        other.execute("BEGIN IMMEDIATE")
+        with pytest.raises(sequencer.SequencerError, match="locked"):
+            seq.next("acme", "ticket", idempotency_key="mine")
+    assert (seq.next("acme", "ticket", idempotency_key="mine"), writers.serving) == (2, serving)
+
+
+def test_an_idle_writer_ends_and_the_next_call_starts_another(writers, connect, monkeypatch):
+    monkeypatch.setattr(keeper, "IDLE_SECONDS", 0.5)
+    seq = connect()
+    assert seq.next("acme", "ticket") == 1
+    [writer] = writers.serving
+    wait_until(lambda: not writers.is_running(writer))
+    assert "idle for 0.5 s" in writers.output
+    assert not [*writers.folder.glob("*.sock"), *writers.folder.glob("*.writer")]
+    assert seq.next("acme", "ticket") == 2
+
+
+def delete(url):
+    file = Path(url.removeprefix("sqlite:///"))
+    for each in file.parent.glob(f"{file.name}*"):
+        shutil.rmtree(each) if each.is_dir() else each.unlink()
+
+
+def test_a_writer_ends_with_its_log_and_its_clients_do_not_begin_at_1(writers, connect, url):
+    seq = connect()
+    assert seq.next("acme", "ticket") == 1
+    [writer] = writers.serving
+    delete(url)
+    wait_until(lambda: not writers.is_running(writer))
+    with pytest.raises(sequencer.LogNotFound):
+        seq.next("acme", "ticket")
+
+
+def test_a_new_connection_does_not_reach_the_writer_of_a_deleted_log(connect, url):
+    assert connect().next("acme", "ticket") == 1
+    delete(url)
+    assert connect().next("acme", "ticket") == 1
+
+
+def test_a_log_that_is_restored_between_two_writers_repeats_no_number(writers, connect, url):
+    file = url.removeprefix("sqlite:///")
+    seq = connect()
+    assert seq.next("acme", "ticket") == 1
+    with closing(sqlite3.connect(file)) as live, closing(sqlite3.connect(":memory:")) as backup:
+        live.backup(backup)
+        assert seq.next("acme", "ticket") == 2
+        [writer] = writers.serving
+        for socket in writers.folder.glob("*.sock"):
+            socket.unlink()  # The manual gives this as the way to end all writers.
+        wait_until(lambda: not writers.is_running(writer))
+        backup.backup(live)
+    with pytest.raises(sequencer.LogMismatch, match=r"no longer holds event 2.*resume"):
+        seq.next("acme", "ticket")

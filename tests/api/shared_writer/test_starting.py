@@ -1,0 +1,177 @@
+"""Who starts a writer, who finds it, and what is refused."""
+
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import psycopg
+import pytest
+
+import sequencer
+from sequencer.api.settings import ConnectSettings
+from sequencer.api.shared_writer.orders import make_plan
+from tests.api.blocking.programs import output_of
+from tests.api.shared_writer.waiting import wait_until
+
+SIXTEEN_AT_ONCE = """
+    import os, sys, sequencer
+    seq = sequencer.connect_blocking(sys.argv[1], name=sys.argv[2], shared_writer=True)
+    for _ in range(16):
+        if not os.fork():
+            os.write(1, b" ".join(b"%d" % seq.next("acme", "ticket") for _ in range(20)) + b" ")
+            os._exit(0)
+    for _ in range(16):
+        assert os.wait()[1] == 0
+"""
+
+
+@pytest.mark.servers
+def test_sixteen_processes_start_one_writer_with_three_connections(writers, url_of, name):
+    url = url_of("postgres")
+    url += f"{'&' if '?' in url else '?'}application_name={name}"
+    assert sorted(map(int, output_of(SIXTEEN_AT_ONCE, url, name))) == list(range(1, 321))
+    assert (len(writers.serving), writers.output.count("has started")) == (1, 1)
+    with psycopg.connect(url_of("postgres")) as database:
+        query = "SELECT count(*) FROM pg_stat_activity WHERE application_name = %s"
+        assert 1 <= database.execute(query, [name]).fetchone()[0] <= 3
+
+
+async def test_blocking_async_and_command_line_share_a_writer(writers, connect, url, monkeypatch):
+    series = {"invoice": {"format": "INV-{000}", "valid_until": "2999-01-01"}}
+    assert connect(series=series).documents.issue("acme", "invoice").value == "INV-001"
+    monkeypatch.chdir(Path(url.removeprefix("sqlite:///")).parent)
+    relative = "sqlite:///numbers.db"
+    async with sequencer.connect(relative, shared_writer=True, series=series, create=False) as seq:
+        assert (await seq.documents.issue("acme", "invoice")).value == "INV-002"
+    Path("sequencer.toml").write_text(
+        f'log = "{relative}"\nshared_writer = true\n'
+        '[series.invoice]\nformat = "INV-{000}"\nvalid_until = 2999-01-01'
+    )
+    command = [sys.executable, "-m", "sequencer", "next", "acme", "ticket"]
+    assert subprocess.check_output(command) == b"1\n"
+    assert writers.output.count("has started") == 1
+
+
+def test_a_writer_keeps_nothing_of_its_starter(writers, connect, monkeypatch):
+    monkeypatch.setattr(sys, "executable", "/usr/bin/uwsgi")
+    ours, theirs = socket.socketpair()
+    with ours, theirs:
+        theirs.set_inheritable(True)
+        connect(trust_level=2).next("acme", "ticket")
+        theirs.close()
+        ours.settimeout(5)
+        assert ours.recv(1) == b""
+    [writer] = writers.serving
+    assert os.readlink(f"/proc/{writer}/fd/0") == os.devnull
+    assert "numbers.db" not in Path(f"/proc/{writer}/cmdline").read_text()
+    assert os.getsid(writer) != os.getsid(0)
+    for pid in (writer, os.getsid(writer)):  # The second has forked the writer.
+        with pytest.raises(ChildProcessError):
+            os.waitpid(pid, os.WNOHANG)
+    assert writers.folder.stat().st_mode & 0o777 == 0o700
+    assert "WARNING trust level 2 overwrites" in (writers.folder / "sequencer.log").read_text()
+
+
+def key_of(log="postgresql://db/shop", store=None, app=None, **settings):
+    return make_plan(log, store, app, ConnectSettings.parse(settings)).key
+
+
+def test_the_key_changes_with_all_that_changes_the_numbers(monkeypatch):
+    usual = key_of()
+    monkeypatch.setenv("WORKER_NUMBER", "7")
+    assert key_of(create=False, cache_size=100_000, token="for the server only") == usual
+    keys = [
+        usual,
+        key_of("postgresql://db/other"),
+        key_of(store="redis://cache"),
+        key_of(name="other"),
+        key_of(series={"invoice": {"format": "A-{0}"}}),
+        key_of(series={"invoice": {"format": "B-{0}"}}),
+        key_of(alert_hook="shop:alert"),
+    ]
+    monkeypatch.setenv("WORKER_NUMBER", "8")
+    keys.append(key_of(alert_hook="shop:alert"))
+    monkeypatch.setenv("GUNICORN_PID", "8")
+    assert key_of(alert_hook="shop:alert") == keys[-1]
+    monkeypatch.setenv("PGPORT", "5433")
+    keys.append(key_of())
+    monkeypatch.setattr(sequencer, "__version__", "9.0")
+    keys.append(key_of())
+    assert len(set(keys)) == len(keys)
+
+
+@pytest.mark.parametrize(
+    ("log", "settings"),
+    [
+        ("sqlite:///{folder}/missing.db", {"create": False}),
+        ("sqlite:///:memory:", {}),
+        ("sqlite:///{folder}/numbers.db", {"cache_size": 0}),
+        (Path("numbers.db"), {}),
+        ("postgresql://shop:secret@%2Fnowhere/shop", {}),
+    ],
+)
+async def test_a_wrong_url_or_setting_raises_what_it_raises_without(
+    writers, connect, tmp_path, log, settings
+):
+    log = log.format(folder=tmp_path) if isinstance(log, str) else log
+    with pytest.raises(sequencer.SequencerError) as usual:
+        await sequencer.connect(log, **settings)
+    with pytest.raises(sequencer.SequencerError) as shared:
+        if "postgresql" in str(log):
+            await sequencer.connect(log, shared_writer=True, **settings)
+        else:
+            connect(log, **settings).next("acme", "ticket")
+    assert (shared.type, str(shared.value)) == (usual.type, str(usual.value))
+    assert "secret" not in writers.output
+    assert not writers.serving
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"log": "memory://"}, "cannot serve memory://.*use sqlite"),
+        ({"alert_hook": lambda finding: None}, "cannot import `alert_hook`.*top level"),
+        ({"kafka_token_provider": "__main__:token"}, "cannot import `kafka_token_provider`"),
+        ({"app": sequencer.App()}, "cannot import the App.*top level of a module"),
+    ],
+)
+def test_what_a_writer_cannot_serve_is_refused_before_one_starts(
+    writers, connect, arguments, message
+):
+    with pytest.raises(sequencer.InvalidInput, match=message):
+        connect(**arguments).next("acme", "ticket")
+    assert not list(writers.folder.iterdir())
+
+
+def test_a_missing_extra_is_named(connect, tmp_path, monkeypatch):
+    (tmp_path / "uvloop.py").write_text("raise ModuleNotFoundError(name='uvloop')")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(sequencer.InvalidInput, match=r"needs uvloop: .*plog-sequencer\[serve\]"):
+        connect().next("acme", "ticket")
+
+
+@pytest.mark.parametrize("flaw", ["open to others", "a link", "another user's"])
+def test_a_folder_that_others_could_use_is_refused(writers, connect, tmp_path, monkeypatch, flaw):
+    if flaw == "open to others":
+        writers.folder.chmod(0o711)
+    elif flaw == "a link":
+        writers.folder.rmdir()
+        writers.folder.symlink_to(tmp_path)
+    else:
+        other = os.geteuid() + 1
+        writers.folder.with_name(f"sequencer-{other}").mkdir(0o700)
+        monkeypatch.setattr(os, "geteuid", lambda: other)
+    with pytest.raises(sequencer.AccessDenied, match=r"only user \d+ can use.*TMPDIR"):
+        connect().next("acme", "ticket")
+
+
+def test_a_writer_that_hangs_while_it_starts_is_killed(writers, connect, tmp_path, monkeypatch):
+    (tmp_path / "uvloop.py").write_text("import time; time.sleep(600)")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr("sequencer.api.transports.http.transport._KEPT_EXTRA_SECONDS", 0)
+    with pytest.raises(sequencer.Unavailable, match=r"did not start in 1.5 s; see .*sequencer.log"):
+        connect(timeout_seconds=1.5).next("acme", "ticket")
+    everyone = [int(entry.name) for entry in Path("/proc").glob("[0-9]*")]
+    wait_until(lambda: not any(map(writers.is_running, everyone)))
