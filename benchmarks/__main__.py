@@ -26,11 +26,13 @@ from benchmarks import (
 )
 from benchmarks.bench import Bench, Scale, set_up
 from benchmarks.load import Sample
+from benchmarks.release import VERSION, Release
 from benchmarks.tables import (
     Samples,
     following_table,
     pages_table,
     process_table,
+    release_table,
     tables,
     transaction_table,
 )
@@ -39,6 +41,8 @@ _DOCS = Path(__file__).parents[1] / "docs"
 # Each takes a minute or more, and they vary little.
 _MAX_LONG_ROUNDS = 3
 _ONCE = ("import",)
+#: The rows whose figure of the same name is a rate, and so can be set beside a release's.
+_RATES = {*throughput.CASES, *processes.CASES, *following.CASES, *transactions.CASES}
 
 Step = Coroutine[None, None, list[Sample]]
 _ROWS: dict[str, Callable[[Bench], Step]] = {
@@ -60,12 +64,14 @@ def _choose(patterns: list[str]) -> list[str]:
     return [name for name in _ROWS if name in chosen]
 
 
-def _steps(bench: Bench, chosen: list[str]) -> Iterator[Step]:
+def _steps(bench: Bench, chosen: list[str], release: Release | None) -> Iterator[Step]:
     scale = bench.scale
     for number in range(scale.rounds):
         for name in chosen or _ROWS:
             if chosen or number == 0 or name not in _ONCE:
                 yield _ROWS[name](bench)
+        if release:
+            yield release.measure([name for name in chosen or _ROWS if name in _RATES], scale)
     if chosen:
         return
     yield sizes.measure(bench)
@@ -111,6 +117,11 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=usual.seconds, help="of each round")
     parser.add_argument("--size", type=int, default=usual.size, help="events and workspaces")
     parser.add_argument("--into", type=Path, default=_DOCS, help="the folder for page and charts")
+    parser.add_argument(
+        "--release",
+        action="store_true",
+        help=f"after each round, run the same rows of release {VERSION}, and print both",
+    )
     options = parser.parse_args()
     scale = Scale(options.rounds, options.seconds, options.size)
     if scale.rounds < 1 or scale.seconds <= 0 or scale.size < 10_000 or not options.into.is_dir():
@@ -122,7 +133,8 @@ def main() -> None:
     logging.disable(logging.WARNING)  # Those about one broker and trust level 2 are expected.
     samples: Samples = defaultdict(list)
     with set_up(scale) as bench:
-        for step in _steps(bench, chosen):
+        release = Release(bench.folder / "release") if options.release else None
+        for step in _steps(bench, chosen, release):
             found = asyncio.run(step)
             for name, value in found:
                 samples[name].append(value)
@@ -131,6 +143,8 @@ def main() -> None:
         _print(samples, chosen)
     else:
         _write(samples, scale, options.into)
+    if release:
+        print(release_table(samples, release.samples, VERSION))
 
 
 if __name__ == "__main__":

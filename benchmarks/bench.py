@@ -1,5 +1,6 @@
 """Where a run happens: private servers, and a folder on the same disk."""
 
+import multiprocessing.util
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -75,6 +76,9 @@ class Bench:
 
 @contextmanager
 def set_up(scale: Scale) -> Iterator[Bench]:
+    # The socket of the fork server goes into this folder. It must not be made later, inside the
+    # short-lived temporary folder of a row with the shared writer.
+    multiprocessing.util.get_temp_dir()
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="sequencer-bench-"))
         yield Bench(Path(folder), scale, stack)

@@ -18,8 +18,8 @@ _PANELS: dict[str, Bars] = {
         _ROW_LOCK: "row_lock_16x1",
         "SQLite": "sqlite_16x1",
         "PostgreSQL": "postgres_16x1",
-        "Server on SQLite": "server_sqlite_16x1",
-        "Server on PostgreSQL": "server_postgres_16x1",
+        "Shared writer on SQLite": "shared_sqlite_16x1",
+        "Shared writer on PostgreSQL": "shared_postgres_16x1",
     },
     "One process, 64 tasks, one counter": {
         _ROW_LOCK: "row_lock_64",
@@ -31,7 +31,8 @@ _PANELS: dict[str, Bars] = {
         _ROW_LOCK: "row_lock_16x1000",
         "SQLite": "sqlite_16x1000",
         "PostgreSQL": "postgres_16x1000",
-        "Server on SQLite": "server_sqlite_16x1000",
+        "Shared writer on SQLite": "shared_sqlite_16x1000",
+        "Shared writer on PostgreSQL": "shared_postgres_16x1000",
     },
     "One process, 64 tasks, 1,000 counters": {
         _ROW_LOCK: "row_lock_spread",

@@ -8,12 +8,31 @@ from contextlib import AbstractContextManager, ExitStack
 from functools import partial
 from multiprocessing.connection import Connection
 from random import Random
-from time import monotonic, sleep
+from time import monotonic, process_time, sleep
 from typing import NamedTuple
 
 from benchmarks import peers, product
 from benchmarks.bench import Bench
 from benchmarks.load import Connect, Sample, require_whole, summarize
+
+
+class Pause(NamedTuple):
+    """What a process does after each call, as a web worker does other work."""
+
+    label: str
+    spend: Callable[[], None]
+
+
+def _compute(seconds: float) -> None:
+    end = process_time() + seconds
+    while process_time() < end:
+        sum(range(500))
+
+
+_PAUSES = {
+    "paused": Pause("2 ms of sleep between calls", partial(sleep, 0.002)),
+    "working": Pause("3 ms of work between calls", partial(_compute, 0.003)),
+}
 
 
 class Case(NamedTuple):
@@ -22,14 +41,22 @@ class Case(NamedTuple):
     prepare: Callable[[Bench, int], AbstractContextManager[Connect]]
     processes: int
     counters: int
-    #: After each call, as a web worker does other work.
-    pause_seconds: float = 0.0
+    #: A key of `_PAUSES`.
+    pause: str | None = None
 
 
 _SOURCES: dict[str, tuple[str, Callable[[Bench, int], AbstractContextManager[Connect]]]] = {
     "row_lock": ("Row lock, PostgreSQL", peers.blocking_row_lock),
     "sqlite": ("`next`, SQLite", partial(product.blocking_next, backend="sqlite")),
     "postgres": ("`next`, PostgreSQL", partial(product.blocking_next, backend="postgres")),
+    "shared_sqlite": (
+        "Shared writer, SQLite",
+        partial(product.next_through_shared_writer, backend="sqlite"),
+    ),
+    "shared_postgres": (
+        "Shared writer, PostgreSQL",
+        partial(product.next_through_shared_writer, backend="postgres"),
+    ),
     "server_sqlite": ("Server, SQLite", partial(product.next_through_server, backend="sqlite")),
     "server_postgres": (
         "Server, PostgreSQL",
@@ -37,30 +64,35 @@ _SOURCES: dict[str, tuple[str, Callable[[Bench, int], AbstractContextManager[Con
     ),
 }
 _TAKING_TURNS = ("row_lock", "sqlite", "postgres")
+_SHARED = ("shared_sqlite", "shared_postgres")
 #: The sources that run with so many processes and counters.
 _SHAPES = {
-    (1, 1): (*_TAKING_TURNS, "server_sqlite"),
+    (1, 1): (*_TAKING_TURNS, "shared_sqlite", "server_sqlite"),
     (4, 1): _TAKING_TURNS,
-    (16, 1): (*_TAKING_TURNS, "server_sqlite", "server_postgres"),
-    (16, 1000): (*_TAKING_TURNS, "server_sqlite"),
+    (16, 1): (*_TAKING_TURNS, *_SHARED, "server_sqlite", "server_postgres"),
+    (16, 1000): (*_TAKING_TURNS, *_SHARED, "server_sqlite"),
     (64, 1): ("row_lock", "server_sqlite"),
 }
+#: The sources that run with each pause, in 16 processes and on one counter.
+_WITH_PAUSE = {"paused": (*_TAKING_TURNS, "server_sqlite"), "working": (*_TAKING_TURNS, *_SHARED)}
 #: Named by source, processes and counters: `sqlite_16x1000`.
 CASES = {
     f"{source}_{processes}x{counters}": Case(*_SOURCES[source], processes, counters)
     for (processes, counters), sources in _SHAPES.items()
     for source in sources
 } | {
-    f"{source}_16x1_paused": Case(f"{work}, 2 ms between calls", prepare, 16, 1, 0.002)
+    f"{source}_16x1_{pause}": Case(f"{work}, {_PAUSES[pause].label}", prepare, 16, 1, pause)
+    for pause, sources in _WITH_PAUSE.items()
     for source, (work, prepare) in _SOURCES.items()
-    if source in (*_TAKING_TURNS, "server_sqlite")
+    if source in sources
 }
 
 
 def yardstick(name: str) -> str:
-    """The row lock with as many processes and counters."""
+    """The row lock with as many processes and counters, and the same pause."""
     case = CASES[name]
-    return f"row_lock_{case.processes}x{case.counters}{'_paused' if case.pause_seconds else ''}"
+    shape = f"row_lock_{case.processes}x{case.counters}"
+    return f"{shape}_{case.pause}" if case.pause else shape
 
 
 class _Report(NamedTuple):
@@ -73,14 +105,12 @@ class _Report(NamedTuple):
 async def measure(bench: Bench, name: str) -> list[Sample]:
     case = CASES[name]
     with case.prepare(bench, case.counters) as connect:
-        found = drive(
-            connect, case.processes, case.counters, bench.scale.seconds, case.pause_seconds
-        )
+        found = drive(connect, case.processes, case.counters, bench.scale.seconds, case.pause)
     return [(name + suffix, value) for suffix, value in found]
 
 
 def drive(
-    connect: Connect, processes: int, counters: int, seconds: float, pause_seconds: float = 0.0
+    connect: Connect, processes: int, counters: int, seconds: float, pause: str | None = None
 ) -> list[Sample]:
     """The rate, p50, p99, and the calls of the slowest process as a share of the average."""
     context = multiprocessing.get_context("forkserver")
@@ -89,9 +119,7 @@ def drive(
         pipes = []
         for seed in range(processes):
             ours, theirs = context.Pipe()
-            child = context.Process(
-                target=_call, args=(connect, counters, pause_seconds, seed, theirs)
-            )
+            child = context.Process(target=_call, args=(connect, counters, pause, seed, theirs))
             with theirs:
                 child.start()
             stack.callback(child.join)
@@ -121,9 +149,7 @@ def drive(
     ]
 
 
-def _call(
-    connect: Connect, counters: int, pause_seconds: float, seed: int, pipe: Connection
-) -> None:
+def _call(connect: Connect, counters: int, pause: str | None, seed: int, pipe: Connection) -> None:
     """One process. A call counts if it ends after the warm-up, however long ago it began."""
     random, taken = Random(seed), []
     latencies: list[float] = []
@@ -139,7 +165,7 @@ def _call(
             now = monotonic()
             if now >= start:
                 latencies.append(now - asked)
-            if pause_seconds:
-                sleep(pause_seconds)
+            if pause:
+                _PAUSES[pause].spend()
                 now = monotonic()
     pipe.send(_Report(taken, latencies, now))

@@ -1,6 +1,7 @@
 """The product's workloads, with default settings. Each opens a new log, and yields its `Take`."""
 
 import asyncio
+import tempfile
 from collections.abc import AsyncIterator, Iterator
 from contextlib import AbstractAsyncContextManager, ExitStack, asynccontextmanager, contextmanager
 from functools import partial
@@ -13,6 +14,7 @@ from benchmarks.load import BlockingTake, Connect, Take
 from benchmarks.peers import DOCUMENT
 from projections.numbers import BUILT_IN
 from testbed.http_server import ServerProcess
+from testbed.shared_writers import shared_writers
 from testbed.worker import WorkerProcess
 
 app = sequencer.App()
@@ -50,8 +52,26 @@ def next_through_server(bench: Bench, counters: int, backend: str) -> Iterator[C
 
 
 @contextmanager
-def _connect_blocking(log: str, store: str | None, name: str) -> Iterator[BlockingTake]:
-    with sequencer.connect_blocking(log, store, name=name) as seq:
+def next_through_shared_writer(bench: Bench, counters: int, backend: str) -> Iterator[Connect]:
+    urls = bench.urls(backend)
+    with shared_writers() as writers:
+        yield partial(_connect_blocking, *urls, new_name(), writers.temporary_folder)
+
+
+def shared_writer_in(temporary_folder: str | None) -> dict[str, Any]:
+    """The setting for a process from the fork server, which has not inherited our TMPDIR."""
+    if temporary_folder is None:
+        return {}
+    tempfile.tempdir = temporary_folder
+    return {"shared_writer": True}
+
+
+@contextmanager
+def _connect_blocking(
+    log: str, store: str | None, name: str, writers_folder: str | None = None
+) -> Iterator[BlockingTake]:
+    settings = shared_writer_in(writers_folder)
+    with sequencer.connect_blocking(log, store, name=name, **settings) as seq:
         yield lambda counter: seq.next(f"shop-{counter}", "ticket")
 
 

@@ -169,6 +169,15 @@ def transaction_table(figures: dict[str, float]) -> str:
     )
 
 
+def release_table(samples: Samples, released: Samples, version: str) -> str:
+    """The rows that were measured in both the checkout and the release."""
+    rows = []
+    for name in released:
+        ours, theirs = median(samples[name]), median(released[name])
+        rows.append((name, _number(ours), _number(theirs), _number(ours / theirs)))
+    return _table(f"A second | Checkout | Release {version} | Ratio", rows)
+
+
 def pages_table(figures: dict[str, float]) -> str:
     large = f"{figures['pages_events']:,.0f}"
     rows = {

@@ -30,6 +30,14 @@ def test_processes_that_give_the_same_numbers_fail_the_run():
         processes.drive(each_its_own_log, processes=2, counters=1, seconds=0.05)
 
 
+def test_the_last_release_is_measured_beside_the_checkout():
+    options = ["sqlite_1", "--release", "--rounds", "1", "--seconds", "0.1"]
+    command = [sys.executable, "-m", "benchmarks", *options]
+    done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert re.search(r"Release 0.2 .*\n.*\n\| sqlite_1( \| [\d,.]+){3} \|", done.stdout)
+
+
 @pytest.mark.servers
 @pytest.mark.timeout(400)
 def test_a_small_run_writes_the_page_and_its_charts(tmp_path):
