@@ -63,7 +63,8 @@ def _connect(case: Case, database: str, log: str | None, name: str) -> Iterator[
             if case.source == "sequences":
                 number = int(get_next_value(name))
             else:
-                number = sequencer.django.issue("acme", "invoice").counter
+                # Each run has its own tenant, since the database remembers the earlier numbers.
+                number = sequencer.django.issue(name, "invoice").counter
             if case.hold_ms:
                 sleep(case.hold_ms / 1000)
         return number
