@@ -7,7 +7,7 @@ ahead. Its connections do none of that.
 import asyncio
 import math
 import time
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Sequence
 from typing import Any
 
 from aiokafka.conn import AIOKafkaConnection
@@ -30,12 +30,16 @@ _MAX_IDLE_MS = 180_000
 _USED_SHARE_OF_LOGIN = 0.75
 # A broker does not tell its release, but the versions of its requests do.
 _PRODUCE_VERSION_OF_3_7 = 10
+# Over its write quota, a broker confirms the records and then ignores that connection for a time.
+# Up to this share of the time-out, the next request just waits there, which saves a new login.
+_SHORT_PAUSE_SHARE = 0.25
 
 
 class BrokerConnection(AIOKafkaConnection):  # type: ignore[misc]
     #: When to replace the connection, by the clock that runs on while a machine sleeps.
     retire_at = math.inf
     _transport: asyncio.WriteTransport
+    broker: "_Broker"
 
     @property
     def shows_only_replicated(self) -> bool:
@@ -50,6 +54,24 @@ class BrokerConnection(AIOKafkaConnection):  # type: ignore[misc]
         sent = super().send(request, expect_response)
         return self._check_login(sent) if isinstance(request, SaslAuthenticateRequest) else sent
 
+    def require_write_quota(self) -> None:
+        """Call before sending records. Raises `Throttled` during a pause that the broker wants."""
+        if (seconds := self.broker.writes_resume_at - time.monotonic()) > 0:
+            raise Throttled(seconds)
+
+    async def wait_for_write_quota(self) -> None:
+        """Like `require_write_quota`, for an append, which must end within the time-out.
+
+        Raises `Unavailable` if the pause is too long. The callers then wait in their queue, where
+        a time-out leaves no doubt that their commands have not run.
+        """
+        seconds = self.broker.writes_resume_at - time.monotonic()
+        patience_seconds = self.broker.timeout_seconds / 2
+        if seconds > 0:
+            await asyncio.sleep(min(seconds, patience_seconds))
+        if seconds > patience_seconds:
+            raise translate(Throttled(round(seconds, 1)), self.broker.address)
+
     async def ask(self, *requests: Any) -> list[Any]:
         """Send all at once, for one round trip. The broker handles them in this order."""
         pending = []
@@ -58,8 +80,12 @@ class BrokerConnection(AIOKafkaConnection):  # type: ignore[misc]
                 pending.append(asyncio.ensure_future(self.send(request)))
                 if isinstance(request, FetchRequest):
                     pending[-1].add_done_callback(self._abort_if_throttled)
+                elif isinstance(request, ProduceRequest):
+                    pending[-1].add_done_callback(self._pause_writes_if_asked)
         finally:
             answers = await asyncio.gather(*pending, return_exceptions=True)
+        if requests[1:] and isinstance(requests[0], ProduceRequest) and self._pause_in(answers[0]):
+            answers[1:] = await self.broker.ask_on_a_new_connection(requests[1:])
         for request, answer in zip(requests, answers, strict=True):
             if isinstance(answer, BaseException):
                 raise answer
@@ -81,6 +107,20 @@ class BrokerConnection(AIOKafkaConnection):  # type: ignore[misc]
         if not (fetch.cancelled() or fetch.exception()) and _is_throttled(fetch.result()):
             self.abort()
 
+    def _pause_writes_if_asked(self, sent: "asyncio.Future[Any]") -> None:
+        """Without this, the requests behind a confirmed write would run into their time-out."""
+        if not (sent.cancelled() or sent.exception()) and (
+            seconds := self._pause_in(sent.result())
+        ):
+            resume_at = time.monotonic() + seconds
+            self.broker.writes_resume_at = max(self.broker.writes_resume_at, resume_at)
+            self.abort()
+
+    def _pause_in(self, produced: Any) -> float:
+        """The pause that the answer to a write asks for, or 0 if it is short enough to sit out."""
+        seconds: float = getattr(produced, "throttle_time_ms", 0) / 1000
+        return seconds if seconds > _SHORT_PAUSE_SHARE * self.broker.timeout_seconds else 0
+
     def abort(self) -> "asyncio.Future[None]":
         closed: asyncio.Future[None] = self.close()
         self._transport.abort()  # A polite close would wait for a frozen broker.
@@ -97,6 +137,8 @@ class _Broker(Driver[BrokerConnection]):
     def __init__(self, cluster: Cluster, host: Address, timeout_seconds: float) -> None:
         self.address, self.timeout_seconds = cluster.address, timeout_seconds
         self._cluster, self._host = cluster, host
+        #: Until this monotonic time, the broker wants no more records.
+        self.writes_resume_at = -math.inf
 
     async def connect(self) -> BrokerConnection:
         connection = BrokerConnection(
@@ -106,8 +148,16 @@ class _Broker(Driver[BrokerConnection]):
             max_idle_ms=_MAX_IDLE_MS,
             **self._cluster.security,
         )
+        connection.broker = self
         await connection.open()
         return connection
+
+    async def ask_on_a_new_connection(self, requests: Sequence[Any]) -> list[Any]:
+        connection = await self.connect()
+        try:
+            return await connection.ask(*requests)
+        finally:
+            await self.disconnect(connection)
 
     async def disconnect(self, connection: BrokerConnection) -> None:
         await asyncio.wait([connection.abort()], timeout=self.timeout_seconds)

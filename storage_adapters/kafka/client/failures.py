@@ -9,7 +9,7 @@ from storage_adapters.errors import StorageError, Unavailable
 
 
 class Throttled(kafka.KafkaError):  # type: ignore[misc]
-    """A fetch was over its quota, and got a time to wait instead of records."""
+    """This user is over a quota, and must wait before it fetches or sends records."""
 
     retriable = True
 
@@ -41,7 +41,7 @@ _REMEDIES: dict[type[BaseException], str] = {
     kafka.NotEnoughReplicasError: "bring the stopped brokers back",
     NoToken: "it must return the token alone, as text and in time",
     kafka.GroupAuthorizationFailedError: "grant this user Read on the workers' group",
-    Throttled: "raise this user's consumer_byte_rate quota",
+    Throttled: "raise this user's quota, consumer_byte_rate or producer_byte_rate",
     ssl.SSLError: "check tls, ca_file and the host name",
 }
 

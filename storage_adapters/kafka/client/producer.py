@@ -111,6 +111,7 @@ class Producer:
 
     async def _send_to(self, leader: Address | None, partitions: list[int]) -> None:
         async with self._topic.connect(leader) as connection:
+            connection.require_write_quota()
             batches = {partition: self._queues[partition][0] for partition in partitions}
             for batch in batches.values():
                 batch.tries += 1
