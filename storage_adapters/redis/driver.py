@@ -4,6 +4,7 @@ import re
 import ssl
 import time
 from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from redis import exceptions
@@ -99,7 +100,8 @@ class RedisDriver(Driver[Connection]):
         return bool(connection.is_connected)
 
     async def ping(self, connection: Connection) -> None:
-        await call([b"PING"], connection)
+        with suppress(exceptions.NoPermissionError):  # A refusal is an answer too.
+            await call([b"PING"], connection)
 
     async def ask(self, question: Callable[[Connection], Awaitable[T]]) -> T:
         """Put a question on a connection of its own."""

@@ -1,6 +1,7 @@
 """What the Redis store does beyond the contract: faults, logins and its stored layout."""
 
 import asyncio
+import re
 import socket
 import traceback
 
@@ -8,6 +9,7 @@ import pytest
 import redis
 
 import sequencer
+from storage_adapters import pool
 from storage_adapters.errors import (
     InvalidInput,
     NewerFormat,
@@ -19,6 +21,7 @@ from storage_adapters.errors import (
 from storage_adapters.ports import START, Access, Checkpoint, Flush, Options, Snapshot
 from storage_adapters.urls import open_store
 from testbed.redis import RedisServer
+from tests.project.test_docs import ROOT
 
 pytestmark = pytest.mark.servers
 
@@ -260,9 +263,35 @@ async def test_large_values_come_in_small_pages(store):
     assert max(sizes) < 80
 
 
-async def test_an_acl_user_needs_only_the_documented_rights(store, server, admin, opened):
-    rights = "~sequencer:* +@read +@write +eval +info +select"
-    admin.execute_command(*f"ACL SETUSER app on >pw {rights}".split())
+def documented_rights():
+    """The manual's rights for an ACL user, and those that it adds for a cluster."""
+    return re.findall(r"`([~+][^`]*)`", (ROOT / "docs/redis.md").read_text())
+
+
+@pytest.mark.parametrize("revoked", [[], ["ping"]])
+async def test_the_documented_rights_cover_every_call_and_keep_the_connections(
+    server, admin, embedded, monkeypatch, revoked
+):
+    monkeypatch.setattr(pool, "_TRUSTED_IDLE_SECONDS", 0)
+    rights = [*documented_rights()[0].split(), *(f"-{each}" for each in revoked)]
+    admin.execute_command("ACL", "SETUSER", "app", "on", ">pw", *rights)
+    embedded.store = f"redis://app:pw@127.0.0.1:{server.port}/1"
+    async with embedded.connect(cache_size=1, max_unflushed_events=1) as seq:
+        for n in range(20):
+            await seq.next(n, "ticket", idempotency_key="k")
+        await seq.documents.define("acme", "a", format="{0}")
+        await seq.documents.reserve("acme", "a")
+        await seq.documents.reclaim()
+    assert admin.info()["total_connections_received"] < 20
+    async with sequencer.connect_admin(embedded.log, embedded.store, name=embedded.name) as tool:
+        await tool.rebuild()
+        assert (await tool.verify()).clean
+    # redis-py tells the server its own version, and ignores a refusal.
+    assert {each["object"] for each in admin.acl_log()} - {"client|setinfo"} == set(revoked)
+
+
+async def test_a_missing_right_is_named_and_changes_nothing(store, server, admin, opened):
+    admin.execute_command(*f"ACL SETUSER app on >pw {documented_rights()[0]}".split())
     limited = await opened(server.url.replace("//", "//app:pw@"))
     await limited.flush(0, step(2))
     admin.execute_command("ACL", "SETUSER", "app", "-zadd")

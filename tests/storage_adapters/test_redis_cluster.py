@@ -12,6 +12,7 @@ from storage_adapters.ports import PAGE_ITEMS, START, Checkpoint, Flush, Options
 from storage_adapters.urls import open_store
 from testbed.redis import RedisServer
 from testbed.redis_failover import RedisCluster, RedisWithSentinel, tell
+from tests.storage_adapters.test_redis import documented_rights
 
 pytestmark = pytest.mark.servers
 
@@ -122,11 +123,11 @@ async def test_a_silent_host_in_the_url_is_passed_over(cluster, sentinel, opened
         assert await store.bind(3) == 3
 
 
-@pytest.mark.parametrize("for_the_map", ["+cluster|slots", ""])
+@pytest.mark.parametrize("for_the_map", ["", "-cluster|slots"])
 async def test_the_documented_rights_are_enough_on_a_cluster(
     cluster, opened, name, state, for_the_map
 ):
-    rights = f"~sequencer:* +@read +@write +eval +info +asking {for_the_map}"
+    rights = " ".join([*documented_rights(), for_the_map])
     for node in cluster.nodes:
         tell(node, "ACL", "SETUSER", name, "on", ">pw", *rights.split())
     store = await opened(cluster.shard_of(state)[1].url.replace("//", f"//{name}:pw@"))
