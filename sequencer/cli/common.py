@@ -184,7 +184,9 @@ def with_common_options(command: Callable[..., Any]) -> Callable[..., None]:
         with _delivering_output():
             try:
                 if inspect.iscoroutine(outcome := command(invocation, **arguments)):
-                    asyncio.run(outcome)
+                    # Windows' default loop cannot watch a socket, which psycopg needs.
+                    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+                        runner.run(outcome)
             except SequencerError as error:
                 complain(error, as_json=arguments.get("as_json", False), logged=was_logged(error))
                 wrong_call = isinstance(error, InvalidInput | LogNotFound | Unavailable)

@@ -10,6 +10,8 @@ from sequencer.app.app import App
 from sequencer.cli.common import Invocation, load_app, with_common_options
 from sequencer.cli.logs import LogLevel
 
+_WAKE_SECONDS = 0.2
+
 AppArgument = Annotated[
     str | None,
     typer.Argument(help="Your App. Without it: the built-in commands.", metavar="[MODULE:APP]"),
@@ -21,10 +23,20 @@ MetricsHost = Annotated[str, typer.Option(help="The address to serve them on.")]
 
 
 def stop_on_signals() -> asyncio.Event:
-    stopping = asyncio.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        asyncio.get_running_loop().add_signal_handler(number, stopping.set)
+    stopping, loop = asyncio.Event(), asyncio.get_running_loop()
+    try:
+        for number in (signal.SIGTERM, signal.SIGINT):
+            loop.add_signal_handler(number, stopping.set)
+    except NotImplementedError:  # No event loop on Windows has such handlers.
+        for name in {"SIGTERM", "SIGINT", "SIGBREAK"} & vars(signal).keys():
+            signal.signal(getattr(signal, name), lambda *_: loop.call_soon_threadsafe(stopping.set))
+        _keep_waking(loop)
     return stopping
+
+
+def _keep_waking(loop: asyncio.AbstractEventLoop) -> None:
+    """On Windows a signal does not end the loop's wait, and its handler runs only after that."""
+    loop.call_later(_WAKE_SECONDS, _keep_waking, loop)
 
 
 @with_common_options

@@ -161,7 +161,7 @@ async def test_an_offer_of_another_protocol_is_declined_and_the_command_runs(url
         for number in (6, 7):  # The usual way, and the quick one.
             writer.write(request(number, OFFER))
             assert await reply(reader) == (200, number)
-        writer.write(request(8, HEAD + b"Connection: close, upgrade\r\nUpgrade: websocket\r\n"))
+        writer.write(request(8, OFFER + b"Connection: close\r\n"))
         assert await reply(reader) == (200, 8)
         assert await reader.read() == b""
 
@@ -183,7 +183,7 @@ async def test_an_http_1_0_client_gets_a_whole_file_with_its_length_or_an_error(
     async with link_to(url) as (reader, writer):
         writer.write(b"GET /audit.csv HTTP/1.0\r\nHost: localhost\r\n\r\n")
         head, _, body = (await reader.read()).partition(b"\r\n\r\n")
-    assert b"content-length: %d\r\n" % len(body) in head and b"chunked" not in head
+    assert b"content-length: %d" % len(body) in head.splitlines() and b"chunked" not in head
     if fails:
         assert head.startswith(b"HTTP/1.1 500") and b"event 7 is lost" in body
     else:
