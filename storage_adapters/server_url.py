@@ -9,7 +9,7 @@ from urllib.parse import unquote
 from storage_adapters.errors import InvalidInput
 
 _URL = re.compile(r"([\w+]+)://(?:([^/?]*)@)?([^/?@]*)(?:/([^?@]*))?(?:\?(.*))?")
-_HOST = re.compile(r"(?:\[([\w:.%]+)\]|([\w.%-]*))(?::([0-9]{1,5}))?")
+_HOST = re.compile(r"(?:\[([\w:.%]+)\]|([\w.%~-]*))(?::([0-9]{1,5}))?")
 _MAX_URL_CHARACTERS = 16_384
 _ENCODING_HINT = "in a user name or password, write @ / ? & % as %40 %2F %3F %26 %25"
 

@@ -1,10 +1,11 @@
 """Reads and checks `settings.SEQUENCER`."""
 
 import pkgutil
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote, urlencode
+from urllib.parse import quote, unquote, urlencode, urlsplit
 
 from django.conf import settings
 from django.core import checks
@@ -17,6 +18,7 @@ from sequencer.inputs import unknown
 from sequencer.orm.claims.issuer import check_log, check_ttl
 
 _NOT_IN_SETTINGS = ("log", "store", "app", "reservation_ttl_seconds")
+_IPV6 = re.compile(r"[\w.]*:[\w:.]*")
 
 
 def given_settings() -> dict[str, Any]:
@@ -48,7 +50,11 @@ def project_settings() -> dict[str, Any]:
     found = given_settings()
     if "log" not in found:
         found["log"] = _log_beside(connections[DEFAULT_DB_ALIAS])
-    files = [each["NAME"] for each in connections.settings.values() if "sqlite" in each["ENGINE"]]
+    files = [
+        _sqlite_path(each["NAME"])
+        for each in connections.settings.values()
+        if "sqlite" in each["ENGINE"] or "spatialite" in each["ENGINE"]
+    ]
     for url in (found["log"], found.get("store") or found["log"]):
         check_log(url, files)
     return found
@@ -70,27 +76,43 @@ def _log_beside(connection: Any) -> str:
             f"`log` is needed, since a {connection.vendor} database cannot hold the log; give a "
             "URL such as sqlite:////var/lib/shop/numbers.db"
         )
-    if connection.is_in_memory_db():
+    name = _sqlite_path(connection.settings_dict["NAME"])
+    if connection.is_in_memory_db() or name == ":memory:":
         return "memory://"
-    name = str(connection.settings_dict["NAME"])
-    if name.startswith("file:"):
-        raise InvalidInput("`log` is needed, since the database's NAME is a URI and no path")
     file = Path(name).resolve()
     return f"sqlite:///{file.with_name(f'{file.stem}.sequencer{file.suffix}')}"
 
 
-def _postgres_url(database: Mapping[str, Any]) -> str:
-    from psycopg import pq
+def _sqlite_path(name: object) -> str:
+    """Django also takes a URI as NAME, such as `file:/srv/shop.db?mode=rwc`."""
+    text = str(name)
+    return (unquote(urlsplit(text).path) or ":memory:") if text.startswith("file:") else text
 
-    # Django's own options, such as `pool` and `isolation_level`, mean nothing to libpq.
-    known = {option.keyword.decode() for option in pq.Conninfo.get_defaults()}
-    options = {key: value for key, value in database["OPTIONS"].items() if key in known}
+
+def _postgres_url(database: Mapping[str, Any]) -> str:
+    try:
+        from storage_adapters.postgres.url import ASSUME_ROLE, LIBPQ_OPTIONS
+    except InvalidInput as error:
+        raise InvalidInput(
+            f"{error}. That is psycopg 3, which Django then uses too. To stay with psycopg2, give "
+            "a `log` elsewhere, such as the URL of a `sequencer serve`"
+        ) from None
+
+    # Django's other options, such as `pool` and `isolation_level`, do not concern the log.
+    options = {
+        key: value
+        for key, value in database["OPTIONS"].items()
+        if value is not None and (key in LIBPQ_OPTIONS or (key == ASSUME_ROLE and value))
+    }
     options |= {key.lower(): database[key] for key in ("USER", "PASSWORD") if database[key]}
-    hosts, ports = str(database["HOST"]).split(","), str(database["PORT"]).split(",")
+    hosts, ports = (str(database[key] or "").split(",") for key in ("HOST", "PORT"))
     ports *= len(hosts) if len(ports) == 1 else 1
-    places = ",".join(
-        (f"[{host}]" if ":" in host else quote(host, safe="")) + (f":{port}" if port else "")
-        for host, port in zip(hosts, ports, strict=False)
-    )
+    places = ",".join(_place(host, port.strip()) for host, port in zip(hosts, ports, strict=False))
     name = quote(database["NAME"] or "", safe="")
     return f"postgresql://{places}/{name}?{urlencode(options, quote_via=quote)}".rstrip("?")
+
+
+def _place(host: str, port: str) -> str:
+    """The folder of a socket may have colons too, as `/cloudsql/project:region:instance` has."""
+    shown = f"[{host}]" if _IPV6.fullmatch(host) else quote(host, safe="")
+    return f"{shown}:{port}" if port else shown

@@ -14,15 +14,15 @@ from storage_adapters.errors import (
     StorageFull,
     Unavailable,
 )
+from storage_adapters.loggers import logger
 from storage_adapters.pool import Driver, Pool
 from storage_adapters.ports import Access, Options
 from storage_adapters.postgres.connection import Parameters, PostgresConnection, Row
-from storage_adapters.server_url import parse_server_url
+from storage_adapters.postgres.url import ASSUME_ROLE, parse_postgres_url
 
 #: For a log and its store together. A turn and a flush take at most one each.
 CONNECTIONS = 3
 
-_OPTIONS = [option.keyword.decode() for option in pq.Conninfo.get_defaults()]
 _SETTINGS = {
     # A warning is all that tells of a commit that did not wait for its standby.
     "client_min_messages": "warning",
@@ -33,6 +33,15 @@ _SETTINGS = {
     "jit": "off",
     "plan_cache_mode": "force_generic_plan",
 }
+# Has a row if the login can use a table of ours that the role cannot.
+_ROLE_LACKS_RIGHTS = """SELECT 1 FROM pg_catalog.pg_class tables
+    JOIN pg_catalog.pg_namespace schema ON schema.oid = relnamespace,
+    unnest(ARRAY['SELECT', 'INSERT']) needed
+    WHERE nspname = 'sequencer' AND relkind = 'r'
+        AND has_schema_privilege(schema.oid, 'USAGE') AND has_table_privilege(tables.oid, needed)
+        AND NOT (has_schema_privilege(%(role)s::name, schema.oid, 'USAGE')
+            AND has_table_privilege(%(role)s::name, tables.oid, needed))
+    LIMIT 1"""
 # A failure to connect has no SQLSTATE, only words.
 _BAD_SETTING = re.compile(
     r"invalid .*value|invalid port|bad value for|could not match \d|unsupported startup"
@@ -60,7 +69,7 @@ class PostgresDriver(Driver[PostgresConnection]):
     errors = (psycopg.Error, OSError, UnicodeError)
 
     def __init__(self, url: str, options: Options) -> None:
-        self._url = parse_server_url(url, _OPTIONS)
+        self._url = parse_postgres_url(url)
         hosts, ports = (",".join(column) for column in zip(*self._url.hosts, strict=True))
         place = {"host": hosts, "port": ports, "dbname": self._url.path}
         self._settings: dict[str, Any] = {
@@ -68,6 +77,8 @@ class PostgresDriver(Driver[PostgresConnection]):
             **self._url.options,
             "client_encoding": "UTF8",
         }
+        self._role: str = self._settings.pop(ASSUME_ROLE, "")
+        self._warned_of_role = False
         self.address = self._url.address
         if moved := [
             f"{key}={self._url.options[key]}" for key in place if key in self._url.options
@@ -80,13 +91,33 @@ class PostgresDriver(Driver[PostgresConnection]):
         self._read_only = options.access is Access.READ
 
     async def connect(self) -> PostgresConnection:
-        connection = PostgresConnection(await psycopg.AsyncConnection.connect(**self._settings))
+        opened = await psycopg.AsyncConnection.connect(**self._settings)
+        connection, settings = PostgresConnection(opened), self._server_settings
         try:
-            await connection.configure(self._server_settings, read_only=self._read_only)
+            if self._role and await self._role_has_rights(connection):
+                # `configure` puts each value between quotes as it is.
+                escaped = pq.Escaping(opened.pgconn).escape_string(self._role.encode())
+                settings = settings | {"role": escaped.decode()}
+            await connection.configure(settings, read_only=self._read_only)
         except BaseException:
             await connection.close()
             raise
         return connection
+
+    async def _role_has_rights(self, connection: PostgresConnection) -> bool:
+        """Version 0.2 assumed no role, so the tables that it made belong to the login alone."""
+        if not await connection.rows(_ROLE_LACKS_RIGHTS, {"role": self._role}):
+            return True
+        if not self._warned_of_role:
+            self._warned_of_role = True
+            logger.warning(
+                "the role %r cannot use the schema `sequencer` at %s, so it is not assumed, and "
+                "another login may be denied; hand the schema over with REASSIGN OWNED BY "
+                "<login> TO <role>",
+                self._role,
+                self.address,
+            )
+        return False
 
     async def disconnect(self, connection: PostgresConnection) -> None:
         await connection.close()
