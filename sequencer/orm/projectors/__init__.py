@@ -1,1 +1,1 @@
-"""Read models in the application's database, for any framework. See docs/projectors.md."""
+"""Read models in the application's database, for any framework. See docs/following.md."""
