@@ -15,6 +15,7 @@ from uuid import UUID
 import msgspec
 
 from sequencer.errors import InvalidInput
+from storage_adapters.base_types import as_base, encode_as_base
 from storage_adapters.events.document_changes import Gaps, Reset
 
 MAX_NAME_LENGTH = 255
@@ -50,7 +51,7 @@ def check_text(what: str, text: object, longest: int = MAX_NAME_LENGTH, shortest
         except UnicodeEncodeError:
             raise InvalidInput(f"the {what} {text!a} is not valid Unicode") from None
     # A member of a str enum must act as its value, which formatting alone would not ensure.
-    return text if type(text) is str else str.__str__(text)
+    return text if type(text) is str else as_base(text)
 
 
 def check_identifier(what: str, value: object) -> str:
@@ -64,7 +65,7 @@ def check_identifier(what: str, value: object) -> str:
             )
         if abs(value) >= _TOO_MANY_DIGITS:
             raise InvalidInput(f"the {what} has more than {MAX_NAME_LENGTH} digits")
-        value = str(int(value))
+        value = str(as_base(value))
     return check_text(what, value)
 
 
@@ -73,7 +74,17 @@ def check_integer(what: str, value: object, lowest: int, highest: int) -> int:
         raise InvalidInput(f"the {what} must be an integer, not {type(value).__name__}")
     if not lowest <= value <= highest:
         raise InvalidInput(f"the {what} must be from {lowest} to {highest}")
-    return int(value)  # With a subclass of int, `in range(...)` would scan the range.
+    return as_base(value)  # With a subclass of int, `in range(...)` would scan the range.
+
+
+def as_bases(given: Mapping[str, Any], depth: int = 1) -> dict[str, Any]:
+    """Arguments or settings with `as_base` applied, down to `depth` levels of mappings."""
+    return {
+        as_base(key): as_bases(value, depth - 1)
+        if depth > 1 and isinstance(value, Mapping)
+        else as_base(value)
+        for key, value in given.items()
+    }
 
 
 def encode_json(what: str, value: Any) -> bytes:
@@ -196,11 +207,14 @@ def _encoders(what: str) -> tuple[Callable[[Any], bytes], Callable[[Any], Any]]:
 
 
 def _dump_model(what: str, model: Any) -> Any:
-    """A Pydantic model as plain JSON. All but a result must validate again as the same model."""
+    """What msgspec does not know: a subclass of a built-in type, or a Pydantic model.
+
+    Any model but a result must validate again as the same model.
+    """
     if isinstance(model, Awaitable):
         raise InvalidInput(f"the {what} holds a call that was not awaited; put `await` before it")
     if isinstance(model, type) or not hasattr(model, "__pydantic_serializer__"):
-        raise TypeError(f"Encoding objects of type {type(model).__name__} is unsupported")
+        return encode_as_base(model)
     # The model's JSON would hide a NaN as null, and a secret as stars.
     _inspect(what, [model.model_dump()])
     return model.model_dump(mode="json", by_alias=True, round_trip=what != "result")

@@ -11,10 +11,11 @@ from msgspec import Raw
 from sequencer.documents.issuing import IssueNumber
 from sequencer.documents.reservations import ReserveNumber
 from sequencer.errors import InvalidInput
-from sequencer.inputs import Identifier, encode_json, explain
+from sequencer.inputs import Identifier, as_bases, encode_json, explain
 from sequencer.series.definitions import check_series_key
 from sequencer.series.formats import check_fields
 from sequencer.series.periods import at_as_text, parse_at
+from storage_adapters.base_types import as_base
 from storage_adapters.events.document_changes import NULL, Definition, ObjectRef
 
 T = TypeVar("T")
@@ -28,7 +29,7 @@ FieldValues = Mapping[str, Identifier]
 def build(operation: type[T], **fields: Any) -> T:
     """Make an operation, checking the types of its fields."""
     try:
-        built = msgspec.convert(fields, operation)
+        built = msgspec.convert(as_bases(fields), operation)
         msgspec.json.encode(built)
     except (msgspec.ValidationError, ValueError) as error:
         raise InvalidInput(explain(error)) from None
@@ -78,7 +79,8 @@ def raw_payload(payload: Any) -> Raw:
 def reservation_uuid(reservation_id: object) -> UUID:
     if not isinstance(reservation_id, str | UUID):  # The text of a nested list can be endless.
         raise InvalidInput(f"a {type(reservation_id).__name__} is no reservation ID (a UUID)")
+    text = str(as_base(reservation_id))
     try:
-        return UUID(str(reservation_id))
+        return UUID(text)
     except ValueError:
-        raise InvalidInput(f"{str(reservation_id)[:64]!r} is no reservation ID (a UUID)") from None
+        raise InvalidInput(f"{text[:64]!r} is no reservation ID (a UUID)") from None

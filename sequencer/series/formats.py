@@ -91,8 +91,9 @@ def check_fields(fields: object) -> Fields | None:
             f'`fields` maps up to {_MAX_FIELDS} names to values, such as {{"branch": "N1"}}'
         )
     checked = {}
-    for name, value in fields.items():
-        what = f"field {check_text('name of a field', name, longest=120)!r}"
+    for given, value in fields.items():
+        name = check_text("name of a field", given, longest=120)
+        what = f"field {name!r}"
         text = check_text(what, check_identifier(what, value), _MAX_FIELD_LENGTH)
         require_visible(text, f"the {what}")
         require_trimmed(text, f"the {what}")

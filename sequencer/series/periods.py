@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo
 
 from sequencer.errors import InvalidInput
 from sequencer.times import from_ms
+from storage_adapters.base_types import as_base
 from storage_adapters.events.document_changes import Definition, Reset
 
 YEARS = range(1900, 3000)
@@ -59,8 +60,8 @@ def day_of(definition: Definition, at: str | None, now_ms: int) -> date:
 def _day_in(zone: str, at: str | int) -> date:
     moment = from_ms(at) if isinstance(at, int) else parse_at(at)
     if isinstance(moment, datetime):
-        return moment.astimezone(ZoneInfo(zone)).date()
-    return moment
+        moment = moment.astimezone(ZoneInfo(zone)).date()
+    return as_base(moment)
 
 
 def end_of_day(definition: Definition, day: date) -> float:
@@ -124,14 +125,14 @@ def months_and_days(start: date, end: date) -> list[str]:
 def days_of(definition: Definition, name: str) -> tuple[date, date]:
     """The first and the last day of one of the definition's periods."""
     if name == "all":
-        return date.min, date.max
+        return as_base(date.min), as_base(date.max)
     start = earliest_start(name)
     if definition.reset == "fiscal_yearly":
         start = date(start.year, *fiscal_start(definition))
     length = bisect_left(
         range(367), True, key=lambda days: period_of(definition, start + timedelta(days)) != name
     )
-    return start, start + timedelta(length - 1)
+    return as_base(start), as_base(start + timedelta(length - 1))
 
 
 def earliest_start(name: str) -> date:
@@ -160,11 +161,11 @@ def first_day(definition: Definition, period: str) -> date:
     reset, period = definition.reset, period.strip()
     if reset == "never":
         if period.lower() == "all":
-            return date.min
+            return as_base(date.min)
         raise InvalidInput(f"the series never resets, so it has no period {period!r}; leave it out")
     with suppress(ValueError):
         if (day := _parse(definition, period)) and day.year in YEARS:
-            return day
+            return as_base(day)
     raise InvalidInput(
         f"{period!r} is no period of a {reset} series; write it like {_EXAMPLES[reset]}"
     )

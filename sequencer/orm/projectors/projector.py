@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, suppress
 from datetime import UTC, datetime
 from functools import partial
-from time import monotonic, sleep
+from time import sleep
 from typing import Any
 
 from msgspec import Struct
@@ -25,6 +25,7 @@ from sequencer import metrics
 from sequencer.api.blocking.connection import BlockingClient, BlockingConnection
 from sequencer.api.blocking.twins import Twin, call_through
 from sequencer.api.commands import Receipt, read_batch
+from sequencer.documents.followed import warn_of_missed_numbers
 from sequencer.engine.following.follower import WAIT_SECONDS, Batch, BatchReply, make_query
 from sequencer.engine.following.logged_event import LoggedEvent
 from sequencer.engine.following.position import Position
@@ -41,6 +42,8 @@ from sequencer.orm.projectors.saving import F, OpenTransaction, SavedRow, WorkFa
 from sequencer.orm.projectors.table import FailedEvent, Progress, Row
 from sequencer.protocol.messages import as_handler_failure
 from sequencer.routing import partition_of
+from storage_adapters.base_types import as_base
+from storage_adapters.clocks import monotonic
 from storage_adapters.loggers import logger
 
 # Lower case only, since MySQL would take two spellings for one row.
@@ -88,6 +91,7 @@ class Projector:
         self._row = SavedRow(self.name, begin)
         self._release = release
         self._query = make_query(None, None, commands, batch_size)
+        warn_of_missed_numbers(f"projector {self.name!r}", self._query.commands)
         self._clear: Callable[[Any], object] | None = None
 
     def on_reset(self, function: F) -> F:
@@ -186,7 +190,7 @@ class Projector:
                     f"only the event that holds a projector up can be skipped, and {self.name!r} "
                     f"is held up by {failure or 'none'}"
                 )
-            skipped = replace(failure, skip_reason=reason, time=datetime.now(UTC))
+            skipped = replace(failure, skip_reason=reason, time=as_base(datetime.now(UTC)))
             return replace(progress, failure=None, skipped=(*progress.skipped, skipped))
 
         while not self._row.save(row := self._row.load(), skipping(row.progress)):
@@ -252,7 +256,7 @@ class Projector:
             digest=event.digest,
             error=text,
             attempts=before.attempts + 1 if before and before.digest == event.digest else 1,
-            time=datetime.now(UTC),
+            time=as_base(datetime.now(UTC)),
         )
         if self._row.save(row, replace(row.progress, failure=failure)):
             raise ProjectorFailed(f"projector {self.name!r} is held up by {failure}") from error
@@ -312,4 +316,4 @@ def check_name(name: object) -> str:
             "a projector needs a name of up to 100 lower-case letters, digits, dots, underscores "
             f"and hyphens, not {name!r:.120}"
         )
-    return name
+    return as_base(name)

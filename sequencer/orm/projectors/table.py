@@ -1,7 +1,6 @@
 """A projector's row in the application's database. Each framework declares the table itself."""
 
 import json
-from datetime import datetime
 from uuid import uuid4
 
 import msgspec
@@ -9,6 +8,7 @@ from msgspec import Struct
 
 from sequencer.errors import StoreDamaged, require_known_format
 from sequencer.orm.database import Database
+from storage_adapters.base_types import datetime
 
 TABLE = "sequencer_projector"
 _FORMAT = 1
