@@ -34,7 +34,7 @@ nav:
   - Start: [tutorial.md, glossary.md]
   - "Guides: documents":
       [documents.md, series.md, django.md, sqlalchemy.md, accounting.md, moving-in.md]
-  - "Guides: events": [embedding.md, following.md, projectors.md, own-log.md]
+  - "Guides: events": [embedding.md, following.md, own-log.md]
   - "Guides: running it":
       [backends.md, deployment.md, server.md, workers.md, observability.md, recovery.md,
        upgrading.md]

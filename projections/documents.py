@@ -1,7 +1,6 @@
 """Series, their periods and numbers, and the indexes by value, object, reservation and expiry."""
 
 from collections.abc import Callable
-from datetime import date
 from functools import lru_cache
 from itertools import takewhile
 from typing import Any
@@ -11,6 +10,7 @@ from msgspec.structs import replace
 
 from projections.layout import Space, Values
 from projections.sorted_set import EMPTY, SortedSet, sorted_set
+from storage_adapters.base_types import date
 from storage_adapters.events.document_changes import (
     COMMITTED,
     AnyNumberChange,

@@ -6,7 +6,8 @@ from typing import Any, get_args
 
 import msgspec
 
-from projections.sorted_set import sorted_set
+from projections.sorted_set import SortedSet, sorted_set
+from storage_adapters.base_types import encode_as_base
 from storage_adapters.errors import StoreDamaged
 from storage_adapters.events.event import UNDECODABLE
 
@@ -15,8 +16,12 @@ Values = dict[str, Any]
 
 HOT_LETTERS: set[str] = set()
 
-# `SortedSet` is the one stored type that msgspec does not know.
-_encode = msgspec.json.Encoder(enc_hook=list).encode
+
+def _encode_unknown(value: Any) -> object:
+    return list(value) if isinstance(value, SortedSet) else encode_as_base(value)
+
+
+_encode = msgspec.json.Encoder(enc_hook=_encode_unknown).encode
 _spaces: dict[str, "Space"] = {}
 
 

@@ -16,6 +16,7 @@ from sequencer.api.documents import Documents
 from sequencer.app.app import App
 from sequencer.app.transaction import Transaction
 from sequencer.app.transaction_documents import TransactionDocuments
+from sequencer.documents.followed import document_numbers
 from sequencer.documents.reports.audit import AuditEntry
 from sequencer.documents.reports.report import PeriodReport
 from sequencer.documents.results import DocumentNumber, ImportedCounter, Reclaimed, Reservation
@@ -149,5 +150,6 @@ __all__ = [
     "connect",
     "connect_admin",
     "connect_blocking",
+    "document_numbers",
     "load_settings",
 ]

@@ -16,7 +16,9 @@ _LOGS = _BOTH | {"kafka": "kafka"}
 _REDIS = dict.fromkeys(["redis", "rediss", "redis+sentinel", "rediss+sentinel"], "redis")
 _STORES = _BOTH | _REDIS
 _POSTGRES_DRIVER = re.compile(r"postgresql\+(\w+)://")
-_PLACE_OPTION = re.compile(r"[?&]((?:host|hostaddr|port|dbname|service|db)=[^&]*)")
+_PLACE_OPTION = re.compile(
+    r"[?&]((?:host|hostaddr|port|dbname|database|service|unix_sock|db)=[^&]*)"
+)
 _SECRET_OPTION = re.compile(r"(password|passwd|pwd|secret|token)\s*=.*", re.I | re.S)
 
 

@@ -24,6 +24,7 @@ from sequencer.recovery.heads import PartitionStatus, status_of
 from sequencer.recovery.log_view import LogView
 from sequencer.recovery.sources import LogSource
 from sequencer.recovery.unfinished import require_finished
+from storage_adapters.base_types import as_base
 from storage_adapters.loggers import logger
 from storage_adapters.ports import Access, PLog
 from storage_adapters.urls import open_log, open_storage, same_place
@@ -197,7 +198,7 @@ class Admin:
             logger.warning("the log is sealed; the export lacks what %s has issued", successor)
         source = LogSource(log, self._progress)
         if isinstance(path, str | os.PathLike):
-            return await write_export(source, Path(path))
+            return await write_export(source, Path(as_base(path)))
         return await write_lines(source, path)
 
     async def import_log(
@@ -209,7 +210,7 @@ class Admin:
         `InvalidInput` and creates nothing. `LogMismatch`: the log or the store holds other events.
         """
         self._require_open()
-        source = ExportFile(Path(path), self._progress)
+        source = ExportFile(Path(as_base(path)), self._progress)
         usual = self._settings.partitions or source.partitions
         name = self._settings.name
         target = self._target(self._log_url, self._store_url, name, partitions, usual)
@@ -247,8 +248,8 @@ class Admin:
         if str(log).startswith("memory:"):
             raise InvalidInput("a memory:// log keeps nothing, so it cannot be the target")
         count = usual if partitions is None else partitions
-        ConnectSettings.parse({"name": name, "partitions": count})
-        settings = replace(self._settings, name=name, partitions=count, create=True)
+        new = ConnectSettings.parse({"name": name, "partitions": count})
+        settings = replace(self._settings, name=new.name, partitions=new.partitions, create=True)
         return Admin(log, store, settings, self._progress)
 
     @asynccontextmanager

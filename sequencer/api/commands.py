@@ -12,6 +12,7 @@ from sequencer.api.documents import Documents
 from sequencer.api.transports.base import Transport, command_of
 from sequencer.app.reads import LastValue, ReadRecord
 from sequencer.app.transaction import check_record_id
+from sequencer.documents.followed import warn_of_missed_numbers
 from sequencer.engine.following.follower import Batch, BatchQuery, BatchReply, follow, make_query
 from sequencer.errors import InvalidInput
 from sequencer.inputs import Identifier, check_text, encode_json
@@ -135,6 +136,7 @@ class Commands:
         once the log has been out of reach for `timeout_seconds`.
         """
         query = make_query(after, partitions, commands, batch_size)
+        warn_of_missed_numbers("a follower", query.commands)
         async with aclosing(follow(self._transport.read_batch, query, wait=wait)) as batches:
             async for batch in batches:
                 yield batch

@@ -9,6 +9,7 @@ from sequencer.api.settings import ConnectSettings
 from sequencer.errors import InvalidInput
 from sequencer.inputs import close_match, unknown
 from sequencer.textfile import read_text
+from storage_adapters.base_types import as_base
 
 _URLS = ("log", "store")
 _KNOWN = (*_URLS, *ConnectSettings.__struct_fields__)
@@ -25,7 +26,7 @@ def load_settings(path: str | os.PathLike[str] | None = None, **given: Any) -> d
 
     Raises `InvalidInput` if no log is set, or for a setting or a file that is wrong.
     """
-    path = path or os.environ.get(f"{_PREFIX}CONFIG")
+    path = as_base(path) or os.environ.get(f"{_PREFIX}CONFIG")
     file = Path(path or "sequencer.toml")
     merged = _from_file(file) if path or file.exists() else {}
     given = {key: value for key, value in given.items() if value is not None}

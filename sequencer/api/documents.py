@@ -35,6 +35,7 @@ from sequencer.errors import InvalidInput, ReservationRefused
 from sequencer.inputs import Identifier, check_identifier
 from sequencer.processor.operations import Operation
 from sequencer.series.definitions import check_series_key, logging_refusal
+from storage_adapters.base_types import as_base
 from storage_adapters.events.document_changes import Definition, Gaps, Reset, UniqueWithin
 
 #: The tenant of `next_sequence` without `org`.
@@ -361,7 +362,7 @@ class Documents(DocumentQueries):
             actor=check_optional("actor", actor),
             trace_id=check_optional("trace ID", trace_id),
         )
-        job = FileImport(Path(path), send, dry_run, force, self._transport.has_loop)
+        job = FileImport(Path(as_base(path)), send, dry_run, force, self._transport.has_loop)
         return await job.run(encoding, date_order)
 
     async def _send(self, tenant: str, operation: Operation, **caller: Unpack[Caller]) -> bytes:

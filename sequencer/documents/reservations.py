@@ -1,7 +1,6 @@
 """The commands that hold a number, and bind or release it. Their fields are their payloads."""
 
 from collections.abc import Iterable
-from datetime import datetime
 from typing import Any, ClassVar
 from uuid import UUID
 
@@ -33,6 +32,7 @@ from sequencer.errors import InvalidInput, ReservationRefused
 from sequencer.processor.draft import Draft
 from sequencer.series.formats import Fields, check_fields
 from sequencer.times import from_ms
+from storage_adapters.base_types import datetime
 from storage_adapters.events.document_changes import (
     NULL,
     Cancel,

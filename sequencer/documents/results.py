@@ -1,6 +1,5 @@
 """What the document calls return."""
 
-import datetime as dt
 from typing import Annotated, Any, Literal
 from uuid import UUID
 
@@ -8,6 +7,7 @@ from msgspec import Struct
 from msgspec.structs import astuple, replace
 
 from sequencer.times import from_ms
+from storage_adapters import base_types as dt
 from storage_adapters.events.document_changes import (
     Cancel,
     Commit,

@@ -12,7 +12,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 from sequencer.errors import InvalidInput
-from sequencer.inputs import explain, unknown
+from sequencer.inputs import as_bases, explain, unknown
 from storage_adapters.ports import Access, Options
 
 S = TypeVar("S", bound=type[Struct])
@@ -81,7 +81,8 @@ class EngineSettings(Struct, frozen=True):
             if key not in cls.__struct_fields__:
                 raise InvalidInput(unknown("setting", key, cls.__struct_fields__))
         try:
-            return msgspec.convert(dict(given), cls, strict=strict)
+            # The deepest values are those of a definition in `series`.
+            return msgspec.convert(as_bases(given, depth=3), cls, strict=strict)
         except msgspec.ValidationError as error:
             raise InvalidInput(f"wrong setting: {explain(error)}") from None
 

@@ -1,6 +1,5 @@
 """The settings, declarations and clock that all partitions of a connection share."""
 
-import time
 from collections.abc import Callable
 from random import Random, SystemRandom
 from typing import Any
@@ -9,6 +8,7 @@ from msgspec import Struct
 
 from sequencer.engine.sequences import Kinds
 from sequencer.processor.settings import Settings
+from sequencer.times import wall_clock
 
 
 class Environment(Struct, frozen=True):
@@ -19,5 +19,5 @@ class Environment(Struct, frozen=True):
     #: A read-only connection keeps what it replays in memory, and never flushes.
     read_only: bool = False
     #: Seconds since the epoch.
-    clock: Callable[[], float] = time.time
+    clock: Callable[[], float] = wall_clock
     random: Random = SystemRandom()

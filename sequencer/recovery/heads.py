@@ -11,6 +11,7 @@ from sequencer.engine.chain import Chain
 from sequencer.errors import InvalidInput, LogDamaged, LogMismatch, Unavailable
 from sequencer.recovery.deployment import Deployment, chosen_partitions
 from sequencer.recovery.unfinished import is_being_copied_to, unmarked
+from storage_adapters.base_types import as_base
 from storage_adapters.events.notes import Resume, Seal
 from storage_adapters.ports import Checkpoint, PLog
 
@@ -38,7 +39,7 @@ def parse_heads(log: PLog, heads: Iterable[str | None]) -> dict[int, list[Checkp
     for head in heads if isinstance(heads, Iterable) and not isinstance(heads, str) else [heads]:
         if head in (None, "null"):  # `status` gives this as an empty partition's head.
             continue
-        match = _HEAD.fullmatch(str(head).strip().lower())
+        match = _HEAD.fullmatch(str(as_base(head)).strip().lower())
         if not match or not int(match[2]):
             raise InvalidInput(
                 f"{str(head)[:100]!r} is not PARTITION:OFFSET:DIGEST as `sequencer status` shows it"

@@ -1,6 +1,5 @@
 """The calls of `sequencer.sqlalchemy`."""
 
-import re
 from datetime import date
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -17,11 +16,10 @@ from sequencer.inputs import Identifier
 from sequencer.orm.claims.issuer import DEFAULT_TTL_SECONDS, Issuer, check_log
 from sequencer.sqlalchemy.database import AlchemyDatabase
 from sequencer.sqlalchemy.sessions import claimant_for
+from sequencer.sqlalchemy.urls import log_url
 
 if TYPE_CHECKING:  # It needs greenlet, which a blocking application may lack.
     from sqlalchemy.ext.asyncio import AsyncSession
-
-_SQLITE_DRIVER = re.compile(r"^sqlite\+\w+(?=://)")
 
 
 class Numbers:
@@ -40,7 +38,7 @@ class Numbers:
         reservation_ttl_seconds: float = DEFAULT_TTL_SECONDS,
         **settings: Unpack[ConnectOptions],
     ) -> None:
-        self._urls = {"log": _plain(log)} | ({"store": _plain(store)} if store else {})
+        self._urls = {"log": log_url(log)} | ({"store": log_url(store)} if store else {})
         self._issuer = Issuer(reservation_ttl_seconds, app=app, **self._urls, **settings)
 
     @property
@@ -110,9 +108,3 @@ class Numbers:
     def close(self) -> None:
         """Flush and disconnect from the log, as the process also does at its exit."""
         self.connection.close()
-
-
-def _plain(url: str | URL) -> str:
-    text = url.render_as_string(hide_password=False) if isinstance(url, URL) else url
-    check_log(text, ())
-    return _SQLITE_DRIVER.sub("sqlite", text)

@@ -1,11 +1,12 @@
 """What an event can record about document numbers. Each `action` is a line of the audit."""
 
 import re
-from datetime import date
 from typing import Literal
 
 from msgspec import UNSET, Raw, Struct, UnsetType
 from msgspec.structs import force_setattr
+
+from storage_adapters.base_types import date
 
 NULL = Raw(b"null")
 

@@ -6,6 +6,7 @@ from hashlib import sha256
 import msgspec
 from msgspec import Raw, Struct
 
+from storage_adapters.base_types import encode_as_base
 from storage_adapters.errors import LogDamaged, require_known_format
 from storage_adapters.events.document_changes import NULL, Cancel, DocumentChange, Issue, Reserve
 from storage_adapters.events.notes import Note
@@ -111,7 +112,7 @@ class _Versioned(Struct):
 
 
 _FORMAT = re.compile(rb'\{"format":([1-9]\d{0,8}),')
-_encode = msgspec.json.Encoder().encode
+_encode = msgspec.json.Encoder(enc_hook=encode_as_base).encode
 _decode = msgspec.json.Decoder(Event).decode
 #: What msgspec raises for bytes that are not the expected JSON.
 UNDECODABLE = (msgspec.DecodeError, UnicodeError, RecursionError)

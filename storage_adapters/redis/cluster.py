@@ -7,7 +7,6 @@ so, and one that is gone makes us ask the others.
 
 import asyncio
 import random
-import time
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
@@ -15,6 +14,7 @@ from typing import Any
 
 from redis.crc import key_slot
 
+from storage_adapters.clocks import monotonic
 from storage_adapters.errors import InvalidInput, StorageError, Unavailable
 from storage_adapters.redis.driver import RedisDriver, call, first_answer, info
 from storage_adapters.redis.node import Node, Redirection
@@ -49,20 +49,20 @@ class Cluster:
     async def run(self, key: bytes, command: Sequence[bytes], *, write: bool = False) -> Any:
         """Run a command whose keys share the slot of `key`. It may be sent more than once."""
         slot = key_slot(key)
-        give_up = time.monotonic() + self._timeout_seconds
+        give_up = monotonic() + self._timeout_seconds
         endpoint, asking, redirected = self._primary(slot), False, False
         while True:
             try:
                 reply = await self._node(endpoint).run(command, write=write, asking=asking)
             except Unavailable:
                 await self._refresh(suspect=endpoint)
-                if self._primary(slot) == endpoint or time.monotonic() >= give_up:
+                if self._primary(slot) == endpoint or monotonic() >= give_up:
                     raise
                 endpoint, asking = self._primary(slot), False
                 continue
             if not isinstance(reply, Redirection):
                 return reply
-            if time.monotonic() >= give_up:
+            if monotonic() >= give_up:
                 raise Unavailable(
                     f"Redis at {self.address} is still moving slot {slot}; if nobody is "
                     "resharding, finish the move with `redis-cli --cluster fix`"
@@ -113,7 +113,7 @@ class Cluster:
         """Read the map again, if anybody gives it. Calls that wait together share one reading."""
         if not self._members:
             return
-        wanted_at = time.monotonic()
+        wanted_at = monotonic()
         async with self._mapping:
             if self._closed or self._mapped_at > wanted_at:
                 return
@@ -122,7 +122,7 @@ class Cluster:
             random.SystemRandom().shuffle(others)
             with suppress(StorageError):
                 await first_answer([*others, suspect], self._read_map, self._timeout_seconds)
-            self._mapped_at = time.monotonic()
+            self._mapped_at = monotonic()
 
     async def _read_map(self, endpoint: Endpoint, seconds: float) -> None:
         driver = RedisDriver(self._url, endpoint, seconds)

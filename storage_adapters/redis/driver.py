@@ -2,7 +2,6 @@
 
 import re
 import ssl
-import time
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from typing import Any, TypeVar
@@ -10,6 +9,7 @@ from typing import Any, TypeVar
 from redis import exceptions
 from redis.asyncio import Connection, SSLConnection
 
+from storage_adapters.clocks import monotonic
 from storage_adapters.errors import (
     SequencerError,
     StorageError,
@@ -144,7 +144,7 @@ async def first_answer(
     Those that fail move to the end of `endpoints`. If all do, a lasting cause is told first.
     """
     errors: list[StorageError] = []
-    give_up = time.monotonic() + timeout_seconds
+    give_up = monotonic() + timeout_seconds
     for endpoint in endpoints.copy():
         try:
             return await ask(endpoint, timeout_seconds / min(len(endpoints), 3))
@@ -152,6 +152,6 @@ async def first_answer(
             errors.append(error)
             endpoints.remove(endpoint)
             endpoints.append(endpoint)
-        if time.monotonic() >= give_up:
+        if monotonic() >= give_up:
             break
     raise min(errors, key=lambda error: isinstance(error, Unavailable))

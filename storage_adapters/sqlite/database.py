@@ -12,6 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import Self, TypeVar
 
+from storage_adapters.clocks import monotonic
 from storage_adapters.errors import (
     InvalidInput,
     LogMismatch,
@@ -120,7 +121,7 @@ class SqliteDatabase:
 
     def _run(self, work: Work[T], write: bool) -> T:
         # SQLite's own busy handler sleeps for longer and longer, which starves the waiter.
-        deadline = time.monotonic() + self._options.timeout_seconds
+        deadline = monotonic() + self._options.timeout_seconds
         while True:
             try:
                 with self._slot.lock:
@@ -128,7 +129,7 @@ class SqliteDatabase:
             except (sqlite3.Error, OSError) as error:
                 if not is_locked(error):
                     raise self._translate(error) from None
-                if self._closed or time.monotonic() > deadline:
+                if self._closed or monotonic() > deadline:
                     explained = isinstance(error, OSError) and error.errno is None
                     locked = f"another process keeps {self.address} locked"
                     raise Unavailable(str(error) if explained else locked) from None

@@ -5,8 +5,8 @@ import sys
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
-from time import monotonic
 
+from storage_adapters.clocks import monotonic
 from storage_adapters.ports import after_random_pause
 from storage_adapters.sqlite.waiting_line import Waiter
 

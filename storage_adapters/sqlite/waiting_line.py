@@ -16,8 +16,8 @@ import sys
 from array import array
 from collections.abc import Awaitable, Callable
 from contextlib import ExitStack, suppress
-from time import monotonic
 
+from storage_adapters.clocks import monotonic
 from storage_adapters.ports import MAX_TURN_SECONDS
 
 if sys.platform != "win32":

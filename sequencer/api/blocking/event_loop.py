@@ -8,6 +8,7 @@ from collections.abc import AsyncGenerator
 from contextlib import suppress
 from typing import Any
 
+from storage_adapters.clocks import monotonic
 from storage_adapters.threads import DaemonExecutor
 
 _MAX_THREADS = 8
@@ -22,6 +23,9 @@ class EventLoop(asyncio.SelectorEventLoop):
         self.jobs: set[asyncio.Future[Any]] = set()
         self._pid = os.getpid()
         self._executor = DaemonExecutor(_MAX_THREADS, "sequencer-job")
+
+    def time(self) -> float:
+        return monotonic()
 
     def run_in_executor(self, executor: Any, func: Any, *args: Any) -> Any:  # type: ignore[override]
         job = super().run_in_executor(executor or self._executor, func, *args)

@@ -9,10 +9,11 @@ import selectors
 import socket
 import sys
 from collections.abc import Callable
-from time import monotonic, sleep
+from time import sleep
 from typing import Any
 
 from sequencer.api.blocking.event_loop import Selector
+from storage_adapters.clocks import monotonic
 
 _MAX_WAIT_SECONDS = 1.0
 

@@ -29,6 +29,7 @@ from sequencer.api.transports.http.wire import (
     is_readable,
 )
 from sequencer.errors import UsageError
+from storage_adapters.clocks import monotonic
 
 T = TypeVar("T")
 
@@ -58,7 +59,7 @@ class BlockingWire(Wire):
         key = (address, threading.get_native_id()) if self._green else address
         idle = self._idle.get(key) or self._idle.setdefault(key, deque())
         link = _take(idle) or _connect(address, seconds)
-        now = time.monotonic()
+        now = monotonic()
         due = now + seconds
         response, reusable = Response(), False
         try:
@@ -68,7 +69,7 @@ class BlockingWire(Wire):
             if isinstance(address.place, Keeper):
                 _watch(address.place, link, due)
             while not response.feed(link.recv(_READ_BYTES)):
-                link.settimeout(max(due - time.monotonic(), 1e-6))
+                link.settimeout(max(due - monotonic(), 1e-6))
             reusable = response.reusable and sent_whole
         except (OSError, Lost) as error:
             if _comes_from_a_signal_handler(error):
@@ -121,7 +122,7 @@ def _send(link: socket.socket, request: bytes) -> bool:
 def _watch(keeper: Keeper, link: socket.socket, due: float) -> None:
     """Wait for the response to begin."""
     while not is_readable(link.fileno(), WATCH_SECONDS):
-        if time.monotonic() > due:
+        if monotonic() > due:
             raise Lost("gave no answer in time")
         keeper.end_if_frozen()
 
@@ -132,7 +133,7 @@ def _take(idle: deque[tuple[socket.socket, float]]) -> socket.socket | None:
             link, used = idle.pop()
         except IndexError:
             return None
-        if time.monotonic() < used + MAX_IDLE_SECONDS and not is_readable(link.fileno()):
+        if monotonic() < used + MAX_IDLE_SECONDS and not is_readable(link.fileno()):
             return link
         link.close()
 

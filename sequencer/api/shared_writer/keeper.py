@@ -23,6 +23,7 @@ from sequencer.api.transports.http.addresses import Keeper
 from sequencer.api.transports.http.wire import CannotStart, NotSent, is_readable
 from sequencer.app.app import App
 from sequencer.errors import AccessDenied, InvalidInput, SequencerError, Unavailable
+from storage_adapters.clocks import monotonic
 from storage_adapters.loggers import logger
 from storage_adapters.urls import names_server
 
@@ -99,10 +100,10 @@ class SharedWriter(Keeper):
     def _start(self, place: MeetingPlace, plan: Plan, seconds: float) -> Path | None:
         """Start a writer, unless another process does so first."""
         # The process that has the lock may be frozen, so the wait for it is bounded.
-        give_up = time.monotonic() + seconds / 2
+        give_up = monotonic() + seconds / 2
         with place.lock.open("ab") as lock:
             try:
-                while not _try_lock(lock.fileno()) and time.monotonic() < give_up:
+                while not _try_lock(lock.fileno()) and monotonic() < give_up:
                     time.sleep(_LOCK_POLL_SECONDS)
                     if found := _answering(place, plan):
                         return found

@@ -13,6 +13,7 @@ from sequencer.engine.following.logged_event import LoggedEvent
 from sequencer.engine.following.position import Position
 from sequencer.errors import InvalidInput, LogSealed
 from sequencer.inputs import check_integer, check_text
+from storage_adapters.base_types import as_base
 from storage_adapters.loggers import logger
 from storage_adapters.ports import PAGE_ITEMS
 
@@ -84,7 +85,7 @@ def make_query(
     """The query for a caller's arguments. Raises `InvalidInput`."""
     if not isinstance(after, str | None):
         raise InvalidInput(f"`after` must be a `batch.position`, not {type(after).__name__}")
-    Position.parse(after)
+    Position.parse(after := as_base(after))
     query = BatchQuery(after, batch_size=check_integer("batch size", size, 1, MAX_BATCH_SIZE))
     if partitions is not None:
         numbers = {check_integer("partition", n, 0, 4095) for n in _some("partitions", partitions)}

@@ -1,6 +1,5 @@
 """An event as users read it."""
 
-from datetime import datetime
 from typing import Any
 
 import msgspec
@@ -8,6 +7,7 @@ from msgspec import Struct
 
 from sequencer.engine.chain import decode_intact
 from sequencer.times import from_ms
+from storage_adapters.base_types import datetime
 from storage_adapters.events.event import Entry, Event
 
 _decode = msgspec.json.Decoder().decode

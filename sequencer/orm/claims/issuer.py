@@ -1,6 +1,5 @@
 """What all connections of a process share when they take numbers from one log."""
 
-import time
 from collections.abc import Iterable, Sequence
 from typing import Any
 from uuid import UUID
@@ -14,6 +13,7 @@ from sequencer.orm.claims.table import ClaimsTable
 from sequencer.orm.database import Database
 from sequencer.processor.settings import Settings
 from sequencer.series.definitions import checked
+from storage_adapters.clocks import monotonic
 from storage_adapters.events.document_changes import Definition
 from storage_adapters.urls import names_server, same_place
 
@@ -76,7 +76,7 @@ class Issuer:
 
     def worth_trying(self, ids: Iterable[UUID]) -> list[UUID]:
         """Those that were not tried a moment ago, so that a slow transaction slows no other."""
-        now = time.monotonic()
+        now = monotonic()
         recent = {each: at for each, at in self._retry_at.items() if at > now}
         due = [each for each in ids if each not in recent]
         pause = min(_RETRY_SECONDS, self.ttl_seconds)

@@ -4,7 +4,6 @@ import asyncio
 from collections import deque
 from contextvars import Context
 from http import HTTPStatus
-from time import monotonic
 from typing import cast
 
 from msgspec import Struct
@@ -24,6 +23,7 @@ from sequencer.errors import Busy, UsageError
 from sequencer.protocol.messages import MAX_BATCH_COMMANDS, MAX_BODY_BYTES, decode_batch
 from sequencer.routing import partition_of
 from sequencer.tasks import CLOSE_SECONDS
+from storage_adapters.clocks import monotonic
 from storage_adapters.events.event import UNDECODABLE
 
 

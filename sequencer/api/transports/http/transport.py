@@ -13,7 +13,7 @@ from contextlib import AsyncExitStack, aclosing
 from functools import partial
 from http import HTTPStatus
 from math import inf
-from time import monotonic, time
+from time import time
 from typing import Any, TypeVar
 
 import msgspec
@@ -52,6 +52,7 @@ from sequencer.protocol.messages import (
     error_of,
     message_of,
 )
+from storage_adapters.clocks import monotonic
 from storage_adapters.events.event import UNDECODABLE, Entry, Event, decode_event, digest_of
 
 T = TypeVar("T")
