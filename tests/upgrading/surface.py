@@ -110,11 +110,14 @@ def library():
 
 
 def settings():
-    [kind] = {
-        module.Settings
-        for name, module in sys.modules.items()
-        if name.startswith("sequencer.") and hasattr(module, "Settings")
+    # All settings are in `ConnectSettings`, which the releases call `Settings`.
+    kinds = {
+        getattr(module, name)
+        for path, module in sys.modules.items()
+        for name in ("Settings", "ConnectSettings")
+        if path.startswith("sequencer.") and hasattr(module, name)
     }
+    kind = max(kinds, key=lambda each: len(each.__struct_fields__))
     defaults = kind()
     for name in fields_of(kind):
         yield f"setting {name}", {"default": text(getattr(defaults, name))}
