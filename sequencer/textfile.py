@@ -18,13 +18,11 @@ _MARKS = (
 _ODD_WORD = re.compile(r"[^\x00-\x7f\xa0]{4}")
 
 
-def read_text(
-    path: Path, *, max_bytes: int, encoding: str | None = None, fallback: str | None = None
-) -> str:
-    """The text, with plain line ends.
+def read_text(path: Path, *, max_bytes: int) -> str:
+    return decode_text(path, read_bytes(path, max_bytes=max_bytes))
 
-    The file's own mark wins, then `encoding`. Without either it is UTF-8, or else `fallback`.
-    """
+
+def read_bytes(path: Path, *, max_bytes: int) -> bytes:
     try:
         with path.open("rb") as file:
             data = file.read(max_bytes + 1)
@@ -32,6 +30,16 @@ def read_text(
         raise InvalidInput(f"{path} cannot be read: {getattr(error, 'strerror', error)}") from None
     if len(data) > max_bytes:
         raise InvalidInput(f"{path} is larger than the limit of {max_bytes:,} bytes")
+    return data
+
+
+def decode_text(
+    path: Path, data: bytes, *, encoding: str | None = None, fallback: str | None = None
+) -> str:
+    """The text of a file's bytes, with plain line ends.
+
+    The file's own mark wins, then `encoding`. Without either it is UTF-8, or else `fallback`.
+    """
     encoding = _marked_encoding(data) or encoding
     try:
         try:

@@ -1,7 +1,7 @@
 """`seq.documents`, and those of its calls that write."""
 
 import os
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from datetime import date, timedelta
 from functools import partial
@@ -26,7 +26,9 @@ from sequencer.documents.arguments import (
     reservation_uuid,
     reserve_operation,
 )
-from sequencer.documents.importing.importer import FileImport, preview_counter
+from sequencer.documents.importing.counter_import import preview_counter
+from sequencer.documents.importing.importer import FileImport
+from sequencer.documents.importing.layout import Layout
 from sequencer.documents.importing.written_dates import DateOrder
 from sequencer.documents.operation import check_object_ref, check_reason
 from sequencer.documents.reservations import DEFAULT_TTL_SECONDS
@@ -345,25 +347,51 @@ class Documents(DocumentQueries):
         force: bool = False,
         encoding: str | None = None,
         date_order: DateOrder | None = None,
+        tenant: Identifier | None = None,
+        series: str | None = None,
+        columns: Mapping[str, str] | None = None,
+        sheet: str | None = None,
+        timezone: str | None = None,
+        skip_irregular: bool = False,
         actor: Identifier | None = None,
         trace_id: Identifier | None = None,
     ) -> list[ImportedCounter]:
-        """Import a CSV file of counters or of past documents, and return the results.
+        """Import a CSV file or a workbook of counters or of past documents, and return the results.
 
         Counters have the columns tenant, series, last and maybe period, and each row gets a result,
         as from `import_counter`. Documents have tenant, series, number, date and maybe object, and
-        each period gets a result. `date_order` is needed only where the dates leave it open.
+        each period gets a result.
+
+        `tenant` and `series` stand in for those columns. `columns` gives the file's own headers, as
+        in `{"number": "Invoice No.", "status": "Status"}`. A document whose status says void or
+        cancelled comes in as void. `sheet` is needed only where several have data, and `date_order`
+        where the dates leave it open. `timezone` is the zone of times that name none.
+        `skip_irregular` leaves out the rows whose numbers fit no format.
 
         A faulty file raises `InvalidInput`, and faulty rows `DocumentRefused`, before anything is
         written. The call may be repeated.
         """
+        names = {}
+        if tenant is not None:
+            names["tenant"] = check_identifier("tenant", tenant)
+        if series is not None:
+            names["series"] = check_series_key(series)
         send = partial(
             self._send,
             actor=check_optional("actor", actor),
             trace_id=check_optional("trace ID", trace_id),
         )
-        job = FileImport(Path(as_base(path)), send, dry_run, force, self._transport.has_loop)
-        return await job.run(encoding, date_order)
+        job = FileImport(
+            path=Path(as_base(path)),
+            layout=Layout(names, columns or {}, sheet),
+            encoding=encoding,
+            date_order=date_order,
+            timezone=timezone,
+            skip_irregular=skip_irregular,
+            dry_run=dry_run,
+            force=force,
+        )
+        return await job.run(send, has_loop=self._transport.has_loop)
 
     async def _send(self, tenant: str, operation: Operation, **caller: Unpack[Caller]) -> bytes:
         answer = await self._transport.send(command_of(tenant, operation, **caller), operation)

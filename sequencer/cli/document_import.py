@@ -1,13 +1,15 @@
 """`sequencer documents import`."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, cast
 
 import typer
 
 from sequencer.cli.common import AsJson, Invocation, with_common_options
-from sequencer.cli.document_options import Actor, AsCsv, Force, TraceId
-from sequencer.cli.output import list_all, say
+from sequencer.cli.document_options import Actor, AsCsv, TraceId, parse_columns
+from sequencer.cli.output import list_all, say, say_hint
+from sequencer.documents.importing.imported_file import ImportedFile
 from sequencer.documents.importing.written_dates import DateOrder
 from sequencer.documents.results import ImportedCounter
 from storage_adapters.loggers import logger
@@ -21,17 +23,42 @@ async def import_counters(
     file: Annotated[
         Path,
         typer.Argument(
-            help="CSV of counters (tenant, series, last, and maybe period), or of past "
-            "documents (tenant, series, number, date, and maybe object)."
+            help="A CSV file or a workbook of counters (tenant, series, last, and maybe period), "
+            "or of past documents (tenant, series, number, date, and maybe object)."
         ),
     ],
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Check, and write nothing.")] = False,
-    force: Force = False,
+    force: Annotated[
+        bool,
+        typer.Option(
+            "--force",
+            help="Accept a future date, a tenant that looks misspelt, or a number that prints "
+            "another period than its date's.",
+        ),
+    ] = False,
+    tenant: Annotated[str | None, typer.Option(help="For a file without that column.")] = None,
+    series: Annotated[str | None, typer.Option(help="For a file without that column.")] = None,
+    columns: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--column",
+            metavar="NAME=HEADER",
+            help="The file's own header for number, date, status or another column. Repeatable.",
+        ),
+    ] = None,
+    sheet: Annotated[str | None, typer.Option(help="If several sheets have data.")] = None,
+    skip_irregular: Annotated[
+        bool,
+        typer.Option("--skip-irregular", help="Leave out and list numbers that fit no format."),
+    ] = False,
     encoding: Annotated[
         str | None, typer.Option(help="For a file in neither Unicode nor Windows-1252.")
     ] = None,
     date_order: Annotated[
         str | None, typer.Option(help="dmy, mdy or ymd, if the file's dates leave that open.")
+    ] = None,
+    timezone: Annotated[
+        str | None, typer.Option(help="The zone of times that name none, such as UTC.")
     ] = None,
     actor: Actor = None,
     trace_id: TraceId = None,
@@ -46,6 +73,12 @@ async def import_counters(
             force=force,
             encoding=encoding,
             date_order=cast(DateOrder, date_order),
+            tenant=tenant,
+            series=series,
+            columns=parse_columns(columns),
+            sheet=sheet,
+            timezone=timezone,
+            skip_irregular=skip_irregular,
             actor=actor,
             trace_id=trace_id,
         )
@@ -59,6 +92,8 @@ async def import_counters(
             f"{len(counters):,} rows: {raised:,} {'to raise' if dry_run else 'raised'}, "
             f"{len(counters) - raised:,} that far already. --csv or --json lists each row."
         )
+    for line in _summary(cast(ImportedFile, counters)):
+        (say_hint if as_json or as_csv else say)(line)
     if undefined := [counter for counter in counters if not counter.defined]:
         logger.warning(
             "tenant %r has no series %r (rows without a definition: %d); check the spelling, and "
@@ -69,3 +104,17 @@ async def import_counters(
         )
     if dry_run and not (as_json or as_csv):
         say("Dry run: nothing was written.")
+
+
+def _summary(file: ImportedFile) -> Iterator[str]:
+    if file.first_day:
+        yield f"The documents run from {file.first_day} to {file.last_day}."
+    for status in file.statuses:
+        yield f"Status {status.text!r}: {status.documents:,} taken as {status.taken_as}."
+    if file.passed_over:
+        lines = ", ".join(map(str, file.passed_over[:_MAX_LISTED_ROWS]))
+        more = ", and more" if len(file.passed_over) > _MAX_LISTED_ROWS else ""
+        yield f"Lines passed over as totals, headings or footers: {lines}{more}."
+    for row in file.left_out:
+        why = f"{row.number!r} fits no format" if row.number else "it has no number"
+        yield f"Line {row.line} is left out: {why}."

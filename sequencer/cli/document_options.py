@@ -39,13 +39,21 @@ def parse_object(text: str) -> tuple[str, str]:
 
 
 def parse_fields(texts: list[str] | None) -> dict[str, str]:
-    fields = {}
+    return _parse_pairs(texts, "--field as NAME=VALUE, such as branch=N1")
+
+
+def parse_columns(texts: list[str] | None) -> dict[str, str]:
+    return _parse_pairs(texts, '--column as NAME=HEADER, such as number="Invoice Number"')
+
+
+def _parse_pairs(texts: list[str] | None, form: str) -> dict[str, str]:
+    pairs = {}
     for text in texts or ():
         name, equals, value = text.partition("=")
-        if not equals or name in fields:
-            raise InvalidInput("write --field as NAME=VALUE, such as branch=N1, once for each name")
-        fields[name] = value
-    return fields
+        if not equals or name in pairs:
+            raise InvalidInput(f"write {form}, once for each name")
+        pairs[name] = value
+    return pairs
 
 
 def parse_day(option: str, text: str | None) -> date | None:

@@ -44,16 +44,26 @@ class VoidNumber(SeriesOperation, frozen=True):
             raise DocumentRefused(
                 f"{number.value} is held by reservation {number.reservation}; cancel that first"
             )
-        period = await draft.read(period_key(draft.workspace, self.series, number.period))
-        counter = replace(await self.counter(draft), name=number.period, period=period)
-        ending = {
-            "reason": self.reason,
-            "reusable": False,
-            "committed_ms": number.issued_ms if isinstance(number, Issue) else number.committed_ms,
-            "cancelled_ms": draft.time_ms,
-            "latest_committed_day": await _latest_day_without(counter, number),
-        }
-        return record_number(draft, Void(**asdict(number) | ending))
+        return await make_void(await self.counter(draft), number, self.reason)
+
+
+async def make_void(counter: Counter, number: NumberChange, reason: str) -> NumberFields:
+    """`counter` may be that of any period of the number's series."""
+    draft = counter.draft
+    period = await draft.read(period_key(draft.workspace, number.series, number.period))
+    day = await _latest_day_without(replace(counter, name=number.period, period=period), number)
+    return record_number(draft, void_of(number, reason, draft.time_ms, day))
+
+
+def void_of(number: NumberChange, reason: str, now_ms: int, latest_committed_day: date) -> Void:
+    ending = {
+        "reason": reason,
+        "reusable": False,
+        "committed_ms": number.issued_ms if isinstance(number, Issue) else number.committed_ms,
+        "cancelled_ms": now_ms,
+        "latest_committed_day": latest_committed_day,
+    }
+    return Void(**asdict(number) | ending)
 
 
 async def _latest_day_without(counter: Counter, void: NumberChange) -> date:

@@ -142,3 +142,27 @@ def test_a_period_that_the_series_cannot_have_fails_the_check(documents, reset, 
     documents("issue", "acme", "inv", "--at", "2025-03-05")
     report = documents("report", "acme", "inv", "--period", period, "--check", exits=1 - possible)
     assert ("--since and --until" in report.stderr) != possible
+
+
+def test_an_export_comes_in_with_a_summary(documents):
+    Path("in.csv").write_text(
+        "No.,Issued,State\nPO-01,2025-03-31 20:00,Paid\nPO-02,45748,Voided\nPO-02-A,45749,Paid\n"
+        "Total,,\n"
+    )
+    command = ["import", "in.csv", "--tenant", "acme", "--series", "po", "--skip-irregular"]
+    assert "--column number=No." in documents(*command, exits=2).stderr
+    assert "NAME=HEADER" in documents(*command, "--column", "No.", exits=2).stderr
+    command += ["--timezone", "America/Chicago", "--column", "number=No."]
+    command += ["--column", "date=Issued", "--column", "status=State"]
+    summary = [
+        "The documents run from 2025-04-01 to 2025-04-01.",
+        "Status 'Paid': 1 taken as committed.",
+        "Status 'Voided': 1 taken as void.",
+        "Lines passed over as totals, headings or footers: 5.",
+        "Line 4 is left out: 'PO-02-A' fits no format.",
+    ]
+    preview = documents(*command, "--dry-run", "--json")
+    assert [row["documents"] for row in json.loads(preview.stdout)] == [2]
+    assert preview.stderr.splitlines()[-5:] == summary
+    assert documents(*command).stdout.splitlines()[-5:] == summary
+    assert documents("peek", "acme", "po").stdout == "PO-03\n"

@@ -1,4 +1,4 @@
-"""The command that records documents which were numbered elsewhere. Its fields are its payload."""
+"""The commands for documents that were numbered elsewhere. Their fields are their payloads."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
@@ -6,6 +6,7 @@ from datetime import date
 from typing import ClassVar
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from projections.documents import number_key, object_key, series_key
 from sequencer.documents.counters import Counter
@@ -19,15 +20,17 @@ from sequencer.documents.operation import (
     has_a_number,
     number_of_object,
 )
+from sequencer.documents.voiding import make_void, void_of
 from sequencer.errors import DocumentRefused, InvalidInput
 from sequencer.inputs import check_integer, check_text
 from sequencer.processor.draft import Draft
 from sequencer.series.definitions import MAX_VALUE_LENGTH
-from sequencer.series.periods import calendar_periods, day_of, period_of
+from sequencer.series.periods import YEARS, calendar_periods, day_of, period_of
 from sequencer.series.reading import read_number
 from storage_adapters.events.document_changes import (
     Cancel,
     Commit,
+    Definition,
     Import,
     ImportNumber,
     Issue,
@@ -35,9 +38,10 @@ from storage_adapters.events.document_changes import (
     ObjectRef,
     Reclaim,
     Reserve,
+    Void,
 )
 
-#: This many documents fit into one event, however long their texts are.
+#: This many documents fit into one event, however long their texts are, or half as many void ones.
 MAX_DOCUMENTS_PER_COMMAND = 100
 
 
@@ -62,11 +66,23 @@ class Placed(Struct, array_like=True, gc=False):
     reusable: bool
 
 
-def unique_keys(series: str, document: PastDocument, placed: Placed) -> list[Hashable]:
-    """What no two documents of a tenant may share."""
+class _Plan(Struct):
+    #: Each document's place or what is wrong with it, by its index.
+    outcomes: dict[int, Placed | str] = {}
+    #: The new void documents. They are recorded first, so that they take no object from another.
+    void: list[ImportNumber | Void] = []
+    changes: list[ImportNumber | Import] = []
+    #: The documents that the series has already, and that have become void.
+    ending: list[NumberChange] = []
+
+
+def unique_keys(
+    series: str, document: PastDocument, placed: Placed, *, void: bool = False
+) -> list[Hashable]:
+    """What no two documents of a tenant may share. A void one has let go of its object."""
     scope = placed.period if placed.per_period else None
     keys: list[Hashable] = [(series, placed.period, placed.counter), (series, scope, placed.value)]
-    return [*keys, document.object_ref] if document.object_ref else keys
+    return [*keys, document.object_ref] if document.object_ref and not void else keys
 
 
 class ImportNumbers(SeriesOperation, frozen=True):
@@ -76,6 +92,11 @@ class ImportNumbers(SeriesOperation, frozen=True):
     documents: list[PastDocument]
     reason: str
     force: bool = False
+    # These two are no part of `PastDocument`, since version 0.2 would overlook them there.
+    #: The indexes of the documents that are void.
+    void: list[int] = []  # noqa: RUF012
+    #: By index, the day that a number prints if that is not its document's date.
+    printed_on: dict[int, date] = {}  # noqa: RUF012
 
     def needs(self, workspace: str) -> Iterable[str]:
         refs = (each.object_ref for each in self.documents[:MAX_DOCUMENTS_PER_COMMAND])
@@ -83,26 +104,30 @@ class ImportNumbers(SeriesOperation, frozen=True):
         return [series_key(workspace, self.series), *objects]
 
     async def run(self, draft: Draft) -> list[Placed | str]:
-        outcomes, changes = await self._plan(draft)
+        outcomes, plan = await self._plan(draft)
         keys: list[Hashable] = []
-        for document, outcome in zip(self.documents, outcomes, strict=True):
+        for n, (document, outcome) in enumerate(zip(self.documents, outcomes, strict=True)):
             if isinstance(outcome, str):
                 raise DocumentRefused(outcome)
-            keys += unique_keys(self.series, document, outcome)
+            keys += unique_keys(self.series, document, outcome, void=n in self.void)
         if len(set(keys)) < len(keys):
             raise DocumentRefused("two of the documents share a number or an object")
-        for change in changes:
+        for change in (*plan.void, *plan.changes):
             draft.change(change)
+        for number in plan.ending:
+            await make_void(await self.counter(draft), number, self.reason)
         return outcomes
 
-    async def _plan(self, draft: Draft) -> tuple[list[Placed | str], list[ImportNumber | Import]]:
+    async def _plan(self, draft: Draft) -> tuple[list[Placed | str], _Plan]:
         """Each document's place or what is wrong with it, and the changes to make."""
         check_integer("count of documents", len(self.documents), 1, MAX_DOCUMENTS_PER_COMMAND)
         check_reason(self.reason)
+        for n in (*self.void, *self.printed_on):
+            check_integer("index of a document", n, 0, len(self.documents) - 1)
         series = await read_series(draft, self.series)
         definition = definition_of(draft, self.series, series)
         today = day_of(definition, None, draft.time_ms)
-        outcomes: dict[int, Placed | str] = {}
+        plan = _Plan()
         periods: defaultdict[str, dict[int, ImportNumber]] = defaultdict(dict)
         for n, document in enumerate(self.documents):
             try:
@@ -110,10 +135,13 @@ class ImportNumbers(SeriesOperation, frozen=True):
                 if day > today and not self.force:
                     raise InvalidInput(f"{day} is in the future; {IF_MEANT}")
                 text = check_text("number", document.value, MAX_VALUE_LENGTH)
+                printed = self.printed_on.get(n, day)
+                if printed != day and not (self.force and printed.year in YEARS):
+                    raise InvalidInput(f"{text} is dated {day}, but prints {printed}; {IF_MEANT}")
                 number = ImportNumber(
                     self.series,
-                    period_of(definition, day),
-                    *read_number(definition, day, text),
+                    period_of(definition, printed),
+                    *read_number(definition, printed, text),
                     day,
                     issued_ms=draft.time_ms,
                     object_ref=document.object_ref and check_object_ref(document.object_ref),
@@ -122,12 +150,11 @@ class ImportNumbers(SeriesOperation, frozen=True):
                 )
                 periods[number.period][n] = number
             except (DocumentRefused, InvalidInput) as error:
-                outcomes[n] = str(error)
-        changes: list[ImportNumber | Import] = []
+                plan.outcomes[n] = str(error)
         for name, numbers in periods.items():
             counter = await Counter.open(draft, self.series, series, period=name)
-            changes += await _place(counter, numbers, outcomes, force=self.force)
-        return [outcomes[n] for n in range(len(self.documents))], changes
+            await _place(counter, numbers, plan, void=set(self.void), force=self.force)
+        return [plan.outcomes[n] for n in range(len(self.documents))], plan
 
 
 class PreviewNumbers(ImportNumbers, frozen=True):
@@ -140,37 +167,62 @@ class PreviewNumbers(ImportNumbers, frozen=True):
         return (await self._plan(draft))[0]
 
 
+class ReadDefinition(SeriesOperation, frozen=True):
+    """Gives the definition in force, by which an importer judges the rows that were refused."""
+
+    name: ClassVar[str] = "documents.read_definition"
+    query: ClassVar[bool] = True
+
+    async def run(self, draft: Draft) -> Definition:
+        return definition_of(draft, self.series, await read_series(draft, self.series))
+
+
 async def _place(
-    counter: Counter,
-    numbers: dict[int, ImportNumber],
-    outcomes: dict[int, Placed | str],
-    *,
-    force: bool,
-) -> list[ImportNumber | Import]:
-    """Note the outcome for each of one period's numbers, and return the changes."""
+    counter: Counter, numbers: dict[int, ImportNumber], plan: _Plan, *, void: set[int], force: bool
+) -> None:
+    """Add the outcomes and the changes for one period's numbers to the plan."""
     draft, last = counter.draft, counter.period.last
     await counter.holders.load(number.value for number in numbers.values())
     counters = (number.counter for number in numbers.values() if number.counter <= last)
     await draft.load(number_key(draft.workspace, counter.key, counter.name, n) for n in counters)
     closed = await _closed_days(counter, {number.day for number in numbers.values()})
-    changes: list[ImportNumber] = []
+    added: list[ImportNumber] = []
     for n, number in numbers.items():
         try:
             known = await counter.number(number.counter) if number.counter <= last else None
+            if n in void:
+                number = await _without_foreign_object(draft, number, known)
             if new := _is_new(number, known, force=force):
                 await _require_free(counter, number, closed)
-                changes.append(number)
+                added.append(number)
+                if n in void:
+                    latest = counter.period.latest_committed_day
+                    plan.void += number, void_of(number, number.reason or "", draft.time_ms, latest)
+                else:
+                    plan.changes.append(number)
+            elif n in void and known and not isinstance(known, Void):
+                plan.ending.append(known)
             place = (number.period, number.counter, number.value, number.per_period)
             reusable = number.counter in counter.period.free
-            outcomes[n] = Placed(*place, before=counter.last, new=new, reusable=reusable)
+            plan.outcomes[n] = Placed(*place, before=counter.last, new=new, reusable=reusable)
         except DocumentRefused as error:
-            outcomes[n] = str(error)
-    if changes and counter.last > max(last, *(number.counter for number in changes)):
+            plan.outcomes[n] = str(error)
+    if added and counter.last > max(last, *(number.counter for number in added)):
         # The imported numbers lie below the series' `first`. Without this change, the period would
         # go on after the highest of them, and not at `first`.
-        day = max(number.day for number in changes)
-        return [*changes, Import(counter.key, counter.name, counter.last, day, BELOW_FIRST)]
-    return [*changes]
+        day = max(number.day for number in added)
+        plan.changes.append(Import(counter.key, counter.name, counter.last, day, BELOW_FIRST))
+
+
+async def _without_foreign_object(
+    draft: Draft, void: ImportNumber, known: NumberChange | None
+) -> ImportNumber:
+    """A void document must not name an object that has another number, or it would unbind that."""
+    if isinstance(known, Cancel | Reclaim | None):
+        foreign = bool(void.object_ref and await number_of_object(draft, void.object_ref))
+    else:
+        foreign = isinstance(known, Void) and known.object_ref is None
+    return replace(void, object_ref=None) if foreign else void
 
 
 async def _closed_days(counter: Counter, days: set[date]) -> set[date]:

@@ -1,29 +1,28 @@
-"""Reads the CSV file of `documents import` into cells, as spreadsheets save it."""
+"""Reads the file of `documents import` as rows of named cells."""
 
-import csv
-import io
 import re
+import sys
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 from typing import TypeVar
 
 from sequencer.documents.importing.bad_lines import NOTHING_IMPORTED, BadLines
+from sequencer.documents.importing.csv_text import CsvText
+from sequencer.documents.importing.fillers import Fillers
+from sequencer.documents.importing.layout import COUNTERS, DOCUMENTS, Kind, Layout, column_option
+from sequencer.documents.importing.workbook import WORKBOOK_MARKS, Sheet
 from sequencer.errors import InvalidInput
-from sequencer.inputs import check_text, close_match
+from sequencer.inputs import check_text
 from sequencer.series.definitions import check_series_key
-from sequencer.textfile import read_text
-from storage_adapters.loggers import logger
+from sequencer.textfile import read_bytes
 
 MAX_FILE_BYTES = 16 * 1024 * 1024
-# A row or a cell takes far more memory than its few bytes in the file, so both have a limit too.
-# The first is the count of rows in a spreadsheet.
-MAX_LINES = 1_048_576
-MAX_ROW_LENGTH = 262_144
-_COUNTERS = ("tenant", "series", "last")
-_DOCUMENTS = ("tenant", "series", "number", "date")
+# A row takes far more memory than its bytes. Only where options stand in for the tenant and the
+# series can rows be so short that a file has more of them.
+MAX_ROWS = MAX_FILE_BYTES // len("t,s,1\n")
 _MAX_TITLE_LINES = 100
+_SAMPLED_ROWS = 100
 _ROUNDED = re.compile(r"\d[.,]\d+E\+\d+")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 # A cell is trimmed of two invisible marks, and of all white space, which ends at U+3000.
@@ -37,58 +36,126 @@ Cells = dict[str, str]
 class Table:
     """A list of counters or of past documents, as its header says."""
 
-    def __init__(self, path: Path, encoding: str | None) -> None:
-        text = read_text(path, max_bytes=MAX_FILE_BYTES, encoding=encoding, fallback="cp1252")
+    def __init__(self, path: Path, encoding: str | None, layout: Layout | None = None) -> None:
         self.path = path
-        self._text = text.rstrip("\x1a")  # Old Windows programs end a file with this mark.
-        if self._text.count("\n", 0, -1) >= MAX_LINES:
-            raise InvalidInput(
-                f"{path} has more than {MAX_LINES:,} lines; remove the empty ones, or split it"
-            )
-        self._skipped, self._delimiter, self._header = _find_header(path, self._text)
-        self.lists_documents = "last" not in self._header
+        self.layout = layout or Layout()
         self.errors = BadLines(path)
+        #: The lines of totals, headings and footers.
+        self.passed_over: list[int] = []
+        data = read_bytes(path, max_bytes=MAX_FILE_BYTES)
+        self.is_workbook = data.startswith(WORKBOOK_MARKS)
+        self._source: Sheet | CsvText
+        if self.is_workbook:
+            self._source = Sheet(path, data, self.layout.sheet, MAX_FILE_BYTES)
+        elif self.layout.sheet is not None:
+            raise InvalidInput(f"{path} is no workbook, so it has no sheets")
+        else:
+            self._source = CsvText(path, data, encoding)
+        self._line, self._delimiter, self._headers, kinds = self._find_header()
+        where, sample = f"{path}, line {self._line}", self._sample()
+        kind = self._choose(kinds, sample)
+        self.lists_documents = kind == DOCUMENTS
+        self._places = self.layout.places(where, kind, self._headers)
+        self._other_places = {
+            header: n
+            for n, header in enumerate(self._headers)
+            if header and n not in self._places.values()
+        }
+        #: The first cells of each column that is ignored, by its header. None of them is empty.
+        self.others = {header: sample[n] for header, n in self._other_places.items()}
+        self.layout.check_others(where, kind, self._places, self.others)
 
-    def rows(self, parse: Callable[[int, Cells], T]) -> list[T]:
+    def rows(self, parse: Callable[[int, Cells], T], also: Cells | None = None) -> list[T]:
         """What `parse` makes of each line. Those for which it raises go into `errors`.
 
-        Raises `DocumentRefused` as soon as `errors` is full.
+        `also` gives further cells their names, as `Layout.columns` does. Raises `DocumentRefused`
+        as soon as `errors` is full.
         """
-        rows, header = [], self._header
-        for line, cells in self._records():
+        rows: list[T] = []
+        width, fillers = len(self._headers), Fillers(self._places.keys())
+        places = self._places | {name: self._other_places[h] for name, h in (also or {}).items()}
+        own_headers = [(name, self._headers[n].lower()) for name, n in self._places.items()]
+        for count, (line, cells) in enumerate(self._records(self.errors), 1):
+            if count > MAX_ROWS:
+                raise InvalidInput(f"{self.path} has more than {MAX_ROWS:,} rows; split it")
             try:
-                if any(cells[len(header) :]):
+                if any(cells[width:]):
                     raise InvalidInput(
                         "more cells than columns; put a cell that holds the separator in quotes"
                     )
-                if any(cells) and list(map(str.lower, cells)) != header:
-                    rows.append(parse(line, dict(zip(header, cells, strict=False))))
+                named = {name: cells[n] if n < len(cells) else "" for name, n in places.items()}
+                if all(named[name].lower() == header for name, header in own_headers):
+                    continue
+                if fillers.includes(cells, named):
+                    self.passed_over.append(line)
+                else:
+                    rows.append(parse(line, self._with_names(named)))
             except InvalidInput as error:
                 self.errors[line] = str(error)
                 if self.errors.full:
                     self.errors.require_none(NOTHING_IMPORTED)
         return rows
 
-    def _records(self) -> Iterator[tuple[int, list[str]]]:
-        row_length = 0
+    def _with_names(self, cells: Cells) -> Cells:
+        for column, name in self.layout.names.items():
+            if (own := cells.get(column)) and own != name:
+                raise InvalidInput(
+                    f"the {column} is {own[:40]!r}, and not {name!r}; if that column means "
+                    f"something else, pass {column_option(column, '')} (columns=)"
+                )
+            cells[column] = name
+        return cells
 
-        def lines() -> Iterator[str]:
-            nonlocal row_length
-            for text in islice(io.StringIO(self._text), self._skipped, None):
-                row_length += len(text)  # A row with quoted cells can span many lines.
-                if row_length > MAX_ROW_LENGTH:
-                    raise csv.Error(f"the row has more than {MAX_ROW_LENGTH:,} characters")
-                yield text
+    def _records(self, errors: BadLines) -> Iterator[tuple[int, list[str]]]:
+        for line, cells in self._source.records(self._line, self._delimiter, errors):
+            if any(trimmed := _trimmed(cells)):
+                yield line, trimmed
 
-        reader = csv.reader(lines(), delimiter=self._delimiter, skipinitialspace=True)
-        line = self._skipped + 1
-        try:
-            for cells in reader:
-                row_length = 0
-                yield line, [cell.strip(_BLANKS) for cell in cells]
-                line = self._skipped + reader.line_num + 1
-        except csv.Error as error:
-            self.errors[line] = f"not valid CSV ({error}); look for a stray quotation mark"
+    def _sample(self) -> list[list[str]]:
+        """For each column, the cells of the first rows that are not empty."""
+        columns: list[list[str]] = [[] for _ in self._headers]
+        for _, cells in islice(self._records(BadLines(self.path)), _SAMPLED_ROWS):
+            for column, cell in zip(columns, cells, strict=False):
+                if cell:
+                    column.append(cell)
+        return columns
+
+    def _find_header(self) -> tuple[int, str, list[str], list[Kind]]:
+        """The header's line, its delimiter and cells, and the kinds whose columns it has."""
+        kinds = self.layout.kinds()
+        nearest: list[str] = []
+        best = (-len(DOCUMENTS) * 10, 0)
+        for line, delimiter, cells in self._source.possible_headers(_MAX_TITLE_LINES):
+            headers = _trimmed(cells)
+            missing = {kind: len(self.layout.missing(kind, headers)) for kind in kinds}
+            if complete := [kind for kind in kinds if not missing[kind]]:
+                return line, delimiter, headers, complete
+            # A header has more words without digits than a title or a row of data has.
+            words = sum(not re.search(r"\d|^$", header) for header in headers)
+            if words and (likeness := (-sum(missing.values()), words)) > best:
+                nearest, best = headers, likeness
+        if nearest and nearest[0].startswith("<"):
+            raise InvalidInput(f"{self.path} is HTML or XML; open it, and save it as .xlsx or CSV")
+        raise InvalidInput(f"{self.path} {self.layout.explain_missing(nearest, kinds)}")
+
+    def _choose(self, kinds: list[Kind], sample: list[list[str]]) -> Kind:
+        """A column "Last" that holds surnames does not make a list of counters."""
+        if COUNTERS not in kinds or DOCUMENTS not in self.layout.kinds():
+            return kinds[0]
+        cells = sample[[header.lower() for header in self._headers].index("last")]
+        with_digits = sum(any(map(str.isdigit, cell)) for cell in cells)
+        if 2 * with_digits > len(cells):
+            return COUNTERS
+        if DOCUMENTS in kinds:
+            return DOCUMENTS
+        if self.layout.names and cells and not with_digits:
+            missing = self.layout.explain_missing(self._headers, [DOCUMENTS])
+            raise InvalidInput(f"{self.path} {missing}")
+        return COUNTERS
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    return [cell.strip(_BLANKS) for cell in cells]
 
 
 def tenant_and_series(cells: Cells) -> tuple[str, str]:
@@ -96,7 +163,7 @@ def tenant_and_series(cells: Cells) -> tuple[str, str]:
     series = check_series_key(cells.get("series", ""))
     require_plain(tenant + series)
     require_unrounded("tenant", tenant)
-    return tenant, series
+    return sys.intern(tenant), sys.intern(series)  # Many rows share them.
 
 
 def require_plain(name: str) -> None:
@@ -109,49 +176,3 @@ def require_plain(name: str) -> None:
 def require_unrounded(what: str, text: str) -> None:
     if _ROUNDED.fullmatch(text):
         raise InvalidInput(f"a spreadsheet has rounded the {what} to {text}; format it as text")
-
-
-def _find_header(path: Path, text: str) -> tuple[int, str, list[str]]:
-    if text.startswith(("PK\x03\x04", "ÐÏ")):
-        raise InvalidInput(f"{path} is a workbook; save it as CSV")
-    nearest: set[str] = set()
-    for number, line in enumerate(islice(io.StringIO(text), _MAX_TITLE_LINES), 1):
-        if len(line) > MAX_ROW_LENGTH:
-            raise InvalidInput(
-                f"{path}, line {number}: the row has more than {MAX_ROW_LENGTH:,} characters"
-            )
-        for delimiter in ",;\t|":
-            with suppress(csv.Error):
-                cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-                header = [cell.strip(_BLANKS).lower() for cell in cells]
-                found = {*_COUNTERS, *_DOCUMENTS}.intersection(header)
-                if found.issuperset(_COUNTERS) or found.issuperset(_DOCUMENTS):
-                    _check_header(f"{path}, line {number}", header)
-                    return number, delimiter, header
-                nearest = max(nearest, found, key=len)
-    counters, documents = (
-        ", ".join(column for column in kind if column not in nearest)
-        for kind in (_COUNTERS, _DOCUMENTS)
-    )
-    raise InvalidInput(
-        f"{path} has no header line with the columns: {counters} (for counters), or {documents} "
-        "(for past documents)"
-    )
-
-
-def _check_header(where: str, header: list[str]) -> None:
-    # Overlooking the optional column would put old counters into the current period, or give an
-    # old order a second number.
-    columns: tuple[str, ...]
-    if "last" in header:
-        columns, alias, consequence = (*_COUNTERS, "period"), "year", "goes to the current period"
-    else:
-        columns, alias, consequence = (*_DOCUMENTS, "object"), "ref", "is bound to no object"
-    for column in columns:
-        if header.count(column) > 1:
-            raise InvalidInput(f"{where}: the column {column!r} stands twice")
-    others, optional = [name for name in header if name and name not in columns], columns[-1]
-    if others and optional not in header:
-        if near := close_match(optional, others) or close_match(alias, others, cutoff=0.9):
-            raise InvalidInput(f"{where}: unknown column {near!r}; did you mean {optional!r}?")
-        logger.warning("%s: ignoring %r; each row %s", where, others[:10], consequence)

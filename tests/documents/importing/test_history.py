@@ -62,7 +62,7 @@ async def test_every_bad_line_is_named_and_nothing_is_written(docs, move_in, log
         "acme,invoice,,2026-01-01,": "is empty",
         "acme,invoice,2.02E+07,2026-01-01,": "rounded",
         "acme,invoice,2026-0010,,": "no date",
-        "acme,invoice,2026-0010,46023,": "no date",
+        "acme,invoice,2026-0010,4602,": "no date",
         "acme,invoice,2026-0010,30.02.2026,": "no date",
         "acme,invoice,2062-0010,2062-01-01,": "in the future",
         "acme,invoice,2026-0010,2026-01-01,17": "TYPE:ID",
@@ -131,6 +131,8 @@ async def test_the_order_of_day_and_month_is_never_guessed(move_in, written, mes
         ("{branch}{0000}", "N0007", 7),
         ("Reçu {0}", "Rec\u0327u 12", 12),
         ("{00000}", "42", 42),
+        ("{00000}", "42.0", 42),
+        ("{0}.0", "42.0", 42),
     ],
 )
 async def test_the_counter_is_read_through_the_format(docs, move_in, form, number, counter):
@@ -228,10 +230,10 @@ async def test_an_import_that_is_cut_off_repeats_no_number_and_can_go_on(docs, m
     async def fail_after_the_first(self, draft):
         calls.append(self)
         if self is not calls[0]:
-            raise sequencer.Busy("cut off")
+            raise sequencer.HandlerFailed("cut off")  # A client would retry `Busy` for seconds.
         return await run(self, draft)
 
-    with pytest.MonkeyPatch.context() as patch, pytest.raises(sequencer.Busy):
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(sequencer.HandlerFailed):
         patch.setattr(ImportNumbers, "run", fail_after_the_first)
         await move_in(*rows)
     assert (await docs.issue("acme", "invoice")).counter == 251

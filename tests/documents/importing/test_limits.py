@@ -3,8 +3,7 @@
 import pytest
 
 import sequencer
-from sequencer.documents.importing import importer
-from sequencer.documents.importing.table import MAX_LINES, Table
+from sequencer.documents.importing import counter_import, history_import, table
 from tests.api.blocking.programs import output_of
 
 IN_LITTLE_MEMORY = r"""
@@ -13,8 +12,7 @@ resource.setrlimit(resource.RLIMIT_AS, (1_500_000_000, -1))
 counters, documents = "tenant,series,last\n", "tenant,series,number,date\n"
 file, seq = pathlib.Path(sys.argv[1]), sequencer.connect_blocking("memory://")
 for start, repeated, cause in [
-    (counters, "x\n", "more than 1,048,576 lines"),
-    (counters, "\n", "more than 1,048,576 lines"),
+    (counters, "x\n", "and 900 more, where the check stopped"),
     (counters, "acme,invoice,many\n", "and 900 more, where the check stopped"),
     (documents, "acme,invoice,1,never\n", "and 900 more, where the check stopped"),
     ("", "x", "line 1: the row has more than 262,144 characters"),
@@ -31,12 +29,20 @@ for start, repeated, cause in [
 
 
 def test_a_large_file_of_nonsense_is_refused_in_little_memory(tmp_path):
-    assert output_of(IN_LITTLE_MEMORY, tmp_path / "large.csv") == ["True"] * 8
+    assert output_of(IN_LITTLE_MEMORY, tmp_path / "large.csv") == ["True"] * 7
 
 
-def test_a_spreadsheet_with_all_its_empty_rows_is_within_the_limit(tmp_path):
-    (file := tmp_path / "full.csv").write_text("tenant,series,last\n" + ",,\n" * (MAX_LINES - 1))
-    assert not Table(file, None).lists_documents
+def test_a_file_may_have_more_lines_than_a_spreadsheet(tmp_path):
+    (file := tmp_path / "long.csv").write_text("tenant,series,last" + "\n" * 1_100_000 + "a,s,7")
+    with sequencer.connect_blocking("memory://") as seq:
+        assert [row.after for row in seq.documents.import_file(file)] == [7]
+
+
+async def test_rows_that_options_make_short_have_a_limit(docs, tmp_path, monkeypatch):
+    monkeypatch.setattr(table, "MAX_ROWS", 10)
+    (file := tmp_path / "short.csv").write_text("last\n" + "1\n" * 11)
+    with pytest.raises(sequencer.InvalidInput, match="more than 10 rows"):
+        await docs.import_file(file, tenant="acme", series="invoice")
 
 
 @pytest.mark.parametrize(
@@ -52,7 +58,8 @@ def test_a_spreadsheet_with_all_its_empty_rows_is_within_the_limit(tmp_path):
 async def test_the_check_against_the_log_stops_after_many_errors(
     docs, log, tmp_path, monkeypatch, header, row
 ):
-    monkeypatch.setattr(importer, "_ROWS_AT_ONCE", 100)
+    for module in (counter_import, history_import):
+        monkeypatch.setattr(module, "ROWS_AT_ONCE", 100)
     rows = (row.format(n=n) for n in range(3000))
     (file := tmp_path / "bad.csv").write_text("\n".join([f"tenant,series,{header}", *rows]))
     with pytest.raises(sequencer.DocumentRefused, match=r"and 9\d\d more, where the check stopped"):

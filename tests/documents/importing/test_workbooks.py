@@ -1,0 +1,150 @@
+import sys
+import zipfile
+from datetime import date, datetime
+
+import openpyxl
+import pytest
+import xlwt
+from odf import opendocument, table, text
+
+import sequencer
+from tests.api.blocking.programs import output_of
+
+ACME = {"tenant": "acme", "series": "invoice"}
+COUNTERS = [["last", "period"], [1207, 2025]]
+
+
+def write_xlsx(path, sheets, change=lambda book: None):
+    book = openpyxl.Workbook()  # Its first sheet stays empty.
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    change(book)
+    book.save(path)
+
+
+def write_xls(path, sheets):
+    book, dated = xlwt.Workbook(), xlwt.easyxf(num_format_str="DD/MM/YY")
+    for name, rows in sheets.items():
+        sheet = book.add_sheet(name)
+        for y, row in enumerate(rows):
+            for x, cell in enumerate(row):
+                sheet.write(
+                    y, x, cell, dated if isinstance(cell, date) else xlwt.Style.default_style
+                )
+    book.save(path)
+
+
+def write_ods(path, sheets):
+    book = opendocument.OpenDocumentSpreadsheet()
+    for name, rows in sheets.items():
+        book.spreadsheet.addElement(sheet := table.Table(name=name))
+        for row in rows:
+            sheet.addElement(line := table.TableRow())
+            for cell in row:
+                line.addElement(ods_cell(cell))
+    book.save(path)
+
+
+def ods_cell(value):
+    if isinstance(value, date):
+        return table.TableCell(valuetype="date", datevalue=value.isoformat())
+    if isinstance(value, int):
+        return table.TableCell(valuetype="float", value=value)
+    cell = table.TableCell(valuetype="string" if value else None)
+    cell.addElement(text.P(text=value))
+    return cell
+
+
+@pytest.fixture
+def file(tmp_path):
+    return tmp_path / "book"
+
+
+@pytest.mark.parametrize("write", [write_xlsx, write_xls, write_ods])
+async def test_a_workbook_is_read_with_its_numbers_and_dates(docs, file, write):
+    await docs.define("acme", "invoice", format="{0000}", timezone="Asia/Kolkata")
+    rows = [
+        [None],
+        [None, "Invoices"],
+        [None, "No.", "Date", "Amount"],
+        [None, 1, date(2025, 3, 4), 5],
+        [None, "0002", datetime.fromisoformat("2025-03-31 20:00"), 5],
+        [None, 3, 45657, 5],
+        [None, "Total", None, 15],
+    ]
+    write(file, {"Invoices": rows})
+    done = await docs.import_file(file, **ACME, columns={"number": "No."}, timezone="UTC")
+    days = [str(number.date) async for number in docs.numbers("acme", "invoice")]
+    assert (days, done.passed_over) == (["2025-03-04", "2025-04-01", "2024-12-31"], [7])
+
+
+async def test_one_of_several_sheets_must_be_named(docs, file):
+    write_xlsx(file, {"Notes": [["hello"]], "Counters": COUNTERS})
+    with pytest.raises(sequencer.InvalidInput, match=r"--sheet .* 'Notes', 'Counters'"):
+        await docs.import_file(file, **ACME)
+    with pytest.raises(sequencer.InvalidInput, match="did you mean 'Counters'"):
+        await docs.import_file(file, **ACME, sheet="Counter")
+    assert [row.after for row in await docs.import_file(file, **ACME, sheet="counters")] == [1207]
+
+
+async def test_a_merged_period_holds_for_each_of_its_rows_and_a_hidden_sheet_for_none(docs, file):
+    def change(book):
+        book["A"].merge_cells("C2:C3")
+        book["B"].sheet_state = "hidden"
+
+    await docs.define("bolt", "invoice", format="{YYYY}-{0}", reset="yearly")
+    rows = [["tenant", "last", "period"], ["acme", 1, 2025], ["bolt", 2]]
+    write_xlsx(file, {"A": rows, "B": COUNTERS}, change)
+    assert [row.period for row in await docs.import_file(file, series="invoice")] == ["2025"] * 2
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ([["number", "date"], [1234567890123456, "2025-01-01"]], "rounded the number"),
+        ([["last", "period"], [1, 2025.10]], "also writes 2025.10 as 2025.1"),
+    ],
+)
+async def test_a_cell_that_has_lost_digits_is_refused(docs, file, rows, message):
+    write_xlsx(file, {"A": rows})
+    with pytest.raises(sequencer.DocumentRefused, match=f"line 2: .*{message}"):
+        await docs.import_file(file, **ACME)
+
+
+async def test_a_workbook_that_cannot_be_read_is_explained(docs, file, monkeypatch):
+    file.write_text("<html><table><tr><td>last</td></tr></table></html>")
+    with pytest.raises(sequencer.InvalidInput, match="is HTML or XML"):
+        await docs.import_file(file)
+    for write in (write_xlsx, write_xls):
+        write(file, {"A": COUNTERS})
+        file.write_bytes(file.read_bytes()[:700])
+        with pytest.raises(sequencer.InvalidInput, match="cannot be read as a workbook"):
+            await docs.import_file(file)
+    monkeypatch.setitem(sys.modules, "python_calamine", None)
+    with pytest.raises(sequencer.InvalidInput, match=r"plog-sequencer\[xlsx\]"):
+        await docs.import_file(file)
+
+
+IN_LITTLE_MEMORY = """
+import resource, sys, sequencer
+resource.setrlimit(resource.RLIMIT_AS, (1_500_000_000, 1_500_000_000))
+seq = sequencer.connect_blocking("memory://")
+for file in sys.argv[1:]:
+    try:
+        seq.documents.import_file(file)
+    except sequencer.InvalidInput as error:
+        print("unpacks to more than the limit" in str(error) or error)
+"""
+
+
+def test_the_size_limit_holds_for_what_a_workbook_unpacks_to(tmp_path):
+    files = [tmp_path / name for name in ("packed", "far", "wide", "shared")]
+    write_xlsx(files[0], {"A": COUNTERS})
+    with zipfile.ZipFile(files[0], "a", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("more.xml", b" " * 17_000_000)
+    write_xlsx(files[1], {"A": COUNTERS}, lambda book: book["A"].cell(1_048_576, 16_384, 1))
+    write_xlsx(files[2], {"A": COUNTERS}, lambda book: book["A"].cell(1100, 16_384, 1))
+    write_xls(files[3], {"A": [["x" * 30_000]] * 600})
+    assert output_of(IN_LITTLE_MEMORY, *files) == ["True"] * 4
