@@ -135,6 +135,8 @@ def _reports(event: Json, result: Any) -> bool:
     match event["command"]:
         case "next":
             return list(taken.values()) == [[result, result]]
+        case "sequencer.next_range":
+            return list(taken.values()) == [[result["first"], result["last"]]]
         case "order":
             return bool(result == {"numbers": taken, "invoices": [d["value"] for d in documents]})
         case "documents.import_numbers":
@@ -194,8 +196,8 @@ def _check_look(model: Model, command: Command, result: Any, floor: int) -> None
                 require(number in true, "a read is out of date", command, number, true)
             return
         case name:
-            uses_none = name not in ("next", "order", "reserve", "next_sequence")
-            require(uses_none, "a number was told without an event", command, result)
+            takers = ("next", "sequencer.next_range", "order", "reserve", "next_sequence")
+            require(name not in takers, "a number was told without an event", command, result)
             return
     true = model.history.since(subject, floor)
     require((result and summary(result)) in true, "a read is out of date", command, result, true)

@@ -108,6 +108,10 @@ class Workload:
 
     def _next(self, key: str | None) -> Action:
         sequence = self._random.choice(_SEQUENCES)
+        if key and key.endswith(("3", "7")):  # A draw of its own would change every known seed.
+            return lambda seq, workspace: seq.next_range(
+                workspace, sequence, 5, idempotency_key=key
+            )
         return lambda seq, workspace: seq.next(workspace, sequence, idempotency_key=key)
 
     def _next_alike(self, key: str | None) -> Action:

@@ -8,6 +8,7 @@ from typing import Any
 import msgspec
 from msgspec import Struct
 
+from projections.numbers import MAX_NUMBER
 from sequencer.api.documents import Documents
 from sequencer.api.transports.base import Transport, command_of
 from sequencer.app.reads import LastValue, ReadRecord
@@ -15,9 +16,9 @@ from sequencer.app.transaction import check_record_id
 from sequencer.documents.followed import warn_of_missed_numbers
 from sequencer.engine.following.follower import Batch, BatchQuery, BatchReply, follow, make_query
 from sequencer.errors import InvalidInput
-from sequencer.inputs import Identifier, check_text, encode_json
+from sequencer.inputs import Identifier, check_integer, check_text, encode_json
 from sequencer.processor.command import expect_wlog_offset, make_command
-from sequencer.processor.operations import Next, Operation
+from sequencer.processor.operations import Next, NextRange, NumberRange, Operation
 
 
 class Receipt(Struct, frozen=True):
@@ -102,6 +103,34 @@ class Commands:
         operation, data = (_remembered_next if plain else _next_operation)(sequence, kind)
         command = make_command(workspace, Next.name, data, idempotency_key, actor, trace_id)
         return int((await self._transport.send(command, operation)).result)
+
+    async def next_range(
+        self,
+        workspace: Identifier,
+        sequence: str,
+        count: int,
+        *,
+        kind: str | None = None,
+        idempotency_key: Identifier | None = None,
+        actor: Identifier | None = None,
+        trace_id: Identifier | None = None,
+    ) -> range:
+        """Take `count` consecutive numbers of a sequence in one event, and return them.
+
+        A repeat with the same `idempotency_key` returns the same range. Raises as `next` does. If
+        fewer than `count` numbers are left, it raises `SequenceExhausted` and takes none.
+        """
+        operation = NextRange(
+            check_text("sequence name", sequence),
+            check_integer("count", count, 1, MAX_NUMBER),
+            None if kind is None else check_text("kind", kind),
+        )
+        command = command_of(
+            workspace, operation, idempotency_key=idempotency_key, actor=actor, trace_id=trace_id
+        )
+        answer = await self._transport.send(command, operation)
+        taken = msgspec.json.decode(answer.result, type=NumberRange)
+        return range(taken.first, taken.last + 1)
 
     async def last_value(self, workspace: Identifier, sequence: str) -> int | None:
         """Return the last number that a sequence gave, or None. Uses no number.

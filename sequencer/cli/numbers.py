@@ -4,9 +4,10 @@ from typing import Annotated
 
 import typer
 
+from projections.numbers import MAX_NUMBER
 from sequencer.cli.common import AsJson, IdempotencyKey, Invocation, load_app, with_common_options
 from sequencer.cli.output import show
-from sequencer.inputs import check_text
+from sequencer.inputs import check_integer, check_text
 
 
 @with_common_options
@@ -25,12 +26,25 @@ async def next_number(
     kind: Annotated[
         str | None, typer.Option(help="The workspace's kind, if several declare the sequence.")
     ] = None,
+    count: Annotated[
+        int | None, typer.Option(help="Take this many at once, and print the first and the last.")
+    ] = None,
     idempotency_key: IdempotencyKey = None,
     as_json: AsJson = False,
 ) -> None:
     """Take the next number of a sequence, and print it."""
     check_text("workspace", workspace)  # A wrong argument must not create a log.
     check_text("sequence name", sequence)
+    if count is not None:
+        check_integer("count", count, 1, MAX_NUMBER)
     async with invocation.connect(load_app(application)) as seq:
-        number = await seq.next(workspace, sequence, kind=kind, idempotency_key=idempotency_key)
-    show({"workspace": workspace, "sequence": sequence, "number": number}, number, as_json)
+        if count is None:
+            number = await seq.next(workspace, sequence, kind=kind, idempotency_key=idempotency_key)
+            taken = {"number": number}
+        else:
+            block = await seq.next_range(
+                workspace, sequence, count, kind=kind, idempotency_key=idempotency_key
+            )
+            taken = {"first": block[0], "last": block[-1]}
+    line = " ".join(map(str, taken.values()))
+    show({"workspace": workspace, "sequence": sequence, **taken}, line, as_json)

@@ -1,6 +1,7 @@
 """`sequencer serve`."""
 
 import asyncio
+import sys
 from typing import Annotated
 
 import typer
@@ -24,7 +25,10 @@ def serve(
 ) -> None:
     """Run commands that come over HTTP. Beyond loopback it needs SEQUENCER_TOKEN."""
     try:
-        import uvloop
+        if sys.platform == "win32":  # It has no uvloop, and psycopg refuses its default loop.
+            from asyncio import SelectorEventLoop as new_event_loop
+        else:
+            from uvloop import new_event_loop
 
         from sequencer.server.running import run_server
     except ModuleNotFoundError as error:
@@ -37,5 +41,5 @@ def serve(
         await run_server(load_app(app), log, store, settings, listen, stop_on_signals())
 
     invocation.start_logging(LogLevel.INFO)
-    with asyncio.Runner(loop_factory=uvloop.new_event_loop) as runner:
+    with asyncio.Runner(loop_factory=new_event_loop) as runner:
         runner.run(run())

@@ -3,6 +3,7 @@
 import os
 import socket
 import stat
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from ipaddress import ip_address
@@ -49,7 +50,8 @@ def _on_port(address: str, has_token: bool, tls: bool) -> Listener:
             "listen on 127.0.0.1"
         )
     with _closed_on_error(socket.socket(family, kind, protocol)) as opened:
-        opened.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        if sys.platform != "win32":  # There, this option lets a second server take the same port.
+            opened.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         opened.bind(place)
         opened.listen()
     return Listener(opened, host, f"http{'s' * tls}://{shown}:{opened.getsockname()[1]}")
@@ -58,6 +60,8 @@ def _on_port(address: str, has_token: bool, tls: bool) -> Listener:
 def _on_file(path: str) -> Listener:
     if not path:
         raise ValueError("write unix:PATH")
+    if sys.platform == "win32":
+        raise ValueError("Python has no Unix sockets on Windows")
     # Remove the socket file of a server that has ended. If a server still listens, `bind` fails.
     with suppress(FileNotFoundError), socket.socket(socket.AF_UNIX) as probe:
         probe.setblocking(False)

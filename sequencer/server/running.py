@@ -3,7 +3,7 @@
 import asyncio
 import gc
 import logging
-import resource
+import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from time import monotonic
@@ -122,6 +122,10 @@ def allow_many_connections() -> None:
 
 
 def _raise_file_limit() -> int:
+    if sys.platform == "win32":
+        return 512  # The event loop can watch no more sockets there.
+    import resource
+
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if soft == resource.RLIM_INFINITY:
         return _WANTED_FILES

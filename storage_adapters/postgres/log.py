@@ -245,5 +245,9 @@ async def open_log(url: str, options: Options) -> PLog:
         await pool.close()
         raise
     if not fsync:
-        logger.warning("%s has fsync off: a power cut can repeat numbers", driver.address)
+        logger.warning(
+            "%s has fsync off: a power cut can repeat numbers, unless the service makes commits "
+            "durable in another way, as Neon does",
+            driver.address,
+        )
     return PostgresLog(driver, pool, id_of(options.name), partitions, events_are_text)

@@ -201,3 +201,17 @@ async def test_wrong_settings_are_refused_without_showing_a_password():
 def test_aiokafka_is_not_imported_until_it_is_used():
     code = "import sys, sequencer.cli; sys.exit('aiokafka' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@servers
+async def test_a_range_and_an_integer_as_an_objects_id_pass_through_a_worker(seq, shop):
+    for _ in range(2):
+        assert await seq.next_range(shop, "row", 500, idempotency_key="bulk") == range(1, 501)
+    assert await seq.next(shop, "row") == 501
+    await seq.documents.define(shop, "invoice", format="I-{0}")
+    payload = {"series": "invoice", "object_ref": ["order", 17]}
+    issued = await seq.execute(shop, "documents.issue", payload, idempotency_key="k")
+    again = await seq.documents.issue(
+        shop, "invoice", object_ref=("order", 17), idempotency_key="k"
+    )
+    assert (issued.result["object_ref"], again.value) == (["order", "17"], "I-1")

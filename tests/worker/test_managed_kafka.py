@@ -5,10 +5,11 @@ import json
 import logging
 import re
 import time
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, contextmanager
 from functools import partial
 
 import pytest
+from aiokafka.protocol.produce import ProduceRequest
 from confluent_kafka import admin as kafka
 
 import sequencer
@@ -17,6 +18,7 @@ from sequencer.worker.running import run_worker
 from storage_adapters.errors import InvalidInput, StorageError, Unavailable
 from storage_adapters.kafka import open_log
 from storage_adapters.kafka.client import failures
+from storage_adapters.kafka.client.connections import BrokerConnection
 from storage_adapters.ports import START, Options
 from testbed.managed_kafka import ManagedKafka, token_for
 from tests.project.test_docs import ROOT
@@ -205,6 +207,58 @@ async def test_a_throttled_read_waits_beyond_the_deadline_and_goes_on(broker, fl
     async with opened(broker.token_url, timeout_seconds=1, **settings) as log:
         while not pauses:
             assert len(await read_all(log)) == 12
+
+
+async def test_a_write_over_its_quota_is_confirmed_and_the_next_one_waits(broker, fleet, caplog):
+    await create_topics(fleet)
+    settings = user_with(fleet, documented_acls("Writer"))
+    broker.set_quota(settings["kafka_token_provider"].args[0], "producer_byte_rate", 50_000)
+    settings |= {"storage_timeout_seconds": 1, "series": {"a": {"format": "{0}"}}}
+    async with sequencer.connect(broker.token_url, "memory://", **settings) as seq:
+        with watching_pauses() as (pauses, early):
+            counters = []
+            while not any(seconds > 1 for seconds in pauses[:-1]):
+                issued = await seq.documents.issue("acme", "a", payload="x" * 100_000)
+                counters.append(issued.counter)
+    assert counters == list(range(1, len(fleet.records("plog")) + 1)) and not early
+    assert "producer_byte_rate" in caplog.text and "not confirmed" not in caplog.text
+
+
+async def test_a_client_over_its_write_quota_waits_and_sends_nothing_twice(broker, fleet):
+    await create_topics(fleet)
+    settings = user_with(fleet, documented_acls("Client"))
+    broker.set_quota(settings["kafka_token_provider"].args[0], "producer_byte_rate", 25_000)
+    client = sequencer.Client(broker.token_url, storage_timeout_seconds=1, **settings)
+    async with working(fleet.log, fleet), client as seq:
+        await seq.documents.define("acme", "a", format="{0}")
+        with watching_pauses() as (pauses, early):
+            numbers = []
+            while sum(seconds > 1 for seconds in pauses) < 2:
+                numbers.append(await seq.documents.issue("acme", "a", payload="x" * 100_000))
+    assert len(fleet.records("commands")) == numbers[-1].counter + 1 == len(numbers) + 1
+    assert not early
+
+
+@contextmanager
+def watching_pauses():
+    """The pause that each write was told, and the writes that came within a long one."""
+    pauses, early, resume_at, ask = [], [], {}, BrokerConnection.ask
+
+    async def watched(connection, *requests):
+        began = time.monotonic()
+        answers = await ask(connection, *requests)
+        if isinstance(requests[0], ProduceRequest):
+            [(topic, _)] = answers[0].topics
+            if began < resume_at.get(topic, 0):
+                early.append(topic)
+            pauses.append(seconds := answers[0].throttle_time_ms / 1000)
+            if seconds > 1:
+                resume_at[topic] = began + seconds
+        return answers
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(BrokerConnection, "ask", watched)
+        yield pauses, early
 
 
 async def test_a_throttled_worker_and_client_go_on(broker, fleet, caplog):

@@ -46,6 +46,7 @@ class BlockingDocuments(Twin):
 class BlockingCommands(Twin):
     execute = blocking(Commands.execute)
     next = blocking(Commands.next)
+    next_range = blocking(Commands.next_range)
     last_value = blocking(Commands.last_value)
     read_record = blocking(Commands.read_record)
     follow = blocking_iterator(Commands.follow)

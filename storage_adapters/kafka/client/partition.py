@@ -54,6 +54,7 @@ class BrokerPartition:
         async def attempt() -> Any:
             nonlocal sent
             async with self._topic.connect(await self._leader()) as connection:
+                await connection.wait_for_write_quota()
                 sent = True
                 try:
                     return await self._topic.ask(connection, request)
