@@ -144,6 +144,8 @@ def _reports(event: Json, result: Any) -> bool:
             return not documents or [place[:3] for place in result] == places
         case "documents.next_sequence":
             return bool(result == documents[0]["value"])
+        case "documents.reserve_claimed" if "number" not in result:
+            return not documents  # The event has only put the series' definition in force.
         case "documents.reserve_claimed":
             return summary(result["number"]) == summary(documents[0])
         case "documents.settle_claims":
