@@ -4,7 +4,7 @@
 | --- | --- |
 | `PID-RANDOM.sock` | A writer's socket |
 | `KEY.writer` | A link to the socket of the writer that serves these settings now |
-| `KEY.lock` | Locked by the process that is starting that writer |
+| `KEY.lock` | Locked by the process that starts that writer. Its time is the last start's |
 | `KEY.heads` | How far the log went when that writer last looked |
 | `NAME.log` | The warnings and errors of all writers with this `name` |
 

@@ -99,16 +99,23 @@ class SharedWriter(Keeper):
 
     def _start(self, place: MeetingPlace, plan: Plan, seconds: float) -> Path | None:
         """Start a writer, unless another process does so first."""
-        # The process that has the lock may be frozen, so the wait for it is bounded.
-        give_up = monotonic() + seconds / 2
+        began = monotonic()
         with place.lock.open("ab") as lock:
             try:
-                while not _try_lock(lock.fileno()) and monotonic() < give_up:
+                while not _try_lock(lock.fileno()):
+                    waited_seconds = monotonic() - began
+                    # A start that has overrun its limit shows that the lock's holder is frozen.
+                    last_start = os.fstat(lock.fileno()).st_mtime
+                    if waited_seconds > seconds / 2 and time.time() > last_start + seconds:
+                        break
+                    if waited_seconds > seconds:
+                        raise NotSent("is still being started by another process")
                     time.sleep(_LOCK_POLL_SECONDS)
                     if found := _answering(place, plan):
                         return found
                 if found := _answering(place, plan):
                     return found
+                os.utime(lock.fileno())
                 start_writer(self._orders(place, plan), plan.environment, seconds)
             finally:
                 # Closing would not release the lock if another thread has forked meanwhile.

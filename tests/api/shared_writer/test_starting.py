@@ -1,9 +1,11 @@
 """Who starts a writer, who finds it, and what is refused."""
 
+import fcntl
 import os
 import socket
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import psycopg
@@ -11,7 +13,9 @@ import pytest
 
 import sequencer
 from sequencer.api.settings import ConnectSettings
+from sequencer.api.shared_writer import keeper
 from sequencer.api.shared_writer.orders import make_plan
+from sequencer.api.transports.http.wire import NotSent
 from tests.api.blocking.programs import output_of
 from tests.api.shared_writer.waiting import wait_until
 
@@ -165,6 +169,25 @@ def test_a_folder_that_others_could_use_is_refused(writers, connect, tmp_path, m
         monkeypatch.setattr(os, "geteuid", lambda: other)
     with pytest.raises(sequencer.AccessDenied, match=r"only user \d+ can use.*TMPDIR"):
         connect().next("acme", "ticket")
+
+
+def test_a_slow_starter_is_waited_for_but_a_frozen_one_is_not(writers, url, monkeypatch):
+    starts = []
+    monkeypatch.setattr(keeper, "start_writer", lambda *arguments: starts.append(arguments))
+
+    def count_starts():
+        with pytest.raises(NotSent):
+            keeper.SharedWriter(url, None, None, {}).find(0.1)
+        return len(starts)
+
+    assert count_starts() == 1
+    [file] = writers.folder.glob("*.lock")
+    with file.open() as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        os.utime(file, (0, time.time() + 60))
+        assert count_starts() == 1
+        os.utime(file, (0, time.time() - 60))
+        assert count_starts() == 2
 
 
 def test_a_writer_that_hangs_while_it_starts_is_killed(writers, connect, tmp_path, monkeypatch):
