@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
+import psycopg
 import pytest
 
 import sequencer
@@ -88,6 +89,28 @@ def test_a_writer_ends_with_its_log_and_its_clients_do_not_begin_at_1(writers, c
     wait_until(lambda: not writers.is_running(writer))
     with pytest.raises(sequencer.LogNotFound):
         seq.next("acme", "ticket")
+
+
+@pytest.mark.servers
+def test_a_writer_ends_when_its_database_is_dropped(writers, connect, url_of, name):
+    server = url_of("postgres")
+    with psycopg.connect(server, autocommit=True) as admin:
+        admin.execute(f'CREATE DATABASE "{name}"')
+        assert connect(f"{server.rpartition('/')[0]}/{name}").next("acme", "ticket") == 1
+        [writer] = writers.serving
+        admin.execute(f'DROP DATABASE "{name}" WITH (FORCE)')
+    wait_until(lambda: not writers.is_running(writer))
+    assert "its log has gone" in writers.output
+
+
+@pytest.mark.servers
+def test_a_successor_continues_a_kafka_log(writers, connect, url_of, name):
+    seq = connect(url_of("kafka"), store=url_of("redis"), name=name, partitions=2)
+    assert seq.next("acme", "ticket") == 1
+    [writer] = writers.serving
+    os.kill(writer, signal.SIGTERM)
+    wait_until(lambda: not writers.is_running(writer))
+    assert seq.next("acme", "ticket") == 2
 
 
 def test_a_new_connection_does_not_reach_the_writer_of_a_deleted_log(connect, url):
