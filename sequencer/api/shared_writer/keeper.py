@@ -130,7 +130,8 @@ class SharedWriter(Keeper):
             # A log that has gone must not begin again at 1.
             create=self._given.get("create", True) and not self.has_served,
             continuing=self.has_served,
-            ordered_ns=time.time_ns(),
+            # The application's tests may have frozen Python's clock, but not that of the files.
+            ordered_ns=place.lock.stat().st_mtime_ns,
             idle_seconds=IDLE_SECONDS,
         )
 

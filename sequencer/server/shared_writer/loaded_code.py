@@ -22,7 +22,7 @@ class LoadedCode:
                 self._stamps[file] = stamp
                 # The file may have changed between its import and now. A time in the future only
                 # shows a wrong clock, and would make every writer seem out of date.
-                if stamp and self._before_imports_ns <= stamp[0] <= time.time_ns():
+                if stamp and self._before_imports_ns < stamp[0] <= time.time_ns():
                     self._changed = file
             elif stamp != self._stamps[file]:
                 self._changed = file

@@ -60,6 +60,7 @@ async def test_blocking_async_and_command_line_share_a_writer(writers, connect, 
 
 def test_a_writer_keeps_nothing_of_its_starter(writers, connect, monkeypatch):
     monkeypatch.setattr(sys, "executable", "/usr/bin/uwsgi")
+    monkeypatch.setattr(time, "time_ns", lambda: 1)  # As under freezegun.
     ours, theirs = socket.socketpair()
     with ours, theirs:
         theirs.set_inheritable(True)
