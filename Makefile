@@ -4,6 +4,7 @@ BIN := .venv/bin
 WHEEL := .venv/wheel
 LOWEST := .venv/lowest
 NEWEST := .venv/newest
+NEWEST_DJANGO := 6.1.4
 SITE := -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
 # Slow, and about our own tools or other people's servers rather than our dependencies.
 NOT_ON_LOWEST := api/blocking simulation upgrading/test_surface.py benchmarks chaos/test_fault_run.py \
@@ -86,8 +87,10 @@ $(LOWEST)/installed: constraints-lowest.txt .venv/installed-dev
 	@touch $@
 
 # The pinned uWSGI is the last that can run without threads, and has no wheel for newer Pythons.
+# The newest Django needs a newer Python, and so is tested here.
 $(NEWEST)/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv --clear $(NEWEST)
-	grep -v '^pyuwsgi' constraints.txt > $(NEWEST)/constraints.txt
+	{ grep -v -e '^pyuwsgi' -e '^Django=' constraints.txt; echo 'Django==$(NEWEST_DJANGO)'; } \
+		> $(NEWEST)/constraints.txt
 	$(NEWEST)/bin/pip install -q -c $(NEWEST)/constraints.txt -e '.[dev]'
 	@touch $@

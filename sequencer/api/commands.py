@@ -177,7 +177,8 @@ async def read_batch(connection: Commands, query: BatchQuery) -> BatchReply:
 
 
 async def send_operation(
-    connection: Commands, workspace: Identifier, operation: Operation
+    connection: Commands, workspace: Identifier, operation: Operation, **caller: object
 ) -> bytes:
     """Run a built-in command that has no public call, and return its result as JSON."""
-    return (await connection._transport.send(command_of(workspace, operation), operation)).result
+    command = command_of(workspace, operation, **caller)
+    return (await connection._transport.send(command, operation)).result

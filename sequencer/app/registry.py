@@ -6,7 +6,15 @@ from contextvars import copy_context
 from sequencer.app import reads
 from sequencer.app.built_in_payloads import read_payload
 from sequencer.app.handlers import Registered, RunHandler
-from sequencer.documents import claimed, issuing, managing, queries, reservations, voiding
+from sequencer.documents import (
+    claimed,
+    frameworks,
+    issuing,
+    managing,
+    queries,
+    reservations,
+    voiding,
+)
 from sequencer.documents.importing import history
 from sequencer.documents.results import Reservation
 from sequencer.engine.sequences import Kinds
@@ -22,7 +30,18 @@ _Found = tuple[str, Identifier] | None
 #: Names the object that the application has saved under a reserved number, if it has.
 Resolver = Callable[[Reservation], Awaitable[_Found] | _Found]
 
-_MODULES = (operations, reads, issuing, reservations, claimed, voiding, managing, history, queries)
+_MODULES = (
+    operations,
+    reads,
+    issuing,
+    reservations,
+    claimed,
+    frameworks,
+    voiding,
+    managing,
+    history,
+    queries,
+)
 #: Only `reclaim` may run this, since a message could release a number without asking the resolver.
 _INTERNAL = (reservations.ReclaimNumber,)
 #: Each operation of those modules that declares a `name` is a command that any caller may send.

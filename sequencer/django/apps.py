@@ -10,6 +10,7 @@ from django.db.models.signals import post_migrate
 
 from sequencer.django import logs
 from sequencer.django.database import DjangoDatabase
+from sequencer.django.internals import check_wrapped_methods
 from sequencer.django.settings import check_settings
 from sequencer.orm.claims.identity import store_identity
 from sequencer.orm.claims.rows import TABLE
@@ -22,6 +23,7 @@ class SequencerConfig(AppConfig):  # type: ignore[misc]
     def ready(self) -> None:
         logs.note_real_databases()
         checks.register(check_settings)
+        checks.register(check_wrapped_methods)
         setting_changed.connect(logs.on_setting_changed)
         post_migrate.connect(logs.on_migrate_or_flush)
         post_migrate.connect(_create_identity, sender=self)

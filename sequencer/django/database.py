@@ -51,7 +51,7 @@ class DjangoDatabase(Database):
             raise
 
     def end_reading(self) -> None:
-        if not self._connection.autocommit:
+        if not (self._connection.autocommit or self._connection.in_atomic_block):
             self._connection.commit()
 
     @contextmanager

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from django.core import checks
+from django.core.exceptions import NON_FIELD_ERRORS, ValidationError
 from django.db import connections, models, router, transaction
 
 from sequencer.django.database import DjangoDatabase
@@ -13,9 +14,17 @@ from sequencer.django.logs import current_issuer
 from sequencer.django.origins import Origins
 from sequencer.django.own_rows import UNREADABLE, TenantRows, unique_with
 from sequencer.django.references import ref_of
-from sequencer.django.sources import Source, Sources, as_stored
+from sequencer.django.sources import Arguments, Source, Sources, as_stored
 from sequencer.django.transactions import claimant_of, issue_in_transaction
-from sequencer.errors import InvalidInput, UsageError
+from sequencer.errors import (
+    Busy,
+    DocumentRefused,
+    InvalidInput,
+    SequenceExhausted,
+    StorageError,
+    UnknownSeries,
+    UsageError,
+)
 from sequencer.orm.claims.table import ClaimsTable
 from sequencer.series.definitions import MAX_VALUE_LENGTH, check_series_key
 
@@ -87,6 +96,12 @@ class DocumentNumberField(models.CharField):  # type: ignore[misc]
         return [*super().check(**options), *errors]
 
     def contribute_to_class(self, model: Any, name: str, **options: Any) -> None:
+        if hasattr(self, "model") and not self.model._meta.abstract:
+            # A package such as django-simple-history has copied the field into another model.
+            self.__class__ = models.CharField
+            del self.sources
+            self.contribute_to_class(model, name, **options)
+            return
         super().contribute_to_class(model, name, **options)
         if not model._meta.abstract:
             self._origins = Origins(model, self.attname)
@@ -98,12 +113,51 @@ class DocumentNumberField(models.CharField):  # type: ignore[misc]
         first = next(f for f in self.model._meta.fields if isinstance(f, DocumentNumberField))
         return (label if first is self else f"{label}.{self.name}")[-80:], key
 
+    def peek(self, instance: Any) -> str:
+        return self._peek(self.sources.arguments(self._as_next_saved(instance)))
+
+    def row_with_number(self, instance: Any, using: str) -> Any:
+        """The row as it is stored, or the instance if the row is gone or has been emptied since."""
+        value, found = getattr(instance, self.attname), self._lock_row(instance, using)
+        if value and found == [value]:
+            return self._row(instance, using).get()
+        if not value or self._origins.is_changed(instance) or self._origins.is_unsafe(instance):
+            raise DocumentRefused(f"no row has {value or 'a number'} as its {self}")
+        return instance
+
+    def _peek(self, used: Arguments) -> str:
+        return current_issuer().peek(used.tenant, self.series, used.at, used.fields)
+
+    def _as_next_saved(self, instance: Any) -> Any:
+        return as_stored(instance, self.model, {}, adding=instance._state.adding, stamping=True)
+
+    def _validate(self, instance: Any, exclude: Any) -> None:
+        """Raises `ValidationError` if the series would refuse the row its number."""
+        if getattr(instance, self.attname):
+            return
+        try:
+            if not self.sources.is_due(stored := self._as_next_saved(instance)):
+                return
+            used = self.sources.arguments(stored)
+        except UNREADABLE:
+            return  # A view may set the tenant only after its form is valid.
+        try:
+            self._peek(used)
+        except (UnknownSeries, StorageError, Busy):
+            return  # That is no fault of what the user has typed.
+        except (DocumentRefused, SequenceExhausted, InvalidInput) as error:
+            date_field = self.sources.by_role["at"]
+            # A form refuses an error of a field that it does not have.
+            shown = {f.name for f in self.model._meta.fields if f.editable} - set(exclude or ())
+            of_date = date_field in shown and not isinstance(error, SequenceExhausted)
+            problem = ValidationError(str(error), code=error.code)
+            raise ValidationError({date_field if of_date else NON_FIELD_ERRORS: problem}) from None
+
     def _check_bulk_create(self, instance: Any) -> None:
         if getattr(instance, self.attname):
             refused = self._origins.is_unsafe(instance)
         else:
-            stored = as_stored(instance, self.model, {}, adding=True, stamping=True)
-            refused = self.sources.is_due(stored)
+            refused = self.sources.is_due(self._as_next_saved(instance))
         if refused:
             raise UsageError(
                 f"bulk_create cannot number {self}: save each row, or inside `atomic` give each "
@@ -127,6 +181,18 @@ class DocumentNumberField(models.CharField):  # type: ignore[misc]
             raise
         self._origins.note(instance, using)
         return updated
+
+    def _save_raw(
+        self, instance: Any, using: str, update_fields: Any, save_table: SaveTable
+    ) -> bool:
+        """A fixture takes no number. Nor does it take one away, as a revert to a draft would."""
+        if getattr(instance, self.attname):
+            return save_table(update_fields)
+        with transaction.atomic(using):
+            if (found := self._lock_row(instance, using)) and found[0]:
+                setattr(instance, self.attname, found[0])
+                self._origins.note(instance, using)
+            return save_table(update_fields)
 
     def _number_and_save(
         self, instance: Any, using: str, update_fields: Any, save_table: SaveTable
@@ -208,7 +274,7 @@ def _wrap(model: Any, field: DocumentNumberField) -> None:
     """
     original_save, original_load = model._save_table, model.from_db.__func__
     original_prepare, origins = model._prepare_related_fields_for_save, field._origins
-    own_refresh = vars(model).get("refresh_from_db")
+    own_refresh, own_clean = map(vars(model).get, ("refresh_from_db", "clean_fields"))
 
     def _save_table(
         self: Any,
@@ -222,9 +288,10 @@ def _wrap(model: Any, field: DocumentNumberField) -> None:
         def save_table(names: Any) -> bool:
             return bool(original_save(self, raw, cls, force_insert, force_update, using, names))
 
-        if cls is not field.model or (raw and not origins.is_uncommitted(self)):
+        if cls is not field.model:
             return save_table(update_fields)
-        return field._save(self, using, update_fields, save_table)
+        save = field._save_raw if raw and not origins.is_uncommitted(self) else field._save
+        return save(self, using, update_fields, save_table)
 
     def _prepare_related_fields_for_save(
         self: Any, operation_name: str, fields: Any = None
@@ -254,6 +321,12 @@ def _wrap(model: Any, field: DocumentNumberField) -> None:
             origins.note(self, self._state.db)
         return result
 
+    def clean_fields(self: Any, exclude: Any = None) -> None:
+        """A form leaves the field itself out, since it is not editable."""
+        clean = partial(own_clean, self) if own_clean else super(model, self).clean_fields
+        clean(exclude=exclude)
+        field._validate(self, exclude)
+
     model._save_table, model.from_db = _save_table, classmethod(from_db)
-    model.refresh_from_db = refresh_from_db
+    model.refresh_from_db, model.clean_fields = refresh_from_db, clean_fields
     model._prepare_related_fields_for_save = _prepare_related_fields_for_save

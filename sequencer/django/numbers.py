@@ -33,18 +33,26 @@ def issue(
     at: date | None = None,
     fields: FieldValues | None = None,
     using: str | None = None,
+    actor: Identifier | models.Model | None = None,
 ) -> DocumentNumber:
     """Take a number that is kept if the open transaction commits, and released if it does not.
 
-    Returns the number. An object that has a number gets that one again. Raises
-    `TransactionManagementError` outside `atomic`, and otherwise what `documents.issue` raises.
+    Returns the number. An object that has a number gets that one again. The audit shows `actor`.
+    Raises `TransactionManagementError` outside `atomic`, and else what `documents.issue` raises.
     """
     if isinstance(object_ref, models.Model):
         object_ref = ref_of(object_ref)
     alias, name = using or DEFAULT_DB_ALIAS, tenant_name(tenant)
     rows = TenantRows(alias, name, series)
     return issue_in_transaction(
-        alias, name, series, object_ref=object_ref, at=at, fields=fields, rows=rows
+        alias,
+        name,
+        series,
+        object_ref=object_ref,
+        at=at,
+        fields=fields,
+        rows=rows,
+        actor=tenant_name(actor),
     )[0]
 
 

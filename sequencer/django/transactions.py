@@ -26,7 +26,14 @@ from sequencer.orm.claims.table import Claim
 
 _WATCHER = "_sequencer_watcher"
 #: The methods of a connection that `_Watcher` wraps, each with its own method of the same name.
-WRAPPED = ("commit", "run_and_clear_commit_hooks", "rollback", "savepoint_rollback", "close")
+_WRAPPED = (
+    "commit",
+    "run_and_clear_commit_hooks",
+    "rollback",
+    "savepoint_commit",
+    "savepoint_rollback",
+    "close",
+)
 
 
 class _Watcher:
@@ -38,7 +45,7 @@ class _Watcher:
         self._pid = os.getpid()
         #: Whether the application commits by hand, so that Django runs no commit hooks.
         self._by_hand = False
-        for name in WRAPPED:
+        for name in _WRAPPED:
             original = vars(connection).get(name) or partial(_call, connection, name)
             setattr(connection, name, partial(getattr(self, name), original))
 
@@ -52,14 +59,14 @@ class _Watcher:
 
     def commit(self, original: Callable[[], None]) -> None:
         original()
-        if self._by_hand and (claimant := self._with_open_claims()):
-            claimant.finish(DjangoDatabase(self._connection))
+        if self._by_hand:
+            self._after_commit()
 
     def run_and_clear_commit_hooks(self, original: Callable[[], None]) -> None:
         """Autocommit is on again here, and the application's hooks find the numbers committed."""
         try:
-            if not self._connection.in_atomic_block and (claimant := self._with_open_claims()):
-                claimant.finish(DjangoDatabase(self._connection))
+            if not self._connection.in_atomic_block:
+                self._after_commit()
         finally:
             original()
 
@@ -68,6 +75,13 @@ class _Watcher:
         if claimant := self._with_open_claims():
             closed = self._connection.connection is None
             claimant.finish(DjangoDatabase(self._connection), apart=closed, rolled_back=True)
+
+    def savepoint_commit(self, original: Callable[[str], None], sid: str) -> None:
+        """A `TestCase` commits nothing, so the end of the application's own block stands for it."""
+        original(sid)
+        blocks, claimant = self._connection.atomic_blocks, self._claimant
+        if claimant and claimant.voiding and blocks and all(b._from_testcase for b in blocks):
+            claimant.finish_voids(DjangoDatabase(self._connection))
 
     def savepoint_rollback(self, original: Callable[[str], None], sid: str) -> None:
         original(sid)
@@ -86,6 +100,18 @@ class _Watcher:
             if claimant and database and closed:
                 claimant.finish(database, apart=True)
 
+    def _after_commit(self) -> None:
+        if (claimant := self._claimant) and self._pid == os.getpid():
+            # A read of ours ends in a commit too, which must not come back here.
+            by_hand, self._by_hand = self._by_hand, False
+            try:
+                if claimant.open:
+                    claimant.finish(DjangoDatabase(self._connection))
+                if claimant.voiding:
+                    claimant.finish_voids(DjangoDatabase(self._connection))
+            finally:
+                self._by_hand = by_hand
+
     def _with_open_claims(self) -> Claimant | None:
         claimant = self._claimant
         return claimant if claimant and claimant.open and self._pid == os.getpid() else None
@@ -96,10 +122,14 @@ def _call(connection: Any, name: str, *arguments: Any) -> Any:
     return getattr(type(connection), name)(connection, *arguments)
 
 
-def claimant_of(using: str) -> Claimant:
-    """For the `atomic` block that is open on this database."""
+def require_installed() -> None:
     if not apps.is_installed("sequencer.django"):
         raise UsageError('add "sequencer.django" to INSTALLED_APPS, and run `migrate`')
+
+
+def claimant_of(using: str) -> Claimant:
+    """For the `atomic` block that is open on this database."""
+    require_installed()
     connection = connections[using]
     if not connection.in_atomic_block:
         raise TransactionManagementError(

@@ -98,6 +98,8 @@ class ReserveClaimed(DocumentOperation, frozen=True):
     locked: bool = False
     #: Whether it has done what it can about the unsettled reservations and an unused period.
     settled: bool = False
+    #: For a plain counter, which commits in order and needs no definition: its first value.
+    counting_from: int | None = None
 
     def __post_init__(self) -> None:
         check_text("claims table", self.claims_table, longest=64)
@@ -121,11 +123,13 @@ class ReserveClaimed(DocumentOperation, frozen=True):
             raise ReservationRefused(f"claim {self.claim} has been used before")
         if self.style:
             await self.style.define(draft)
-        series = await read_series(draft, key)
-        if self.definition and series.source != "tenant" and key not in draft.settings.series:
-            series = await define(draft, key, self.definition, "settings")
+        series = await carry_definition(draft, key, self.definition)
+        if self.counting_from and series.definition is None:
+            series = await define(draft, key, Definition("{0}", first=self.counting_from), "simple")
         definition = definition_of(draft, key, series)
-        ordered = definition.chronological
+        if self.counting_from:
+            require_plain_counter(key, definition)
+        ordered = definition.chronological or self.counting_from
         if ordered and not self.locked:
             return {"needs_lock": True}
         if not self.settled:
@@ -164,6 +168,22 @@ class ReserveClaimed(DocumentOperation, frozen=True):
                 f"{number.series!r}"
             )
         return _offer(draft, number, (await stored_series(draft, number.series)).definition)
+
+
+async def carry_definition(draft: Draft, key: str, definition: Definition | None) -> Series:
+    """The series, with the caller's definition in force unless tenant or server have their own."""
+    series = await read_series(draft, key)
+    if definition and series.source != "tenant" and key not in draft.settings.series:
+        return await define(draft, key, definition, "settings")
+    return series
+
+
+def require_plain_counter(key: str, definition: Definition) -> None:
+    if definition.reset != "never":
+        raise DocumentRefused(
+            f"series {key!r} starts again {definition.reset}, so its counters would repeat as "
+            "plain integers; use `issue`, or a counter of another name"
+        )
 
 
 def _offer(draft: Draft, number: NumberChange, definition: Definition | None) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The calls of `sequencer.sqlalchemy`."""
 
+from collections.abc import Callable, Iterable, Sequence
 from datetime import date
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -12,9 +13,12 @@ from sequencer.app.app import App
 from sequencer.documents.arguments import FieldValues, Ref
 from sequencer.documents.results import DocumentNumber
 from sequencer.errors import UsageError
-from sequencer.inputs import Identifier
+from sequencer.inputs import Identifier, check_identifier
 from sequencer.orm.claims.issuer import DEFAULT_TTL_SECONDS, Issuer, check_log
+from sequencer.orm.reconciling.reconciler import Reconciled, Reconciler
+from sequencer.series.definitions import check_series_key
 from sequencer.sqlalchemy.database import AlchemyDatabase
+from sequencer.sqlalchemy.rows import checked_rows
 from sequencer.sqlalchemy.sessions import claimant_for
 from sequencer.sqlalchemy.urls import log_url
 
@@ -56,12 +60,13 @@ class Numbers:
         at: date | None = None,
         fields: FieldValues | None = None,
         mapper: Any = None,
+        actor: Identifier | None = None,
     ) -> DocumentNumber:
         """Take a number that is kept if the session commits, and released if it does not.
 
         `mapper` is the document's class, for a session with several databases. Returns the number.
-        An object that has a number gets that one again. Raises `UsageError` in autocommit, and
-        otherwise what `documents.issue` raises.
+        An object that has a number gets that one again. The audit shows `actor`. Raises
+        `UsageError` in autocommit, and otherwise what `documents.issue` raises.
         """
         session = session() if isinstance(session, scoped_session) else session
         if not isinstance(session, Session):
@@ -76,7 +81,7 @@ class Numbers:
         database = AlchemyDatabase(connection)
         claimant = claimant_for(session, connection, self._issuer)
         return claimant.issue(
-            database, tenant, series, object_ref=object_ref, at=at, fields=fields
+            database, tenant, series, object_ref=object_ref, at=at, fields=fields, actor=actor
         )[0]
 
     async def issue_async(
@@ -89,12 +94,58 @@ class Numbers:
         at: date | None = None,
         fields: FieldValues | None = None,
         mapper: Any = None,
+        actor: Identifier | None = None,
     ) -> DocumentNumber:
         """`issue` for an `AsyncSession`. It returns and raises the same."""
         session = session() if callable(session) else session  # An `async_scoped_session`.
         return await session.run_sync(
-            self.issue, tenant, series, object_ref=object_ref, at=at, fields=fields, mapper=mapper
+            self.issue,
+            tenant,
+            series,
+            object_ref=object_ref,
+            at=at,
+            fields=fields,
+            mapper=mapper,
+            actor=actor,
         )
+
+    def peek(
+        self,
+        tenant: Identifier,
+        series: str,
+        *,
+        at: date | None = None,
+        fields: FieldValues | None = None,
+    ) -> str:
+        """Return the number that `issue` would give now. Somebody else may take it. It blocks."""
+        return self._issuer.peek(tenant, series, at, fields)
+
+    def reconcile(
+        self,
+        series: str,
+        rows: Callable[[], Iterable[Sequence[Any]]] | Iterable[Sequence[Any]],
+        *,
+        tenant: Identifier | None = None,
+        adopt: bool = False,
+        dry_run: bool = False,
+        ignore_other_formats: bool = False,
+    ) -> Reconciled:
+        """Compare all rows of a series, or of one tenant's, with the log. It blocks.
+
+        Each row is a tenant and a number, then perhaps a date, and then perhaps an `object_ref`.
+        Beside writers, give a function that runs the query: the rows must be read after the log.
+        `adopt` brings in the rows that the log lacks. Raises `InvalidInput` for a malformed row.
+        """
+        key = check_series_key(series)
+        reconciler = Reconciler(
+            issuer=self._issuer,
+            series=[key],
+            tenants=None if tenant is None else [check_identifier("tenant", tenant)],
+            adopt=adopt,
+            dry_run=dry_run,
+            ignore_other_formats=ignore_other_formats,
+        )
+        return reconciler.run(checked_rows(key, rows))
 
     def reclaim(self, bind: Engine | Connection) -> int:
         """Settle every open reservation whose transaction in this database has ended.

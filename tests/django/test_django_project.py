@@ -24,6 +24,20 @@ from billing.tests import new_invoice
 def test_from_1(request, kind, again, db):
     request.getfixturevalue(kind)
     assert new_invoice().number == "INV-2026-0001"
+
+def test_rest_framework_answers_400(db):
+    import sequencer.django
+    from billing.models import Invoice
+    from rest_framework.decorators import api_view
+    from rest_framework.test import APIRequestFactory
+
+    @api_view(["POST"])
+    def create(request):
+        Invoice.objects.create(org_id="acme", date="2025-03-01", total=1)
+
+    sequencer.django.connection().documents.close_period("acme", "invoice", "2025")
+    response = create(APIRequestFactory().post("/"))
+    assert (response.status_code, "is closed" in response.data[0]) == (400, True)
 """
 PROJECTORS = """
 from billing.models import Invoice
@@ -62,10 +76,10 @@ def test_tests_start_from_1_and_leave_the_real_log_alone(python):
     python("manage.py", "migrate")
     assert "-0001\n" in python("manage.py", "shell", "-c", CREATE)
     output = python("manage.py", "test", "billing")
-    assert "Ran 6 tests" in output
+    assert "Ran 9 tests" in output
     assert "stays open" not in output
     plugins = ["--disable-plugin-autoload", "-p", "pytest_django.plugin"]
-    assert "10 passed" in python("-m", "pytest", *plugins, "billing/tests.py", "test_style.py")
+    assert "14 passed" in python("-m", "pytest", *plugins, "billing/tests.py", "test_style.py")
     in_a_shell = f"import django.test.utils as u; u.setup_test_environment(); {CREATE}"
     assert "is the real database" in python("manage.py", "shell", "-c", in_a_shell, fails=True)
     assert "-0002\n" in python("manage.py", "sequencer", "documents", "peek", "acme", "invoice")

@@ -2,6 +2,7 @@
 
 from datetime import date
 
+from django.contrib.auth.models import User
 from django.db import transaction
 from django.test import TestCase, TransactionTestCase
 
@@ -33,8 +34,32 @@ class Numbers(TestCase):
         found = sequencer.django.connection().documents.find("acme", "invoice", number.value)
         self.assertEqual((found.counter, found.status), (1, "committed"))
 
+    def test_a_void_number_is_not_issued_again(self):
+        invoice = new_invoice()
+        with transaction.atomic():
+            sequencer.django.void(invoice, reason="wrong customer")
+            invoice.delete()
+        self.assertEqual(new_invoice().number, "INV-2026-0002")
+
+    def test_a_plain_counter(self):
+        with transaction.atomic():
+            ticket = sequencer.django.get_next_value("tickets", initial_value=1000)
+        self.assertEqual(ticket, 1000)
+
     def test_the_first_invoice(self):
         self.assertEqual(new_invoice().number, "INV-2026-0001")
+
+
+class Admin(TestCase):
+    def add(self, day):
+        form = {"org_id": "acme", "date": day, "total": 10}
+        return self.client.post("/admin/billing/invoice/add/", form, follow=True)
+
+    def test_the_list_shows_the_number_and_the_form_a_closed_period(self):
+        self.client.force_login(User.objects.create_superuser("admin"))
+        sequencer.django.connection().documents.close_period("acme", "invoice", "2025")
+        self.assertContains(self.add("2025-03-01"), "is closed")
+        self.assertContains(self.add("2026-03-01"), "INV-2026-0001")
 
 
 class AfterTestData(TestCase):

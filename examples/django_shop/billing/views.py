@@ -1,3 +1,4 @@
+from django.contrib import admin
 from django.core.exceptions import BadRequest
 from django.http import JsonResponse
 from django.urls import path
@@ -14,4 +15,4 @@ def create_invoice(request):
     return JsonResponse({"number": invoice.number}, status=201)
 
 
-urlpatterns = [path("invoices", create_invoice)]
+urlpatterns = [path("invoices", create_invoice), path("admin/", admin.site.urls)]

@@ -9,7 +9,6 @@
 Whoever takes the series' next number does step 5 for any reservation that is overdue.
 """
 
-import time
 from collections import ChainMap
 from collections.abc import Callable, Iterable
 from datetime import date, datetime
@@ -45,7 +44,9 @@ from sequencer.orm.claims.issuer import Issuer
 from sequencer.orm.claims.log import never_failing
 from sequencer.orm.claims.settler import GONE, find_fates, read_claims
 from sequencer.orm.claims.table import Claim, ClaimsTable
+from sequencer.orm.claims.voids import complete_voids, request_void
 from sequencer.orm.database import Database
+from storage_adapters.clocks import monotonic
 from storage_adapters.loggers import logger
 
 MAX_CLASHES = 50
@@ -88,6 +89,10 @@ class Claimant:
         #: For each series and day, an open claim for which others' claims were settled already.
         self._prepared: dict[object, UUID] = {}
         self._busy = False
+        #: Who asks for the number that is being taken.
+        self._actor: str | None = None
+        #: The schemas in which the transaction has asked for a void.
+        self.voiding: set[str] = set()
 
     def issue(
         self,
@@ -99,17 +104,26 @@ class Claimant:
         at: date | None = None,
         fields: FieldValues | None = None,
         style: NextSequence | None = None,
+        counting_from: int | None = None,
         rows: OwnRows | None = None,
+        actor: Identifier | None = None,
     ) -> Issued:
         """The number, and its claim unless the object had that number before."""
         tenant = check_identifier("tenant", tenant)
         reserve = reserve_operation(series, self.issuer.ttl_seconds, at, fields)
         ref = None if object_ref is None else check_object_ref(object_ref)
-        definition = self.issuer.definitions.get(reserve.series)
+        self._actor = None if actor is None else check_identifier("actor", actor)
+        definition = self.issuer.carried(reserve.series)
         topic = (tenant, reserve.series, same_day_everywhere(at), rows and rows.key)
         for _ in range(MAX_CLASHES):
             request = ReserveClaimed(
-                "not known yet", new_claim_id(), reserve, ref, style, definition=definition
+                "not known yet",
+                new_claim_id(),
+                reserve,
+                ref,
+                style,
+                definition=definition,
+                counting_from=counting_from,
             )
             if issued := self._attempt(ClaimsTable(database), tenant, request, rows, topic):
                 return issued
@@ -117,6 +131,16 @@ class Claimant:
             f"the log has offered {MAX_CLASHES} numbers of series {series!r} in a row that tenant "
             f"{tenant!r} has in the application's database already. {REMEDY}"
         )
+
+    def void(self, table: ClaimsTable, number: OfferedNumber, reason: str) -> None:
+        """Make a number void if the transaction commits."""
+        self.voiding.add(request_void(table, number, reason, self.issuer.log.timeout_seconds))
+
+    def finish_voids(self, database: Database) -> None:
+        """After the transaction, and after `finish`. A failure is only logged."""
+        while self.voiding:
+            with never_failing(database):
+                complete_voids(database, self.voiding.pop(), self._settler)
 
     def note_new_transaction(self) -> None:
         """The last one ended unseen, so the next number settles its claims first."""
@@ -292,11 +316,11 @@ class Claimant:
         return found is not None and found.status not in ("cancelled", "expired")
 
     def _ask(self, database: Database, tenant: str, request: ReserveClaimed) -> Offer:
-        log, began = self.issuer.log, time.monotonic()
+        log, began = self.issuer.log, monotonic()
         try:
-            offer: Offer = self._settler.ask(database, tenant, request)
+            offer: Offer = self._settler.ask(database, tenant, request, actor=self._actor)
         except (Busy, OutcomeUnknown, Unavailable) as error:
-            silent = time.monotonic() - began > log.timeout_seconds / 2
+            silent = monotonic() - began > log.timeout_seconds / 2
             if silent and log.on_postgres and database.dialect == "postgresql":
                 error.args = (f"{error}. {_FULL_POOL}",)
             raise

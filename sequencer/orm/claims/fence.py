@@ -22,7 +22,7 @@ from storage_adapters.events.document_changes import Definition, ObjectRef
 
 REMEDY = (
     "If the log is the wrong one, connect the right one. If it is lost or was never told, run "
-    "`manage.py reconcile_numbers --adopt`, or `Numbers.reconcile(rows, adopt=True)`"
+    "`manage.py reconcile_numbers --adopt`, or `Numbers.reconcile` with `adopt=True`"
 )
 # Version 0.2 sets no fence, and deletes a claim after so long.
 _KEPT_BY_0_2_SECONDS = 7 * 86_400

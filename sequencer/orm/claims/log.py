@@ -41,9 +41,11 @@ class Log:
         #: By process ID, the commands that nobody waits for.
         self._posted: dict[int, set[asyncio.Task[None]]] = {}
 
-    def send(self, tenant: str, operation: Operation) -> bytes:
-        """Run an operation, and return its result as JSON."""
-        return call_through(self._connection, lambda seq: send_operation(seq, tenant, operation))
+    def send(self, tenant: str, operation: Operation, **caller: object) -> bytes:
+        """Run an operation, and return its result as JSON. `caller` may hold its `actor`."""
+        return call_through(
+            self._connection, lambda seq: send_operation(seq, tenant, operation, **caller)
+        )
 
     def post(self, tenant: str, operation: Operation) -> None:
         """Queue an operation, so that it can share a turn at the log with the process's next one.

@@ -87,8 +87,8 @@ class Settler:
     def __init__(self, log: Log) -> None:
         self._log = log
 
-    def ask(self, database: Database, tenant: str, operation: Operation) -> Any:
-        answer = database.wait_for(lambda: self._log.send(tenant, operation))
+    def ask(self, database: Database, tenant: str, operation: Operation, **caller: object) -> Any:
+        answer = database.wait_for(lambda: self._log.send(tenant, operation, **caller))
         return msgspec.json.decode(answer, type=result_type(type(operation)))
 
     def tell(

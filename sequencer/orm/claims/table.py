@@ -76,6 +76,10 @@ class ClaimsTable:
         # A reservation must not name an identity that is rolled back.
         return database.apart(store, wait_seconds)
 
+    def known_identity(self) -> Identity | None:
+        """Without writing. None if it has not been stored yet."""
+        return identity_of(self.database, look_at(self.database, self._schema))
+
     def find_identity(self) -> Identity | None:
         """Outside a transaction. None if no reservation can name this table."""
         seen = look_at(self.database, self._schema)
@@ -114,7 +118,7 @@ class ClaimsTable:
 
     def lock_series(self, tenant: str, series: str, wait_seconds: float) -> None:
         """Wait for the series' row, and hold it until the transaction ends."""
-        key = "x" + digest(tenant, series)[:31]
+        key = _lock_key(tenant, series)
         row, statement = new_row(key, "lock", {}), insert(self.name)
         if not self.database.is_mysql:
             self._run(f"{statement} ON CONFLICT (id) DO UPDATE SET kind = 'lock'", *row)
@@ -130,6 +134,14 @@ class ClaimsTable:
         if not self._has(key):
             self.database.apart(create, wait_seconds)
         self._run(f"{statement} {self._unless_present}", *row)
+
+    def require_unlocked(self, tenant: str, series: str) -> None:
+        """Take the series' lock, or raise the driver's error at once. SQLite has no such call."""
+        if self.database.dialect != "sqlite":
+            query = f"SELECT 1 FROM {self.name} WHERE id = %s FOR UPDATE NOWAIT"
+            # On MariaDB, a locking read of a row that is absent would lock the gap.
+            if self._has(key := _lock_key(tenant, series)):
+                self._run(query, key)
 
     def read(self, ids: Sequence[UUID], *, latest: bool = False) -> dict[UUID, Row]:
         rows = {}
@@ -152,7 +164,7 @@ class ClaimsTable:
         """
         database = self.database
         with database.transaction(), self._waiting_at_most(wait_seconds):
-            if identity_of(database, look_at(database, self._schema)) != claims[0].table:
+            if self.known_identity() != claims[0].table:
                 return {}
             values: list[Any] = []
             for claim in sorted(claims):  # Two who bury the same claims then cannot deadlock.
@@ -187,6 +199,10 @@ class ClaimsTable:
 
     def _has(self, key: str) -> bool:
         return bool(self._run(f"SELECT 1 FROM {self.name} WHERE id = %s", key))
+
+
+def _lock_key(tenant: str, series: str) -> str:
+    return "x" + digest(tenant, series)[:31]
 
 
 def object_in(content: str) -> ObjectRef | None:

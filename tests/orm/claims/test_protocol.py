@@ -23,9 +23,9 @@ STEPS = ("claimed", "reserved", "saved", "committed")
 
 @contextmanager
 def intercepting(shop, before=lambda operation: None, after=lambda operation, result: None):
-    def send(tenant, operation):
+    def send(tenant, operation, **caller):
         before(operation)
-        result = original(tenant, operation)
+        result = original(tenant, operation, **caller)
         after(operation, result)
         return result
 

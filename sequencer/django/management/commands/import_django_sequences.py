@@ -8,11 +8,10 @@ from django.core.management.base import BaseCommand, CommandError
 from django.db import DEFAULT_DB_ALIAS, connections
 
 from sequencer.api.documents import GLOBAL_TENANT
+from sequencer.django.counters import OLD_TABLE
 from sequencer.django.numbers import connection
 from sequencer.documents.results import ImportedCounter
 from sequencer.errors import SequencerError
-
-_TABLE = "sequences_sequence"
 
 
 class Command(BaseCommand):  # type: ignore[misc]
@@ -59,10 +58,12 @@ def _counters(database: str, pattern: re.Pattern[str], tenant: str | None) -> li
     if database not in connections:
         raise CommandError(f"settings.DATABASES has no {database!r}")
     source = connections[database]
-    if _TABLE not in source.introspection.table_names():
-        raise CommandError(f"the database {database!r} has no table {_TABLE}")
+    if OLD_TABLE not in source.introspection.table_names():
+        raise CommandError(f"the database {database!r} has no table {OLD_TABLE}")
     with source.cursor() as cursor:
-        cursor.execute(f"SELECT name, {source.ops.quote_name('last')} FROM {_TABLE} ORDER BY name")
+        cursor.execute(
+            f"SELECT name, {source.ops.quote_name('last')} FROM {OLD_TABLE} ORDER BY name"
+        )
         rows = cursor.fetchall()
     counters = []
     for name, last in rows:

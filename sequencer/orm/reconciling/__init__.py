@@ -1,0 +1,1 @@
+"""Compares the application's rows with the log, and brings in those that the log lacks."""
