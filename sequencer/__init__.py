@@ -17,6 +17,7 @@ from sequencer.app.app import App
 from sequencer.app.transaction import Transaction
 from sequencer.app.transaction_documents import TransactionDocuments
 from sequencer.documents.followed import document_numbers
+from sequencer.documents.importing.imported_file import ImportedFile, ImportedStatus, LeftOutRow
 from sequencer.documents.reports.audit import AuditEntry
 from sequencer.documents.reports.report import PeriodReport
 from sequencer.documents.results import DocumentNumber, ImportedCounter, Reclaimed, Reservation
@@ -102,8 +103,11 @@ __all__ = [
     "HandlerTimeout",
     "IdempotencyConflict",
     "ImportedCounter",
+    "ImportedFile",
+    "ImportedStatus",
     "InvalidInput",
     "InvalidSeries",
+    "LeftOutRow",
     "LogDamaged",
     "LogMismatch",
     "LogNotFound",

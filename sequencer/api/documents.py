@@ -27,6 +27,7 @@ from sequencer.documents.arguments import (
     reserve_operation,
 )
 from sequencer.documents.importing.counter_import import preview_counter
+from sequencer.documents.importing.imported_file import ImportedFile
 from sequencer.documents.importing.importer import FileImport
 from sequencer.documents.importing.layout import Layout
 from sequencer.documents.importing.written_dates import DateOrder
@@ -355,7 +356,7 @@ class Documents(DocumentQueries):
         skip_irregular: bool = False,
         actor: Identifier | None = None,
         trace_id: Identifier | None = None,
-    ) -> list[ImportedCounter]:
+    ) -> ImportedFile:
         """Import a CSV file or a workbook of counters or of past documents, and return the results.
 
         Counters have the columns tenant, series, last and maybe period, and each row gets a result,

@@ -92,7 +92,7 @@ async def import_counters(
             f"{len(counters):,} rows: {raised:,} {'to raise' if dry_run else 'raised'}, "
             f"{len(counters) - raised:,} that far already. --csv or --json lists each row."
         )
-    for line in _summary(cast(ImportedFile, counters)):
+    for line in _summary(counters):
         (say_hint if as_json or as_csv else say)(line)
     if undefined := [counter for counter in counters if not counter.defined]:
         logger.warning(

@@ -26,6 +26,8 @@ def is_ours(thing):
 
 
 def types_in(hint):
+    if isinstance(hint, type) and issubclass(hint, list):  # It stands in for a plain list.
+        [hint] = getattr(hint, "__orig_bases__", [list])
     if isinstance(kind := typing.get_origin(hint) or hint, type) and is_ours(kind):
         yield kind
     for part in typing.get_args(hint):

@@ -10,6 +10,8 @@ from sequencer.documents.results import ImportedCounter
 
 
 class LeftOutRow(Struct, frozen=True, gc=False):
+    """A row whose number fits no format, or is empty."""
+
     line: int
     tenant: str
     series: str
@@ -17,6 +19,8 @@ class LeftOutRow(Struct, frozen=True, gc=False):
 
 
 class ImportedStatus(Struct, frozen=True):
+    """How the documents with one status were taken."""
+
     #: The status as the file writes it.
     text: str
     taken_as: Literal["committed", "void"]
