@@ -7,15 +7,17 @@ from functools import partial
 from time import sleep
 from typing import NamedTuple
 
-from benchmarks import peers, processes
+from benchmarks import peers, processes, product
 from benchmarks.bench import Bench, new_name
 from benchmarks.load import BlockingTake, Sample
 from testbed.http_server import ServerProcess
+from testbed.shared_writers import shared_writers
 
 _PROCESSES = 16
 _WORK = {
     "sequences": "django-sequences",
     "claims": "`sequencer.django`",
+    "shared": "`sequencer.django`, through the shared writer",
     "server": "`sequencer.django`, through a server",
 }
 
@@ -39,19 +41,25 @@ def yardstick(name: str) -> str:
 
 
 async def measure(bench: Bench, name: str) -> list[Sample]:
-    case, log_name, log = CASES[name], new_name(), None
+    case, log_name = CASES[name], new_name()
+    log = writers_folder = None
     await asyncio.to_thread(peers.migrate_django, bench.postgres)
     with ExitStack() as stack:
         if case.source == "server":
             log = stack.enter_context(ServerProcess(bench.postgres, name=log_name)).url
-        connect = partial(_connect, case, bench.postgres, log, log_name)
+        elif case.source == "shared":
+            writers_folder = stack.enter_context(shared_writers()).temporary_folder
+        connect = partial(_connect, case, bench.postgres, log, log_name, writers_folder)
         found = processes.drive(connect, _PROCESSES, 1, bench.scale.seconds)
     return [(name + suffix, value) for suffix, value in found]
 
 
 @contextmanager
-def _connect(case: Case, database: str, log: str | None, name: str) -> Iterator[BlockingTake]:
+def _connect(
+    case: Case, database: str, log: str | None, name: str, writers_folder: str | None
+) -> Iterator[BlockingTake]:
     settings = {"name": name, "series": {"invoice": {"format": "INV-{0000}"}}}
+    settings |= product.shared_writer_in(writers_folder)
     peers.set_up_django(database, SEQUENCER=settings | ({"log": log} if log else {}))
     from django.db import transaction
     from sequences import get_next_value

@@ -15,13 +15,24 @@ from chaos.on_kafka import OnKafka
 from chaos.on_postgres import OnPostgres
 from chaos.on_redis import OnRedis
 from chaos.on_server import OnServer
+from chaos.on_shared_writer import OnSharedWriter
 from chaos.on_sqlite import OnSqlite
 from chaos.on_standby import OnStandby
 from chaos.report import render
 from chaos.stage import Result, Stage, play
 from testbed.errors import SetupError
 
-_KINDS = (OnKafka, OnPostgres, OnStandby, OnRedis, OnSqlite, OnServer, OnSqlalchemy, OnDjango)
+_KINDS = (
+    OnKafka,
+    OnPostgres,
+    OnStandby,
+    OnRedis,
+    OnSqlite,
+    OnServer,
+    OnSharedWriter,
+    OnSqlalchemy,
+    OnDjango,
+)
 _STAGES: dict[str, type[Stage]] = {kind.name: kind for kind in _KINDS}
 _ENDINGS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGALRM)
 

@@ -143,6 +143,7 @@ async def main(journal: int, orders: Orders) -> None:
     options: dict[str, Any] = {
         "partitions": orders.partitions,
         "timeout_seconds": orders.timeout_seconds,
+        "shared_writer": orders.shared_writer,
     }
     connection: AbstractAsyncContextManager[Commands] = (
         sequencer.Client(orders.log, **options)

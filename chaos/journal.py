@@ -21,6 +21,7 @@ class Orders(Struct):
     timeout_seconds: float
     #: For an embedded writer whose store is not beside its log.
     store: str | None = None
+    shared_writer: bool = False
 
 
 class Line(Struct, array_like=True, gc=False):

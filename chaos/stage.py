@@ -49,6 +49,7 @@ class Stage(ABC):
     expected_errors: ClassVar[tuple[str, ...]] = ("Busy", "OutcomeUnknown")
     #: Shorter than most outages, so that callers meet those errors.
     timeout_seconds: ClassVar[float] = 1.0
+    shared_writer: ClassVar[bool] = False
 
     log: str
     store: str | None = None
@@ -151,6 +152,7 @@ def _start_load(stack: ExitStack, stage: Stage, seed: int, patience_seconds: flo
             successor=False,
             store=stage.store,
             timeout_seconds=stage.timeout_seconds,
+            shared_writer=stage.shared_writer,
         )
         clients.append(client := ClientProcess(directory, orders, stage.client_module))
         stack.callback(client.kill)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, Unpack
 from projections.numbers import MAX_NUMBER
 from sequencer.api.commands import Commands
 from sequencer.api.settings import ConnectOptions, ConnectSettings
+from sequencer.api.shared_writer.hint import TurnWaits
 from sequencer.api.shared_writer.keeper import SharedWriter, wants_shared_writer
 from sequencer.api.transports.base import ConnectionTransport
 from sequencer.api.transports.embedded import open_embedded
@@ -157,7 +158,8 @@ async def _open(
     if access is not Access.READ and wants_shared_writer(log, store, given):
         server = SharedWriter(log, store, app, given)
     elif not names_server(log):
-        return Connection(await open_embedded(access, log, store, app, settings))
+        on_turn_wait = None if settings.shared_writer else TurnWaits().note
+        return Connection(await open_embedded(access, log, store, app, settings, on_turn_wait))
     transport = HttpTransport(server, given, AsyncWire(settings.max_queued_commands))
     await transport.open(app)
     return Connection(transport)

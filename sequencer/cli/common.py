@@ -104,6 +104,7 @@ class Invocation:
                 if not or_empty:
                     raise
                 blank = settings | {"log": "memory://", "store": None, "create": True}
+                blank["shared_writer"] = False
                 seq = await stack.enter_async_context(connect(**blank))
             yield seq
 

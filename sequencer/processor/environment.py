@@ -21,3 +21,5 @@ class Environment(Struct, frozen=True):
     #: Seconds since the epoch.
     clock: Callable[[], float] = wall_clock
     random: Random = SystemRandom()
+    #: It is told when each wait for a turn began and ended, by the event loop's clock.
+    on_turn_wait: Callable[[float, float], None] | None = None

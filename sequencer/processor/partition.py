@@ -146,7 +146,10 @@ class Partition:
             with suppress(Behind):
                 await read_ahead(self._state, self._environment, commands)
             first = max(1, self._state.head.offset - 1)
+            asked = self._loop.time()
             async with self._log.turn(self.number, first, self._replay) as tail:
+                if self._environment.on_turn_wait:
+                    self._environment.on_turn_wait(asked, self._loop.time())
                 before_the_tail = commands[-1]
                 commands = self._queue.front(MAX_COMMANDS)
                 await self._replay(tail)

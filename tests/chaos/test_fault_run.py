@@ -210,6 +210,7 @@ def working_folders():
     [
         ("sqlite", 2),
         ("server", 2),
+        ("shared", 2),
         pytest.param("sqlalchemy", 4, marks=pytest.mark.servers),
         pytest.param("django", 4, marks=pytest.mark.servers),
         pytest.param("postgres", 2, marks=pytest.mark.servers),

@@ -16,6 +16,7 @@ from sqlalchemy.orm import Session
 
 import sequencer
 from sequencer.sqlalchemy import Numbers
+from testbed.shared_writers import shared_writers
 from tests.orm.shops import SETTINGS, Rollback, create_mariadb, new_name
 from tests.orm.sqlalchemy_shop import metadata, sales, with_driver
 
@@ -38,6 +39,20 @@ def engine(tmp_path):
 
 def statuses(numbers):
     return [each.status for each in numbers.connection.documents.numbers("acme", "invoice")]
+
+
+def test_the_shared_writer_commits_and_releases_numbers(engine, url_of):
+    with (
+        shared_writers() as writers,
+        closing(Numbers(url_of("sqlite"), shared_writer=True, **SETTINGS)) as numbers,
+    ):
+        counters = []
+        for end in (Session.commit, Session.rollback, Session.commit):
+            with Session(engine) as session:
+                counters.append(numbers.issue(session, "acme", "invoice").counter)
+                end(session)
+        assert (counters, statuses(numbers)) == ([1, 2, 2], ["committed"] * 2)
+        assert len(writers.serving) == 1
 
 
 async def test_async_sessions_that_use_up_their_pool_leave_no_gap(new_database, numbers):

@@ -1,8 +1,10 @@
 """Runs the commands in this process, on a command processor of its own."""
 
 import asyncio
-from collections.abc import AsyncGenerator, Awaitable
+from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import AsyncExitStack, aclosing
+
+from msgspec.structs import replace
 
 from sequencer.api.transports.base import ConnectionTransport
 from sequencer.app.app import App, registry_of
@@ -78,10 +80,16 @@ class EmbeddedTransport(ConnectionTransport):
 
 
 async def open_embedded(
-    access: Access, log: str, store: str | None, app: App | None, settings: Settings
+    access: Access,
+    log: str,
+    store: str | None,
+    app: App | None,
+    settings: Settings,
+    on_turn_wait: Callable[[float, float], None] | None = None,
 ) -> EmbeddedTransport:
     registry = registry_of(app)
     environment = registry.environment(settings, read_only=access is Access.READ)
+    environment = replace(environment, on_turn_wait=on_turn_wait)
     async with AsyncExitStack() as stack:
         storage = open_storage(log, store, settings.options(access))
         processor = Processor(*await stack.enter_async_context(storage), environment)

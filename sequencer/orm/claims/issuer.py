@@ -63,7 +63,7 @@ class Issuer:
             key: connect[key] for key in ("series", "timezone") if key in connect
         }
         self._on_server = names_server(connect["log"])
-        self.log = Log(self.connection, connect["log"], connect.get("timeout_seconds"))
+        self.log = Log(self.connection, connect)
         self.settler = Settler(self.log)
         self._retry_at: dict[UUID, float] = {}
 

@@ -3,8 +3,9 @@
 import asyncio
 import multiprocessing.util
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 from sequencer.api.blocking.connection import BlockingConnection
 from sequencer.api.blocking.twins import call_through
@@ -31,13 +32,13 @@ def never_failing(database: Database | None = None) -> Iterator[None]:
 
 
 class Log:
-    def __init__(
-        self, connection: BlockingConnection, url: str, timeout_seconds: float | None
-    ) -> None:
-        self.timeout_seconds = timeout_seconds or Settings().timeout_seconds
+    def __init__(self, connection: BlockingConnection, arguments: Mapping[str, Any]) -> None:
+        """`arguments` are those that `connect_blocking` was given."""
+        url: str = arguments["log"]
+        self.timeout_seconds: float = arguments.get("timeout_seconds") or Settings().timeout_seconds
         self.on_postgres = url.startswith("postgres")
         self._connection = connection
-        self._embedded = not names_server(url)
+        self._embedded = not (names_server(url) or arguments.get("shared_writer"))
         #: By process ID, the commands that nobody waits for.
         self._posted: dict[int, set[asyncio.Task[None]]] = {}
 
@@ -50,7 +51,8 @@ class Log:
     def post(self, tenant: str, operation: Operation) -> None:
         """Queue an operation, so that it can share a turn at the log with the process's next one.
 
-        Later commands of this connection run after it. A server needs no turns, and is waited for.
+        Later commands of this connection run after it. A server or the shared writer needs no
+        turns, and is waited for.
         """
         if not self._embedded:
             self.send(tenant, operation)
