@@ -11,6 +11,7 @@ from functools import partial
 
 from chaos.failure import Failure
 from chaos.on_application import OnDjango, OnSqlalchemy
+from chaos.on_fence import OnFence
 from chaos.on_kafka import OnKafka
 from chaos.on_postgres import OnPostgres
 from chaos.on_redis import OnRedis
@@ -32,6 +33,7 @@ _KINDS = (
     OnSharedWriter,
     OnSqlalchemy,
     OnDjango,
+    OnFence,
 )
 _STAGES: dict[str, type[Stage]] = {kind.name: kind for kind in _KINDS}
 _ENDINGS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGALRM)

@@ -11,7 +11,8 @@ import pytest
 
 ROOT = Path(__file__).parents[2]
 # Public despite their look: in os, in named tuples, and in Django's models.
-PUBLIC = {"_exit", "_replace", "_asdict", "_fields", "_meta"}
+PUBLIC = {"_exit", "_replace", "_asdict", "_fields", "_make", "_meta", "_state"}
+PUBLIC |= {"_from_testcase"}  # Nothing else marks the transaction of a Django TestCase.
 PUBLIC |= {"_get_running_loop", "_set_running_loop"}  # They are in asyncio.__all__.
 
 
