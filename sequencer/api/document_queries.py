@@ -129,14 +129,17 @@ class DocumentQueries:
         *,
         since: date | None = None,
         until: date | None = None,
+        strict: bool = False,
     ) -> list[PeriodReport]:
         """Return what became of every counter, per series and period, from the log.
 
         `period` keeps that period and those within it. `since` and `until` keep the documents of
         those dates, both included. A lost event does not raise: its numbers show as `missing`.
+        They cannot show if no later number of their period is left, so with `strict` a lost event
+        raises `LogDamaged`, unless a resume has acknowledged it.
         """
         report = Report(Selection(period, since, until))
-        async for event in self._transport.events(check_optional("tenant", tenant), strict=False):
+        async for event in self._transport.events(check_optional("tenant", tenant), strict=strict):
             for change in event.documents:
                 if series in (None, change.series):
                     report.add(event.workspace, change)

@@ -2,6 +2,8 @@
 
 import datetime as dt
 from collections import defaultdict
+from contextlib import suppress
+from functools import partial
 from typing import Annotated
 
 import typer
@@ -23,9 +25,11 @@ from sequencer.documents.reports.audit import AuditEntry
 from sequencer.documents.reports.report import PeriodReport
 from sequencer.documents.reports.selection import Selection
 from sequencer.documents.results import DocumentNumber
+from sequencer.errors import LogDamaged, LogMismatch, LogNotFound, Unavailable
 from sequencer.inputs import unknown
 from storage_adapters.events.document_changes import ObjectRef
 from storage_adapters.loggers import logger
+from storage_adapters.urls import names_server
 
 Since = Annotated[str | None, typer.Option(help="Only documents of this ISO date or later.")]
 Until = Annotated[str | None, typer.Option(help="Only documents of this ISO date or earlier.")]
@@ -105,16 +109,44 @@ async def report(
     as_json: AsJson = False,
     as_csv: AsCsv = False,
 ) -> None:
-    """Account for every counter, per series and period. Exits 1 if any is missing."""
+    """Account for every counter, per series and period. Exits 1 if any is missing or lost."""
     first, last = parse_day("--since", since), parse_day("--until", until)
     async with invocation.look() as seq:
-        periods = await seq.documents.report(tenant, series, period, since=first, until=last)
+        read = partial(seq.documents.report, tenant, series, period, since=first, until=last)
+        try:
+            periods = await read(strict=True)
+        except LogDamaged:
+            # Lost events may have held a whole series, so they fail the report even without a gap.
+            periods = await read()
+            if not any(each.missing for each in periods):
+                if periods and not as_json:
+                    list_all(PeriodReport, periods, as_json, as_csv)
+                raise
+        if tenant is None:
+            await _require_whole_tail(invocation)
         list_all(PeriodReport, periods, as_json, as_csv)
         misspelt = not periods and await _warn_if_unknown(
             invocation, seq.documents, tenant, series, period
         )
     if (check and misspelt) or any(each.missing for each in periods):
         raise typer.Exit(EXIT_REFUSED)
+
+
+async def _require_whole_tail(invocation: Invocation) -> None:
+    """Only the store or the archive can show that the log's last events are gone.
+
+    Reading one tenant's events asks the store anyway, and a server's store is not ours to open.
+    """
+    if names_server(invocation.settings()["log"]):
+        return
+    async with invocation.admin() as admin:
+        with suppress(LogNotFound, Unavailable):  # The report itself needs no store.
+            for each in await admin.status():
+                if each.state == "mismatch":
+                    raise LogMismatch(
+                        f"partition {each.partition} of the log lacks events that the store or the "
+                        "archive has seen, so a report would miss them; run `sequencer verify`"
+                    )
 
 
 async def _warn_if_unknown(
