@@ -5,6 +5,9 @@ from projections.layout import Values, encode_value
 from storage_adapters.events.event import FIRST_EVENT_FORMAT, Event
 from storage_adapters.ports import Checkpoint, Flush
 
+#: Raise it when stored events begin to fold into other values. Older snapshots are then not used.
+FOLD_VERSION = 1
+
 
 def needs(event: Event) -> list[str]:
     """The keys that `apply` reads."""

@@ -30,6 +30,8 @@ _BUSY = _counter("busy_refusals", "Commands refused as Busy")
 _ACTUALIZATIONS = _counter("actualizations", "Replays from the checkpoint")
 _CONFLICTS = _counter("conflicts", "Appends lost to another writer")
 GAPS = Gauge("sequencer_gaps", "Unexplained holes that the last verify found", _LABELS)
+ARCHIVED = Gauge("sequencer_archive_offset", "The last PLog offset in the archive", _LABELS)
+ARCHIVE_AGE = Gauge("sequencer_archive_age_seconds", "Since the archive last grew", _LABELS)
 CRITICAL = Gauge("sequencer_critical_findings", "Critical findings of the last verify", _LABELS)
 
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
 from random import Random
@@ -13,6 +14,7 @@ from sequencer.processor.environment import Environment
 from sequencer.processor.processor import Processor
 from sequencer.processor.settings import Settings
 from simulation.application import Application
+from simulation.archive import Archiving
 from simulation.follower import Follower
 from simulation.history import require
 from simulation.logs import FaultyLog, FaultyPartition, kafka_log
@@ -41,13 +43,15 @@ class Cluster:
         application = Application(has_resolver=random.random() < 0.5)
         partitions = range(random.choice((1, 1, 1, 2, 3)))
         self._models = [Model(number, application) for number in partitions]
-        self._log = FaultyLog(world, self._models)
-        self._topic = [FaultyPartition(world, model) for model in self._models] if on_kafka else []
+        self._archiving = Archiving(world, self._models, self._open_live_log)
+        audit = self._archiving.audit_trim
+        self._log = FaultyLog(world, self._models, audit)
+        self._topic = [FaultyPartition(world, each, audit) for each in self._models if on_kafka]
         self._store = FaultyStore(world, lambda at, *rest: self._models[at].audit_counters(*rest))
         self._app = make_app(world, application)
         self._workload = Workload(world, application)
         writers = random.randint(2, 3) if world.has(Fault.RIVAL_WRITER) else 1
-        self._trust_level = random.randrange(2 if writers > 1 else 3)
+        self._trust_level = random.randrange(2 if writers > 1 or world.has_archive else 3)
         if self._trust_level == 2:
             # A writer that gives up on an append is its own rival while that append can land.
             world.rates.pop(Fault.LOG_FULL, None)
@@ -60,8 +64,12 @@ class Cluster:
         slots = range(len(self._skews))
         followed = world.random.random() < 0.3  # It makes a seed slower.
         follower = Follower(world, self._models, self._open_log) if followed else None
+        if world.has_archive:
+            self._archiving.start()
         writers = await asyncio.gather(*map(self._keep_running, slots))
         await world.stop_faults()
+        if world.has_archive:
+            await self._archiving.finish()
         for writer in writers:
             await self._require_resumed(writer)
         try:
@@ -147,6 +155,9 @@ class Cluster:
         return Processor(self._open_log(), store, environment)
 
     def _open_log(self) -> PLog:
+        return self._archiving.open_log() if self._world.has_archive else self._open_live_log()
+
+    def _open_live_log(self) -> PLog:
         return kafka_log(self._topic) if self._topic else self._log
 
     def _clock(self, slot: int) -> float:
@@ -185,19 +196,37 @@ class Cluster:
             require(not left, "reclaim leaves overdue reservations", left)
 
     async def _require_store_is_a_replay(self) -> None:
-        fresh = MemoryStore()
-        for store in (self._store, fresh):
-            processor = self._processor(0, store)
-            for model in self._models:
-                await processor.read(model.partition, [])
-            await processor.close()
+        stores = [await self._filled(self._store)]
+        if self._world.has_archive:
+            stores.append(await self._filled(MemoryStore()))
+            self._archiving.place.delete_snapshots()
+        replayed = await self._filled(MemoryStore())
         for model in self._models:
-            kept, replayed = (store.shares[model.partition] for store in (self._store, fresh))
-            for share in (kept, replayed):
-                offset = share.mark.checkpoint.offset
-                require(offset == len(model.events) + 1, "the store stays behind", offset)
-                model.audit_counters(offset, share.values)
-            _require_same(model, kept.values, replayed.values)
+            at = model.partition
+            for store in stores:
+                _require_same(model, store.shares[at].values, replayed.shares[at].values)
+
+    async def _filled(self, store: MemoryStore) -> MemoryStore:
+        """The store, once a new writer has brought it to the end of the log."""
+        processor = self._processor(0, store)
+        for model in self._models:
+            await _patiently(partial(processor.read, model.partition, []))
+        await processor.close()
+        for model in self._models:
+            share = store.shares[model.partition]
+            offset = share.mark.checkpoint.offset
+            require(offset == len(model.events) + 1, "the store stays behind", offset)
+            model.audit_counters(offset, share.values)
+        return store
+
+
+async def _patiently(call: Callable[[], Awaitable[object]]) -> None:
+    """Loading a snapshot page by page can outlast a short `timeout_seconds`."""
+    async with asyncio.timeout(RESUME_SECONDS):
+        while True:
+            with suppress(Busy):
+                await call()
+                return
 
 
 async def _insist(writer: Witness, workspace: str) -> None:

@@ -1,7 +1,7 @@
 """The two logs under faults. Each shows the model whatever lands in it."""
 
 import asyncio
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator, Callable, Sequence
 
 from simulation.loop import Violation, at_once
 from simulation.model import Model
@@ -13,12 +13,18 @@ from storage_adapters.kafka.raw_partition import Fetched
 from storage_adapters.memory import MemoryLog
 from storage_adapters.ports import Checkpoint
 
+#: Given a partition and the offset at which it is about to start, raises if that is wrong.
+TrimAudit = Callable[[int, int], None]
+
 
 class FaultyLog(MemoryLog):
     """A log with a conditional append, as on SQL. Its model is what the standby holds."""
 
-    def __init__(self, world: World, models: Sequence[Model]) -> None:
+    def __init__(self, world: World, models: Sequence[Model], audit: TrimAudit) -> None:
         super().__init__(len(models))
+        self._audit = audit
+        #: The entries before these offsets are trimmed, and are never shown.
+        self._starts = [1] * len(models)
         self._world = world
         self._models = models
         self._failovers = 0
@@ -36,6 +42,8 @@ class FaultyLog(MemoryLog):
         def land() -> Checkpoint | SequencerError | None:
             if failovers != self._failovers:
                 return OutcomeUnknown("the primary is gone")
+            if self._starts[partition] > max(1, after.offset - 1):
+                return None if after.offset == 1 else LogMismatch("the event is trimmed")
             try:
                 head = at_once(append(partition, after, entries, overwrite=overwrite))
             except LogMismatch as error:
@@ -58,6 +66,8 @@ class FaultyLog(MemoryLog):
     async def require_durable(self, partition: int, checkpoint: Checkpoint) -> None:
         await self._world.ask(Fault.LOG_SLOW, Fault.LOG_READ_FAILS)
         last = self.entries[partition][checkpoint.offset - 2 : checkpoint.offset - 1]
+        if checkpoint.offset <= self._starts[partition] > 1:
+            raise LogMismatch("the event is trimmed")
         if [entry.digest for entry in last] != [checkpoint.digest]:
             raise LogMismatch("the event was lost in a failover")
         if len(self._models[partition].raw) < checkpoint.offset - 1:
@@ -78,12 +88,30 @@ class FaultyLog(MemoryLog):
         self, partition: int, first: int, last: int | None = None, *, position: int | None = None
     ) -> AsyncGenerator[list[Entry], None]:
         await self._world.ask(Fault.LOG_SLOW, Fault.LOG_READ_FAILS)
-        rest = self.entries[partition][first - 1 : last]
+        rest = self.entries[partition][max(first, self._starts[partition]) - 1 : last]
         while rest:
             size = self._world.random.choice((1, 4, 1000))
             await self._world.ask(Fault.LOG_SLOW, Fault.LOG_READ_FAILS)
+            if rest[0].offset < self._starts[partition]:  # A trim has come between two pages.
+                rest = self.entries[partition][self._starts[partition] - 1 : last]
+                continue
             yield rest[:size]
             rest = rest[size:]
+
+    async def start(self, partition: int) -> int:
+        if self._world.has_archive:
+            await self._world.ask(Fault.LOG_SLOW, Fault.LOG_READ_FAILS)
+        return self._starts[partition]
+
+    async def trim(self, partition: int, kept: Checkpoint) -> None:
+        def land() -> None:
+            start = min(kept.offset - 1, self._starts[partition] + batch)
+            if start > self._starts[partition]:
+                self._audit(partition, start)
+                self._starts[partition] = start
+
+        batch = self._world.random.choice((1, 3, 1000))
+        await self._world.write(Fault.LOG_SLOW, land)
 
     async def head(self, partition: int) -> Checkpoint:
         await self._world.ask(Fault.LOG_SLOW, Fault.LOG_READ_FAILS)
@@ -97,8 +125,12 @@ class FaultyPartition:
 
     where = "the simulated topic"
 
-    def __init__(self, world: World, model: Model) -> None:
+    def __init__(self, world: World, model: Model, audit: TrimAudit) -> None:
         self.epoch = 0
+        self._audit = audit
+        self._start = 0
+        #: For each record, the offset that the next event had when it landed.
+        self._firsts: dict[int, int] = {}
         self._world = world
         self._model = model
         #: None is a gap in the offsets.
@@ -109,12 +141,24 @@ class FaultyPartition:
 
     async def fetch(self, position: int, max_bytes: int) -> Fetched:
         await self._world.ask(Fault.LOG_SLOW, Fault.LOG_READ_FAILS)
+        if position < self._start:
+            raise LogMismatch("the record is trimmed")
         values = self._values[position : position + self._world.random.choice((1, 4, 1000))]
         records = [(at, value) for at, value in enumerate(values, position) if value]
         return Fetched(records, position + len(values))
 
     async def start(self) -> int:
-        return 0
+        if self._world.has_archive:
+            await self._world.ask(Fault.LOG_SLOW, Fault.LOG_READ_FAILS)
+        return self._start
+
+    async def delete_before(self, position: int) -> None:
+        def land() -> None:
+            if position > self._start:
+                self._audit(self._model.partition, self._firsts[position])
+                self._start = position
+
+        await self._world.write(Fault.LOG_SLOW, land)
 
     async def end(self) -> int:
         await self._world.ask(Fault.LOG_SLOW, Fault.LOG_READ_FAILS)
@@ -129,6 +173,7 @@ class FaultyPartition:
         if self._world.fires(Fault.LEADER_CHANGE):
             self.epoch += 1
             self._values += [None] * self._world.random.randrange(3)
+        self._firsts[len(self._values)] = len(self._model.events) + 1
         self._values.append(value)
         self._world.note("record", self._model.partition, len(self._values) - 1)
         self._model.offer_record(value)

@@ -74,6 +74,8 @@ class Model:
         self._digest = sha256(data).hexdigest()
         self.raw.append(data)
         self.events.append(event)
+        if event.get("note"):
+            return
         self._add_call(event)
         self._add_numbers(event)
         for record in event.get("records", ()):

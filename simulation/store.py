@@ -52,7 +52,8 @@ class FaultyStore(MemoryStore):
         world, backups = self._world, self._backups[partition]
         if self.shares[partition].mark.checkpoint.offset == 1:
             return
-        if self._digests and world.fires(Fault.STORE_OF_A_COPY):
+        loading = "snapshot" in self.shares[partition].mark.checkpoint.digest
+        if self._digests and not loading and world.fires(Fault.STORE_OF_A_COPY):
             self._flush_from_a_copy(partition)
         elif world.fires(Fault.STORE_EMPTIED):
             del self.shares[partition]
@@ -87,7 +88,10 @@ class FaultyStore(MemoryStore):
         self._world.note(
             "flush", partition, flush.base.offset, flush.to.offset, stored.checkpoint.offset
         )
-        self._audit(partition, stored.checkpoint.offset, share.values)
+        if "snapshot" in stored.checkpoint.digest:
+            self._world.tally["snapshot pages loaded"] += 1
+        else:
+            self._audit(partition, stored.checkpoint.offset, share.values)
         return stored
 
 

@@ -46,6 +46,17 @@ class Fault(enum.StrEnum):
     HANDLER_HANGS = enum.auto()
     RESOLVER_RAISES = enum.auto()
     REDELIVERY = enum.auto()
+    ARCHIVE_FAILS = enum.auto()
+    ARCHIVE_SLOW = enum.auto()
+    ARCHIVER_CRASH = enum.auto()
+    RIVAL_ARCHIVER = enum.auto()
+    SEGMENT_GARBLED = enum.auto()
+    SNAPSHOT_DELETED = enum.auto()
+    SNAPSHOT_OF_A_COPY = enum.auto()
+
+
+_ARCHIVE_FAULTS = list(Fault)[list(Fault).index(Fault.ARCHIVE_FAILS) :]
+_ARCHIVED_SHARE = 0.2
 
 
 class World:
@@ -57,8 +68,17 @@ class World:
         self.rates = {
             fault: random.choice((0.02, 0.05, 0.1, 0.25))
             for fault in Fault
-            if random.random() < share
+            if fault not in _ARCHIVE_FAULTS and random.random() < share
         }
+        # These draws are apart from the others, so that they change no seed without an archive.
+        apart = Random(f"{seed} archive")
+        self.has_archive = apart.random() < _ARCHIVED_SHARE
+        if self.has_archive:
+            for fault in (*_ARCHIVE_FAULTS, Fault.STORE_EMPTIED):
+                if apart.random() < 0.5:
+                    self.rates[fault] = apart.choice((0.02, 0.1, 0.25))
+            # No adapter sends an append twice unless its caller was told that it is in doubt.
+            self.rates.pop(Fault.APPEND_TWICE, None)
         if Fault.CLOSE_UNDER_LOAD in self.rates:
             self.rates[Fault.CLOSE_UNDER_LOAD] /= 3  # Or few writers would live long enough.
         if Fault.RESOLVER_RAISES in self.rates:

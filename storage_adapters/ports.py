@@ -27,6 +27,8 @@ PAGE_BYTES = 4 * 1024 * 1024
 MAX_APPEND_BYTES = 896 * 1024
 #: After this, other writers go on without one that has the turn.
 MAX_TURN_SECONDS = 2.0
+#: A SQL log deletes this many events in one transaction, so that writers never wait for long.
+TRIM_EVENTS = 2000
 
 
 class Access(enum.Enum):
@@ -46,6 +48,8 @@ class Options(Struct, frozen=True, kw_only=True):
     timeout_seconds: float = 5.0
     #: For OAUTHBEARER: a function that returns a token, or its name as "module:function".
     kafka_token_provider: object = None
+    #: Turns the opened log into the one that callers get, which also reads the archive.
+    wrap_log: "Callable[[PLog], PLog] | None" = None
 
 
 class Checkpoint(Struct, frozen=True, gc=False):
@@ -112,7 +116,8 @@ class PLog(ABC):
 
         Reaches at least the end of the log as it was at the call, and does not wait for more.
         `position` is where entry `first` was seen before, to save a search. Entries come as they
-        are stored: checking the chain is the reader's job.
+        are stored: checking the chain is the reader's job. Where `trim` has removed entries, a log
+        either leaves them out or raises `LogMismatch`.
         """
 
     @abstractmethod
@@ -148,6 +153,18 @@ class PLog(ABC):
         and otherwise yields None. Or it may call `get_ready` when only one writer is left in front.
         """
         return after_random_pause()
+
+    async def start(self, partition: int) -> int:
+        """The offset of the first event that the log holds, or 1 if it holds none."""
+        return 1  # This default suits a log that cannot be trimmed.
+
+    async def trim(self, partition: int, kept: Checkpoint) -> None:
+        """Delete the lowest events, but not the one before `kept`, and none unless that is there.
+
+        One call does a bounded amount, so repeat it while `start` moves. A backend that stores the
+        events of an append together keeps all that came with the kept one.
+        """
+        raise InvalidInput(f"the log at {self.address} cannot be trimmed")
 
     async def skip(self, partition: int, position: int, reason: str) -> None:
         """Record that readers are to pass over the foreign record at `position`."""

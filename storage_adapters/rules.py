@@ -1,6 +1,7 @@
 """The decisions that every log adapter makes in the same way."""
 
 import enum
+import logging
 from collections.abc import Sequence
 
 from storage_adapters.errors import InvalidInput, LogMismatch, LogNotFound
@@ -48,7 +49,9 @@ def judge_append(
             f"append at offset {after.offset} refused: event {after.offset - 1} is {found} "
             f"in the log, which ends at {last_offset}"
         )
-        logger.error(message)
+        # A writer that was idle across a trim comes here too, and then catches up.
+        may_be_trimmed = digest_before is None and last_offset >= after.offset
+        logger.log(logging.INFO if may_be_trimmed else logging.ERROR, message)
         raise LogMismatch(message)
     if digest_at_end == entries[-1].digest:
         return Verdict.ALREADY_WRITTEN

@@ -92,6 +92,14 @@ def _module_for(role: str, url: object, modules: dict[str, str]) -> str:
 
 
 async def open_log(url: str, options: Options) -> PLog:
+    return _wrapped(await _open_bare_log(url, options), options)
+
+
+def _wrapped(log: PLog, options: Options) -> PLog:
+    return options.wrap_log(log) if options.wrap_log else log
+
+
+async def _open_bare_log(url: str, options: Options) -> PLog:
     url = _without_driver(url)
     log: PLog = await import_module(_module_for("log", url, _LOGS)).open_log(url, options)
     return log
@@ -116,11 +124,12 @@ async def open_storage(
         store_url = log_url
     store_module = _module_for("store", store_url, _STORES)  # A wrong URL creates no log.
     async with AsyncExitStack() as stack:
-        log = await open_log(log_url, options)
+        bare = await _open_bare_log(log_url, options)
+        log = _wrapped(bare, options)
         stack.push_async_callback(log.close)
         beside = getattr(import_module(store_module), "open_store_beside", None)
         if beside and store_url == log_url:
-            store: Store = await beside(log, options)
+            store: Store = await beside(bare, options)
         else:
             store = await open_store(store_url, options)
         stack.push_async_callback(store.close)

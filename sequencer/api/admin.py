@@ -12,10 +12,13 @@ from msgspec.structs import replace
 from projections.numbers import MAX_NUMBER
 from sequencer.api.settings import ConnectOptions, ConnectSettings
 from sequencer.app.app import App, registry_of
+from sequencer.engine.archive.catalog import Archive
+from sequencer.engine.archive.urls import names_archive, parse_archive_url
 from sequencer.engine.chain import Chain
 from sequencer.errors import Closed, InvalidInput
 from sequencer.inputs import Identifier, check_integer, check_text
 from sequencer.recovery import copying, rebuild, replay, resume, sealing, verify
+from sequencer.recovery.archive_import import ArchiveAsLog, import_archive
 from sequencer.recovery.deployment import Deployment, Progress, chosen_partitions, no_progress
 from sequencer.recovery.export_file import ExportFile, write_export, write_lines
 from sequencer.recovery.findings import Verification
@@ -52,7 +55,7 @@ class Admin:
         self._closed = False
 
     async def status(self, partition: int | None = None) -> list[PartitionStatus]:
-        """Return each partition's state, head, checkpoint, lag and head digest."""
+        """Return each partition's state, head, checkpoint, lag, head digest and archive."""
         deployment = await self._for_reading()
         return [
             await status_of(deployment, each)
@@ -103,13 +106,17 @@ class Admin:
                 for each in chosen_partitions(deployment.log, partition)
             ]
 
-    async def rebuild(self, partition: int | None = None) -> list[rebuild.Rebuilt]:
+    async def rebuild(
+        self, partition: int | None = None, *, from_snapshot: bool = False
+    ) -> list[rebuild.Rebuilt]:
         """Make the store anew from the log, and return how far each partition came.
 
+        It starts from event 1, or with `from_snapshot` from the archive's latest snapshot.
         Raises `LogDamaged` or `LogMismatch`, and changes nothing, if the store may know more.
         """
         async with self._open(Access.WRITE) as deployment:
-            return await rebuild.rebuild(deployment, chosen_partitions(deployment.log, partition))
+            partitions = chosen_partitions(deployment.log, partition)
+            return await rebuild.rebuild(deployment, partitions, from_snapshot=from_snapshot)
 
     async def resume(
         self,
@@ -119,19 +126,26 @@ class Admin:
         margin: int | None = None,
         heads: Iterable[str | None] = (),
         app: App | None = None,
+        give_up_archive: bool = False,
         dry_run: bool = False,
     ) -> list[resume.Resumed]:
         """Acknowledge damage to the log, and return a report for each partition that had any.
 
         Every counter goes on `margin` above what is known, or above its first value in `app`.
         Raises `InvalidInput` if a margin is needed, `Busy` beside a writer, and `LogSealed`.
+        Trimmed events that the archive lacks raise `LogDamaged`, unless `give_up_archive` is set.
         """
         if margin is not None:
             margin = check_integer("margin", margin, 0, resume.MAX_MARGIN)
         reason = check_text("reason", reason, longest=400, shortest=3)
         firsts = first_values(registry_of(app).kinds) if margin else {}
         options = resume.ResumeOptions(
-            reason=reason, margin=margin, heads=heads, firsts=firsts, dry_run=dry_run
+            reason=reason,
+            margin=margin,
+            heads=heads,
+            firsts=firsts,
+            give_up_archive=give_up_archive,
+            dry_run=dry_run,
         )
         async with self._open(Access.READ if dry_run else Access.WRITE) as deployment:
             return await resume.resume(
@@ -206,14 +220,20 @@ class Admin:
     ) -> copying.Copied:
         """Create this deployment from an export, compressed or not, and return the counts.
 
+        `path` may also be an archive's URL. The log then gets the events that it lacks.
+
         Numbers issued after the export can repeat until `resume`. A spoilt file raises
         `InvalidInput` and creates nothing. `LogMismatch`: the log or the store holds other events.
         """
         self._require_open()
-        source = ExportFile(Path(as_base(path)), self._progress)
+        if names_archive(path := as_base(path)):
+            return await self._import_archive(str(path), partitions)
+        source = ExportFile(Path(path), self._progress)
         usual = self._settings.partitions or source.partitions
         name = self._settings.name
-        target = self._target(self._log_url, self._store_url, name, partitions, usual)
+        target = self._target(
+            self._log_url, self._store_url, name, partitions, usual, archive=self._settings.archive
+        )
         async for _ in source.batches():  # Checks the whole file before anything is created.
             pass
         async with target._open(Access.CREATE) as deployment:
@@ -232,6 +252,19 @@ class Admin:
         """Return the queries of one partition: the one named, the workspace's, or the only one."""
         return LogView(self._log_for_reading, partition, workspace, self._progress, self._settings)
 
+    async def _import_archive(self, url: str, partitions: int | None) -> copying.Copied:
+        settings = self._settings
+        archive = Archive(parse_archive_url(url)(settings.storage_timeout_seconds), settings.name)
+        async with AsyncExitStack() as stack:
+            stack.push_async_callback(archive.place.close)
+            source = await ArchiveAsLog.of(archive)
+            usual = settings.partitions or source.partitions
+            target = self._target(
+                self._log_url, self._store_url, settings.name, partitions, usual, archive=url
+            )
+            async with target._open(Access.CREATE) as deployment:
+                return await import_archive(source, deployment)
+
     async def _source(self) -> Deployment:
         """This deployment, unless its store knows that the log is not whole."""
         deployment = await self._for_reading()
@@ -243,13 +276,23 @@ class Admin:
         return deployment
 
     def _target(
-        self, log: str, store: str | None, name: str, partitions: int | None, usual: int
+        self,
+        log: str,
+        store: str | None,
+        name: str,
+        partitions: int | None,
+        usual: int,
+        *,
+        archive: str | None = None,
     ) -> "Admin":
+        """The target has no archive unless one is given, since this log's is not a copy's."""
         if str(log).startswith("memory:"):
             raise InvalidInput("a memory:// log keeps nothing, so it cannot be the target")
         count = usual if partitions is None else partitions
         new = ConnectSettings.parse({"name": name, "partitions": count})
-        settings = replace(self._settings, name=new.name, partitions=new.partitions, create=True)
+        settings = replace(
+            self._settings, name=new.name, partitions=new.partitions, create=True, archive=archive
+        )
         return Admin(log, store, settings, self._progress)
 
     @asynccontextmanager

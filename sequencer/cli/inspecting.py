@@ -5,6 +5,7 @@ import sys
 from typing import Annotated
 
 import typer
+from msgspec import Struct, convert
 
 from sequencer.cli.common import (
     EXIT_REFUSED,
@@ -22,6 +23,17 @@ from sequencer.recovery.heads import PartitionStatus
 _WATCH_SECONDS = 1.0
 
 
+class _Row(Struct):
+    """A `PartitionStatus` without the columns of an archive."""
+
+    partition: int
+    state: str
+    head: int | None
+    checkpoint: int
+    lag: int | None
+    head_digest: str | None
+
+
 @with_common_options
 async def status(
     invocation: Invocation,
@@ -29,14 +41,17 @@ async def status(
     watch: Annotated[bool, typer.Option("--watch", help="Print it again every second.")] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Show each partition's head, checkpoint, lag and head digest."""
+    """Show each partition's head, checkpoint, lag and head digest, and how far it is archived."""
+    has_archive = bool(invocation.settings().get("archive"))
     async with invocation.admin() as admin:
         while True:
             found = await admin.status(partition)
             if as_json:
                 say_json(found)
-            else:
+            elif has_archive:
                 say_table(PartitionStatus, found)
+            else:
+                say_table(_Row, [convert(each, _Row, from_attributes=True) for each in found])
             if not watch:
                 break
             sys.stdout.flush()

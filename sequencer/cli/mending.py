@@ -48,11 +48,16 @@ async def replay(
 
 @with_common_options
 async def rebuild(
-    invocation: Invocation, partition: OnePartition = None, as_json: AsJson = False
+    invocation: Invocation,
+    partition: OnePartition = None,
+    from_snapshot: Annotated[
+        bool, typer.Option("--from-snapshot", help="Start from the archive's latest snapshot.")
+    ] = False,
+    as_json: AsJson = False,
 ) -> None:
     """Make the store anew from the log. Safe to interrupt, and safe beside writers."""
     async with invocation.admin() as admin:
-        reports = await admin.rebuild(partition)
+        reports = await admin.rebuild(partition, from_snapshot=from_snapshot)
     if as_json:
         say_json(reports)
         return
@@ -73,13 +78,25 @@ async def resume(
         str | None,
         typer.Option(metavar="MODULE:APP", help="Count the margin from its first values too."),
     ] = None,
+    give_up_archive: Annotated[
+        bool,
+        typer.Option(
+            "--give-up-archive", help="Also give up trimmed events that the archive lacks."
+        ),
+    ] = False,
     dry_run: DryRun = False,
     as_json: AsJson = False,
 ) -> None:
     """Go on after damage to the log, above everything known. Stop the writers first."""
     async with invocation.admin() as admin:
         reports = await admin.resume(
-            reason, partition, margin=margin, heads=head or (), app=load_app(app), dry_run=dry_run
+            reason,
+            partition,
+            margin=margin,
+            heads=head or (),
+            app=load_app(app),
+            give_up_archive=give_up_archive,
+            dry_run=dry_run,
         )
     if as_json:
         say_json(reports)

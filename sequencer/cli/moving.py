@@ -12,10 +12,14 @@ import typer
 
 from sequencer.cli.common import AsJson, Invocation, with_common_options
 from sequencer.cli.output import say, show
+from sequencer.engine.archive.urls import names_archive
 from sequencer.recovery.copying import Copied
 
 NewFile = Annotated[str, typer.Argument(help="A .gz name is compressed; - is standard output.")]
-File = Annotated[str, typer.Argument(help="An export, compressed or not; - is standard input.")]
+File = Annotated[
+    str,
+    typer.Argument(help="An export, compressed or not, or an archive's URL; - is standard input."),
+]
 Partitions = Annotated[
     int | None, typer.Option(help="Spread the workspaces over this many partitions.")
 ]
@@ -56,7 +60,7 @@ async def export_log(invocation: Invocation, file: NewFile, as_json: AsJson = Fa
 async def import_log(
     invocation: Invocation, file: File, partitions: Partitions = None, as_json: AsJson = False
 ) -> None:
-    """Create the log and the store from an export."""
+    """Create the log and the store from an export, or put back events from an archive."""
     with _as_regular_file(file) as path:
         async with invocation.admin() as admin:
             report = await admin.import_log(path, partitions=partitions)
@@ -64,10 +68,10 @@ async def import_log(
 
 
 @contextmanager
-def _as_regular_file(name: str) -> Iterator[Path]:
+def _as_regular_file(name: str) -> Iterator[Path | str]:
     """An import reads its file more than once, which a pipe does not allow."""
-    if name != "-" and not Path(name).is_fifo():
-        yield Path(name)
+    if names_archive(name) or (name != "-" and not Path(name).is_fifo()):
+        yield name
         return
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "input")

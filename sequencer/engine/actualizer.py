@@ -9,11 +9,12 @@ from msgspec import Struct
 
 from projections import fold
 from projections.layout import Values
+from sequencer.engine.archive.loading import is_loading
 from sequencer.engine.state import Behind, Stale, State
 from sequencer.errors import LogDamaged, LogMismatch
 from storage_adapters.events.event import Entry, Event
 from storage_adapters.loggers import logger
-from storage_adapters.ports import PAGE_ITEMS, Checkpoint
+from storage_adapters.ports import PAGE_ITEMS, Checkpoint, Snapshot
 
 
 class Page(Struct):
@@ -31,8 +32,14 @@ class ReplayableLog(Protocol):
     async def require(self, checkpoint: Checkpoint, whose: str) -> None:
         """Raise `LogMismatch` unless the log holds the event before `checkpoint`."""
 
+    async def require_seen(self, checkpoint: Checkpoint) -> None:
+        """`require` for a point that this process has been at."""
+
     async def require_complete(self) -> None:
-        """Raise `LogMismatch` while a copy is still filling the log."""
+        """Raise `LogMismatch` while a copy is filling the log, or it is behind its archive."""
+
+    async def load_snapshot(self, state: State, stored: Snapshot) -> bool:
+        """Fill a store that is lost or half loaded. True if the store must be read again."""
 
     def pages(self, after: Checkpoint) -> AsyncGenerator[Page, None]:
         """Every event from `after` to the end. Raises rather than skips."""
@@ -49,11 +56,9 @@ class Actualizer:
         clock = asyncio.get_running_loop().time
         started = clock()
         state.stale = True
-        stored = await state.store.read(state.partition, [])
-        await self._log.require(stored.checkpoint, f"the store at {state.store.address}")
-        if state.durable != stored.checkpoint:  # Log and store may both have been restored.
-            await self._log.require(state.durable, "this process")
-        await self._log.require_complete()
+        stored = await self._checked_store()
+        while await self._log.load_snapshot(state, stored):
+            stored = await self._checked_store()
         await state.restart_from(stored)
         first = stored.checkpoint.offset
         replayed = await self.catch_up()
@@ -68,6 +73,17 @@ class Actualizer:
             extra={"partition": state.partition, "replayed": replayed, "seconds": seconds},
         )
 
+    async def _checked_store(self) -> Snapshot:
+        """Where the store stands, provided that the log has lost nothing that anybody has seen."""
+        state = self._state
+        stored = await state.store.read(state.partition, [])
+        if not is_loading(stored.checkpoint):
+            await self._log.require(stored.checkpoint, f"the store at {state.store.address}")
+        if state.durable != stored.checkpoint:  # Log and store may both have been restored.
+            await self._log.require_seen(state.durable)
+        await self._log.require_complete()
+        return stored
+
     async def _require_same_log(self) -> None:
         """Raise `Stale` if a failover has dropped replayed events that were not durable yet.
 
@@ -76,7 +92,7 @@ class Actualizer:
         state = self._state
         if state.head.offset > state.durable.offset:
             try:
-                await self._log.require(state.head, "this process")
+                await self._log.require_seen(state.head)
             except LogMismatch:
                 raise Stale from None
 

@@ -1,13 +1,16 @@
 """Reads a PLog partition, and checks that every event extends the one before it."""
 
 from collections.abc import AsyncGenerator
-from contextlib import aclosing, suppress
+from contextlib import aclosing
 from math import inf
 from typing import Literal
 
 from msgspec import Struct
 
 from sequencer.engine.actualizer import Page
+from sequencer.engine.archive.loading import Loader
+from sequencer.engine.archive.log import ArchivedLog
+from sequencer.engine.state import State
 from sequencer.errors import LogDamaged, LogMismatch, LogSealed, StorageError
 from storage_adapters.copy_marks import UNFINISHED, UNFINISHED_REMEDY, read_copy_mark
 from storage_adapters.events.event import (
@@ -15,11 +18,12 @@ from storage_adapters.events.event import (
     Entry,
     Event,
     decode_event,
-    digest_of,
     format_of,
+    note_of,
 )
-from storage_adapters.events.notes import Note, Resume, Seal
-from storage_adapters.ports import START, Checkpoint, PLog
+from storage_adapters.events.event import decode_intact as decode_intact
+from storage_adapters.events.notes import Note, Resume, Seal, Trim
+from storage_adapters.ports import START, Checkpoint, PLog, Snapshot
 
 
 class Flaw(Struct, frozen=True):
@@ -39,16 +43,6 @@ class CheckedPage(Page, kw_only=True):
     def ends_intact(self) -> bool:
         """Whether the next event's link can be checked: a damaged entry's digest proves nothing."""
         return bool(self.events) and self.events[-1].offset == self.entries[-1].offset
-
-
-def decode_intact(entry: Entry) -> Event:
-    """The entry's event, provided that it is the one that was appended at this offset."""
-    event = decode_event(entry)
-    if digest_of(entry.data) != entry.digest:
-        raise LogDamaged(f"event {entry.offset} was altered: it does not match its digest")
-    if event.offset != entry.offset:
-        raise LogDamaged(f"event {event.offset} stands at offset {entry.offset}")
-    return event
 
 
 def sift(entries: list[Entry], offset: int, previous: str | None) -> tuple[list[Event], list[Flaw]]:
@@ -83,19 +77,13 @@ def _flaw_of(entry: Entry, message: str) -> Flaw:
     return Flaw("altered_events", entry.offset, entry.offset, message)
 
 
-def note_of(entry: Entry) -> Note | None:
-    if b'"note":{' in entry.data:  # Few events have a note, and the rest need no decoding.
-        with suppress(LogDamaged):
-            return decode_intact(entry).note
-    return None
-
-
 class Chain:
     """One partition of a PLog. Replay, followers and recovery all get its events from `read`."""
 
     def __init__(self, log: PLog, partition: int) -> None:
         self._log = log
         self._partition = partition
+        self._archived = log if isinstance(log, ArchivedLog) else ArchivedLog(log, None)
         self.label = f"partition {partition} of the log at {log.address}"
         #: Whether the last `read` found the event before its start, with the expected digest.
         self.held_start = False
@@ -108,7 +96,7 @@ class Chain:
 
     def refusal(self) -> StorageError | None:
         """The error for any command, if the log ends in a seal or in an unfinished resume."""
-        if self.note is None or isinstance(self.note, Resume):
+        if isinstance(self.note, Resume | Trim | None):
             return None
         if isinstance(self.note, Seal):
             return LogSealed(f"{self.label} is sealed; use its copy at {self.note.successor}")
@@ -160,15 +148,31 @@ class Chain:
                 "partition is stopped: check the URLs, then run `sequencer verify`"
             )
 
+    async def require_seen(self, checkpoint: Checkpoint) -> None:
+        """A writer that was idle across a trim goes on from the store if the archive is down."""
+        if not await self._archived.is_out_of_reach(self._partition, checkpoint):
+            await self.require(checkpoint, "this process")
+
+    async def require_acknowledged(self, flaws: list[Flaw], resumes: dict[int, Resume]) -> None:
+        """Raise at a flaw that no later resume covers. `resumes` keeps those that were found."""
+        for flaw in flaws:
+            if not resumes:
+                resumes.update(await self.resumes(flaw.last))
+            if not any(each.covers(flaw.first, flaw.last) for each in resumes.values()):
+                raise LogDamaged(f"{self.label}: {flaw.message}; run `sequencer verify`")
+
+    async def load_snapshot(self, state: State, stored: Snapshot) -> bool:
+        loader = Loader(self._archived, state.store, self._partition)
+        return await loader.load(stored, read_only=state.read_only)
+
     async def require_complete(self) -> None:
         if await read_copy_mark(self._log, self._partition) == UNFINISHED:
             raise LogMismatch(f"{self.label}: {UNFINISHED_REMEDY}")
+        await self._archived.watch(self._partition)
 
-    def pages(
-        self, after: Checkpoint, tail: list[Entry] | None = None
-    ) -> AsyncGenerator[Page, None]:
+    def pages(self, after: Checkpoint) -> AsyncGenerator[Page, None]:
         """What replay reads: a strict `read` to the end of the log."""
-        return self.read(after, strict=True, tail=tail)
+        return self.read(after, strict=True)
 
     async def read(
         self,
@@ -179,6 +183,7 @@ class Chain:
         last: int | None = None,
         max_bytes: float = inf,
         tail: list[Entry] | None = None,
+        live: bool = False,
     ) -> AsyncGenerator[CheckedPage, None]:
         """The events from `after` on, up to offset `last`, or the one that fills `max_bytes`.
 
@@ -189,13 +194,15 @@ class Chain:
         If `linked`, the first event must name the digest of `after`. Reading then starts one event
         early, which shows whether the log still holds `after`, and lets a backend use its position.
         `tail` is the log from that earlier event on, if the caller has it already.
+
+        If `live`, the archive is not asked, and any event that the log lacks raises `LogDamaged`.
         """
         offset, previous = after.offset, after.digest if linked else None
         first, position = (offset - 1, after.position) if linked and offset > 1 else (offset, None)
         resumes: dict[int, Resume] = {}
         self.held_start, self.note, self.end = offset == 1, None, START
-        log, partition = self._log, self._partition
-        source = _only(tail) if tail else log.read(partition, first, last, position=position)
+        read = self._archived.read_live if live else self._log.read
+        source = _only(tail) if tail else read(self._partition, first, last, position=position)
         async with aclosing(source) as pages:
             async for stored in pages:
                 entries = stored
@@ -207,10 +214,8 @@ class Chain:
                 end = self._reach((entries or stored)[-1])
                 if not entries:
                     continue
-                for flaw in flaws if strict else ():
-                    resumes = resumes or await self.resumes(flaw.last)
-                    if not any(each.covers(flaw.first, flaw.last) for each in resumes.values()):
-                        raise LogDamaged(f"{self.label}: {flaw.message}; run `sequencer verify`")
+                if flaws and strict:
+                    await self.require_acknowledged(flaws, resumes)
                 page = CheckedPage(events, end, entries, flaws=flaws)
                 offset, previous = end.offset, end.digest if page.ends_intact() else None
                 if events or not strict:

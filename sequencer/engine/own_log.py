@@ -7,11 +7,13 @@ from msgspec import Struct
 
 from projections.numbers import ANY_NUMBER, BUILT_IN
 from sequencer.engine.actualizer import Page
+from sequencer.engine.archive.loading import is_loading
 from sequencer.engine.sequences import Kinds
+from sequencer.engine.state import State
 from sequencer.errors import InvalidInput, LogDamaged, LogMismatch
 from sequencer.inputs import check_identifier, check_text
 from storage_adapters.events.event import FIRST_EVENT_FORMAT, Event
-from storage_adapters.ports import PAGE_ITEMS, Checkpoint
+from storage_adapters.ports import PAGE_ITEMS, Checkpoint, Snapshot
 
 
 class EventNumbers(Struct, frozen=True):
@@ -46,8 +48,16 @@ class OwnLog:
                 f"{found}. Numbers could repeat, so the sequencer is stopped"
             )
 
+    async def require_seen(self, checkpoint: Checkpoint) -> None:
+        await self.require(checkpoint, "this process")
+
     async def require_complete(self) -> None:
-        """No copy fills a user's own log."""
+        """No copy fills a user's own log, and it has no archive."""
+
+    async def load_snapshot(self, state: State, stored: Snapshot) -> bool:
+        if is_loading(stored.checkpoint):
+            raise LogMismatch(f"the store at {state.store.address} belongs to another log")
+        return False
 
     async def pages(self, after: Checkpoint) -> AsyncGenerator[Page, None]:
         page: list[Event] = []

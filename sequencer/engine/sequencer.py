@@ -17,6 +17,7 @@ from sequencer.engine.state import Stale, State
 from sequencer.errors import (
     Busy,
     Closed,
+    InvalidInput,
     LogMismatch,
     OutcomeUnknown,
     OutOfOrder,
@@ -77,6 +78,8 @@ class Sequencer:
     ) -> None:
         self._kinds = Kinds(sequences)
         self._settings = EngineSettings.parse(settings)
+        if self._settings.archive:
+            raise InvalidInput("a bare Sequencer reads your own log, which has no `archive`")
         self._partition = check_integer("partition", partition, 0, 2**31 - 1)
         self._log = OwnLog(read_log, self._kinds)
         self._store_url = store

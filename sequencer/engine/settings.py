@@ -6,11 +6,14 @@ hold a user's keywords to that TypedDict, and `with_fields_of` makes it the fiel
 
 import re
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Annotated, Any, Self, TypedDict, TypeVar, get_args, get_type_hints
 
 import msgspec
 from msgspec import Meta, Struct
 
+from sequencer.engine.archive.log import with_archive
+from sequencer.engine.archive.urls import parse_archive_url
 from sequencer.errors import InvalidInput
 from sequencer.inputs import as_bases, explain, unknown
 from storage_adapters.ports import Access, Options
@@ -50,6 +53,7 @@ class EngineOptions(TypedDict, total=False):
     """The settings of a bare `Sequencer`, as keyword arguments. See docs/settings.md."""
 
     name: Annotated[str, Default("sequencer")]
+    archive: Annotated[str | None, Default(None)]
     cache_size: Annotated[Count, Default(100_000)]
     max_unflushed_values: Annotated[Count, Default(20_000)]
     max_unflushed_events: Annotated[Count, Default(8_000)]
@@ -73,6 +77,8 @@ class EngineSettings(Struct, frozen=True):
                 "`name` needs 1 to 100 letters, digits, dots, dashes or underscores, starting "
                 "with a letter or digit"
             )
+        if self.archive is not None:
+            parse_archive_url(self.archive)
 
     @classmethod
     def parse(cls, given: Mapping[str, Any], *, strict: bool = True) -> Self:
@@ -87,4 +93,6 @@ class EngineSettings(Struct, frozen=True):
             raise InvalidInput(f"wrong setting: {explain(error)}") from None
 
     def options(self, access: Access) -> Options:
-        return Options(name=self.name, access=access, timeout_seconds=self.storage_timeout_seconds)
+        seconds = self.storage_timeout_seconds
+        wrap_log = partial(with_archive, url=self.archive, name=self.name, timeout_seconds=seconds)
+        return Options(name=self.name, access=access, timeout_seconds=seconds, wrap_log=wrap_log)

@@ -72,7 +72,7 @@ class State:
         self.shared = False
         self._log = log
         self._on_change = on_change
-        self._read_only = read_only
+        self.read_only = read_only
         self._generation = 0
         self._time_ms = 0
         #: For each unflushed key, the head's offset after its last change.
@@ -202,7 +202,7 @@ class State:
             goal = self.head.offset
             try:
                 # A step that does not apply has met another writer's flush, and moves the base.
-                while self.base.offset < goal and not (self.stale or self._read_only):
+                while self.base.offset < goal and not (self.stale or self.read_only):
                     await self._flush_step()
             finally:
                 self._weigh()
@@ -294,8 +294,8 @@ class State:
         share = 1 if load > 0.5 else 2
         room = min(max_events // share - events, max_values // share - values)
         self._weigh_at = self.head.offset + (room if events else 0)
-        self.full = load > 1 and not self._read_only
-        if events and not (self.stale or self._read_only):
+        self.full = load > 1 and not self.read_only
+        if events and not (self.stale or self.read_only):
             self.dirty.set()
         else:
             self.dirty.clear()

@@ -227,7 +227,7 @@ class Partition:
         head = await self._log.append(self.number, group.after, group.entries)
         if head or self._settings.trust_level < 2:
             return head
-        # Trust level 2 overwrites another writer's events, but not a seal or a resume.
+        # Trust level 2 overwrites another writer's events, but not an operator's.
         moved = (await self._log.head(self.number)).offset > group.after.offset
         if not moved or await self._chain.last_note():
             return None
@@ -261,8 +261,10 @@ class Partition:
 
     async def _replay(self, tail: list[Entry] | None = None) -> None:
         """`tail` is the log from the event before the head to its end, if that is at hand."""
+        # After a trim, the store is nearer than the archive, and may be the only one that is up.
+        pages = self._chain.read(self._state.head, strict=True, tail=tail, live=True)
         with suppress(LogDamaged):
-            if await self._actualizer.catch_up(self._chain.pages(self._state.head, tail)):
+            if await self._actualizer.catch_up(pages):
                 self._note_rival()
             if self._chain.end.is_same_event(self._state.head):
                 return

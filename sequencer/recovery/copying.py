@@ -48,8 +48,11 @@ class Copier:
         self._written = 0
         self._verified: dict[int, int] = {}
 
-    async def begin(self) -> None:
-        """Find how far an earlier run came. Refuses a target that holds anything else."""
+    async def begin(self, *, matched: bool = False) -> None:
+        """Find how far an earlier run came. Refuses a target that holds anything else.
+
+        If the caller has `matched` the target's events with the source's, they are not read again.
+        """
         log, store = self._target.log, self._target.store
         for partition in range(log.partitions):
             chain, head = Chain(log, partition), await log.head(partition)
@@ -65,7 +68,9 @@ class Copier:
                 await self._trace(chain, partition)
             elif head != START:
                 self._reached[partition, partition] = (head.offset - 1, head.digest)
-        if self._reached:
+        if matched:
+            self._verified = {at: last for (at, _), (last, _) in self._reached.items()}
+        elif self._reached:
             await self._require_prefix()
 
     async def mark(self, source: Deployment | None = None) -> None:

@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 from msgspec import Struct
 
+from sequencer.engine.archive.loading import is_loading
 from sequencer.inputs import check_integer
 from sequencer.processor.settings import Settings
-from storage_adapters.ports import Checkpoint, PLog, Store
+from storage_adapters.ports import START, Checkpoint, PLog, Store
 
 #: It is called with a task's name, the events that are done, and their total or 0.
 Progress = Callable[[str, int, int], None]
@@ -30,5 +31,6 @@ class Deployment(Struct, frozen=True):
     progress: Progress = no_progress
 
     async def checkpoint(self, partition: int) -> Checkpoint:
-        """Where the store stands."""
-        return (await self.store.read(partition, [])).checkpoint
+        """Where the store stands. One that is half filled from a snapshot has seen nothing."""
+        checkpoint = (await self.store.read(partition, [])).checkpoint
+        return START if is_loading(checkpoint) else checkpoint

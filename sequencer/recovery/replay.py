@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from projections import fold
 from projections.layout import Values, decode_value, encode_value
+from sequencer.engine.archive.loading import is_loading
 from sequencer.errors import Busy, LogDamaged
 from sequencer.recovery.comparison import Mismatch, at_least, mismatches, readable
 from sequencer.recovery.deployment import Deployment
@@ -87,7 +88,8 @@ async def _mend(walk: Walk, keys: list[str], *, dry_run: bool) -> list[Differenc
     store = walk.deployment.store
     for _ in range(_ATTEMPTS):
         stored = await store.read(walk.partition, keys)
-        at = stored.checkpoint
+        if is_loading(at := stored.checkpoint):
+            break
         await _advance(walk, at.offset)
         if not walk.is_at(at):
             break

@@ -28,6 +28,9 @@ from msgspec import Raw, Struct
 from projections.notes import HIGHEST_FORMAT
 from projections.receipts import LAST_ORIGIN
 from sequencer.documents.reports.ranges import Ranges, Run
+from sequencer.engine.archive.loading import Loader, is_loading
+from sequencer.engine.archive.log import ArchivedLog
+from sequencer.engine.archive.snapshots import Snapshots, offset_of
 from sequencer.engine.chain import Chain, decode_intact
 from sequencer.errors import Busy, InvalidInput, LogDamaged, LogMismatch, LogSealed
 from sequencer.recovery.appender import Appender, operator_event
@@ -43,7 +46,7 @@ from storage_adapters.copy_marks import UNFINISHED, UNFINISHED_REMEDY, read_copy
 from storage_adapters.events.event import UNDECODABLE, Entry, Event, decode_event
 from storage_adapters.events.notes import Filler, Restore, Resume, Seal
 from storage_adapters.loggers import logger
-from storage_adapters.ports import Checkpoint
+from storage_adapters.ports import START, Checkpoint
 
 MAX_MARGIN = 1_000_000
 _MAX_RUNS = 1000
@@ -74,6 +77,8 @@ class ResumeOptions(Struct, frozen=True, kw_only=True):
     heads: Iterable[str | None]
     #: The first value of each sequence that the App declares.
     firsts: dict[str, int]
+    #: Whether events that were trimmed, and that the archive cannot give, count as lost.
+    give_up_archive: bool
     dry_run: bool
 
 
@@ -81,6 +86,17 @@ async def resume(
     deployment: Deployment, partitions: range, options: ResumeOptions
 ) -> list[Resumed]:
     kept = parse_heads(deployment.log, options.heads)
+    if isinstance(log := deployment.log, ArchivedLog):
+        for partition in partitions:
+            await _require_imported(log, partition, options)
+        if options.give_up_archive:
+            for partition in () if options.dry_run else partitions:
+                # If the store is lost too, a snapshot is the last witness of the lost events.
+                loader, store = Loader(log, deployment.store, partition), deployment.store
+                while await loader.load(await store.read(partition, []), read_only=False):
+                    pass
+            lenient = ArchivedLog(log.live, log.archive, lenient=True)
+            deployment = msgspec.structs.replace(deployment, log=lenient)
     reports = []
     for partition in partitions:
         with Scratch() as logged, Scratch() as known:
@@ -88,6 +104,18 @@ async def resume(
             if report := await run.resume(kept[partition]):
                 reports.append(report)
     return reports
+
+
+async def _require_imported(log: ArchivedLog, partition: int, options: ResumeOptions) -> None:
+    """Fillers must not take the offsets of events that the archive can bring back."""
+    try:
+        end = await log.archive.end(partition) if log.archive else None
+    except LogDamaged:
+        if options.give_up_archive:
+            return
+        raise
+    if end:
+        await log.require_not_behind(partition, end.end)
 
 
 class _PartitionResume:
@@ -178,6 +206,8 @@ class _PartitionResume:
         deployment, known = self._deployment, self._known
         async with aclosing(deployment.store.scan(self._partition)) as pages:
             async for page in pages:
+                if is_loading(page.checkpoint) and checkpoint == START:
+                    break
                 if page.checkpoint != checkpoint:
                     raise Busy(_STORE_CHANGED)
                 for key, data in page.values.items():
@@ -254,6 +284,16 @@ class _PartitionResume:
                 self._options.reason,
             )
             await refill(deployment, partition)
+            await self._drop_snapshots(report)
+
+    async def _drop_snapshots(self, report: Resumed) -> None:
+        """A snapshot that reflects an event which is given up is no longer a fold of the log."""
+        log = self._deployment.log
+        if report.lost and isinstance(log, ArchivedLog) and log.archive:
+            snapshots = Snapshots(log, log.archive, self._partition)
+            for name in await snapshots.names():
+                if offset_of(name) >= report.lost[0][0]:
+                    await snapshots.delete(name)
 
 
 def _size_of(event: Event) -> int:

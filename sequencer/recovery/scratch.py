@@ -96,6 +96,16 @@ class Scratch:
         for page in self.pages(prefix):
             yield from page
 
+    def load(self, values: dict[str, bytes]) -> None:
+        """Take in values as a store holds them, before any event is applied."""
+        rows = [(key, bytearray(data)) for key, data in values.items()]
+        insert_rows(self._file, "REPLACE INTO state", "(?, ?, 0)", rows)
+
+    def items(self) -> Iterator[tuple[str, bytes]]:
+        """Every value as a store would hold it, in the order of the keys."""
+        self._spill()
+        return self._file.execute("SELECT key, value FROM state WHERE value NOTNULL ORDER BY key")
+
     def _load(self, key: str) -> Any:
         row = self._file.execute("SELECT value FROM state WHERE key = ?", (key,)).fetchone()
         return None if row is None or row[0] is None else decode_value(key, row[0])

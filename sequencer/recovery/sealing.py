@@ -3,9 +3,10 @@
 import re
 from contextlib import suppress
 
-from sequencer.engine.chain import Chain, note_of
+from sequencer.engine.chain import Chain
 from sequencer.errors import Busy, LogSealed
 from sequencer.recovery.appender import Appender, operator_event
+from storage_adapters.events.event import note_of
 from storage_adapters.events.notes import Seal
 from storage_adapters.loggers import logger
 from storage_adapters.ports import PLog

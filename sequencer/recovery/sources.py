@@ -29,15 +29,19 @@ class EventSource(Protocol):
 class LogSource:
     """Leaves out the seal. Where a resume has acknowledged damage, the chain is made whole."""
 
-    def __init__(self, log: PLog, progress: Progress) -> None:
+    def __init__(
+        self, log: PLog, progress: Progress, after: list[Checkpoint] | None = None
+    ) -> None:
+        """`after` has a point for each partition, and leaves out the events before it."""
+        self._after = after or [START] * log.partitions
         self.partitions = log.partitions
         self._log = log
         self._progress = progress
         self.rewind()
 
     def rewind(self) -> None:
-        self._read = [START] * self.partitions
-        self._given = [START] * self.partitions
+        self._read = list(self._after)
+        self._given = list(self._after)
 
     async def batches(self) -> AsyncGenerator[SourceBatch, None]:
         for partition in range(self.partitions):

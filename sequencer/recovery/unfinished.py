@@ -10,6 +10,7 @@ from contextlib import aclosing, suppress
 
 from msgspec.structs import replace
 
+from sequencer.engine.archive.loading import is_loading
 from sequencer.errors import Busy, LogMismatch, StoreDamaged
 from sequencer.recovery.deployment import Deployment
 from storage_adapters.copy_marks import UNFINISHED, UNFINISHED_REMEDY, read_copy_mark
@@ -21,7 +22,7 @@ _ATTEMPTS = 100
 
 
 def is_unfinished(checkpoint: Checkpoint) -> bool:
-    return checkpoint.digest.startswith(_MARK)
+    return checkpoint.digest.startswith(_MARK) and not is_loading(checkpoint)
 
 
 async def is_being_copied_to(deployment: Deployment, partition: int) -> bool:
@@ -53,6 +54,9 @@ async def set_unfinished(store: Store, partition: int, *, unfinished: bool) -> N
         at = stored.checkpoint
         if is_unfinished(at) == unfinished:
             return
+        if is_loading(at):
+            await store.clear(partition)
+            continue
         to = _marked(at) if unfinished else unmarked(at)
         flush = Flush(base=at, to=to, changes={}, generation=stored.generation, repair=True)
         await store.flush(partition, flush)

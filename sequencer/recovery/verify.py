@@ -1,4 +1,4 @@
-"""Checks the log against itself, against heads that were seen before, and against the store."""
+"""Checks the log against itself, heads that were seen before, the store and the archive."""
 
 import asyncio
 from collections.abc import AsyncIterator, Callable, Iterable
@@ -7,7 +7,10 @@ from contextlib import AsyncExitStack, aclosing, asynccontextmanager
 from msgspec.structs import replace
 
 from sequencer import metrics
+from sequencer.engine.archive.loading import is_loading
+from sequencer.engine.archive.log import ArchivedLog
 from sequencer.errors import LogDamaged, LogMismatch, SequencerError, StoreDamaged
+from sequencer.recovery.archiving.checking import ArchiveCheck
 from sequencer.recovery.comparison import Mismatch, mismatches
 from sequencer.recovery.deployment import Deployment
 from sequencer.recovery.findings import (
@@ -88,12 +91,19 @@ class _Check:
         self._findings = findings
         self._store, self._partition = walk.deployment.store, walk.partition
         self._compared = False
+        self._archive: ArchiveCheck | None = None
+        log = walk.deployment.log
+        if isinstance(log, ArchivedLog) and log.archive and not in_copy:
+            self._archive = ArchiveCheck(log, log.archive, walk, findings)
         self._in_store: dict[str, Finding] = {}
 
     async def run(self, last: int | None, kept: list[Checkpoint]) -> None:
         walk = self._walk
         try:
-            await self._check_store(compare=walk.offset == 1 and last is None)
+            whole = walk.offset == 1 and last is None
+            if self._archive:
+                await self._archive.begin(whole=whole)
+            await self._check_store(compare=whole)
             for point in kept:
                 await self._check_point(point, kept=True)
             end = (await walk.deployment.log.head(self._partition)).offset
@@ -110,6 +120,12 @@ class _Check:
             self._findings.report.not_compared.append(self._partition)
 
     async def _advance(self, to: int) -> None:
+        if self._archive and (snapshot := self._archive.snapshot) and snapshot.end.offset <= to:
+            await self._walk_to(snapshot.end.offset)
+            await self._archive.compare_snapshot()
+        await self._walk_to(to)
+
+    async def _walk_to(self, to: int) -> None:
         async with aclosing(self._walk.advance(to)) as found:
             async for each in found:
                 await self._findings.add(each)
@@ -146,6 +162,8 @@ class _Check:
                 self._walk.deployment, self._partition
             ):
                 await self._report("unfinished_copy", 0, UNFINISHED_REMEDY)
+            elif is_loading(start.checkpoint):
+                return
             elif await self._check_point(start.checkpoint, kept=False) and compare:
                 await self._advance(start.checkpoint.offset)
                 await self._compare(start)
@@ -171,6 +189,8 @@ class _Check:
         self, start: Snapshot, keys: list[str], stored: Snapshot, *, extra: bool = False
     ) -> None:
         walk, at = self._walk, stored.checkpoint.offset
+        if is_loading(stored.checkpoint):
+            raise _StoreReplaced
         await self._advance(at)
         if (
             stored.generation != start.generation

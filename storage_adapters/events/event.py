@@ -1,6 +1,7 @@
 """The event, and its stored form: one JSON object, identified by the SHA-256 of its bytes."""
 
 import re
+from contextlib import suppress
 from hashlib import sha256
 
 import msgspec
@@ -9,11 +10,13 @@ from msgspec import Raw, Struct
 from storage_adapters.base_types import encode_as_base
 from storage_adapters.errors import LogDamaged, require_known_format
 from storage_adapters.events.document_changes import NULL, Cancel, DocumentChange, Issue, Reserve
-from storage_adapters.events.notes import Note
+from storage_adapters.events.notes import Note, Trim
 
 #: An event has the lowest format that can say it, so that older releases can share its log.
 FIRST_EVENT_FORMAT = 1
-EVENT_FORMAT = 2
+#: From a trim on, a reader that knows no archive would take the removed events for lost.
+TRIMMED_FORMAT = 3
+EVENT_FORMAT = 3
 MAX_EVENT_BYTES = 512 * 1024
 
 
@@ -73,7 +76,7 @@ class Event(Struct, kw_only=True, omit_defaults=True, gc=False):
 
     def needed_format(self) -> int:
         """The first format whose readers understand all that the event says."""
-        needed = FIRST_EVENT_FORMAT
+        needed = TRIMMED_FORMAT if type(self.note) is Trim else FIRST_EVENT_FORMAT
         for change in self.documents:
             needed = max(needed, change.needed_format())
         for record in self.records:
@@ -156,6 +159,23 @@ def decode_event(entry: Entry) -> Event:
         _refuse_newer(entry)
         raise LogDamaged(f"event {entry.offset} has the unknown format {event.format}")
     return event
+
+
+def decode_intact(entry: Entry) -> Event:
+    """The entry's event, provided that it is the one that was appended at this offset."""
+    event = decode_event(entry)
+    if digest_of(entry.data) != entry.digest:
+        raise LogDamaged(f"event {entry.offset} was altered: it does not match its digest")
+    if event.offset != entry.offset:
+        raise LogDamaged(f"event {event.offset} stands at offset {entry.offset}")
+    return event
+
+
+def note_of(entry: Entry) -> Note | None:
+    if b'"note":{' in entry.data:  # Few events have a note, and the rest need no decoding.
+        with suppress(LogDamaged):
+            return decode_intact(entry).note
+    return None
 
 
 def _refuse_newer(entry: Entry) -> None:

@@ -39,4 +39,12 @@ class Resume(_Note, tag="resume"):
         return any(low <= first and last <= high for low, high in self.lost)
 
 
-Note = Seal | Filler | Restore | Resume
+class Trim(_Note, tag="trim"):
+    """Comes before events are removed from the log, and says where they are."""
+
+    #: The archive's URL without its options, and the last PLog offset that may be gone.
+    archive: str
+    last: int
+
+
+Note = Seal | Filler | Restore | Resume | Trim

@@ -54,6 +54,12 @@ class KafkaLog(PLog):
     async def require_durable(self, partition: int, checkpoint: Checkpoint) -> None:
         await self._log(partition).require_durable(checkpoint)
 
+    async def start(self, partition: int) -> int:
+        return await self._log(partition).start()
+
+    async def trim(self, partition: int, kept: Checkpoint) -> None:
+        await self._log(partition).trim(kept)
+
     async def skip(self, partition: int, position: int, reason: str) -> None:
         """Record that readers are to pass over the foreign record at Kafka offset `position`."""
         if not (reason.strip() and reason.isprintable() and len(reason) <= _MAX_REASON_CHARACTERS):

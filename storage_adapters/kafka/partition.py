@@ -1,11 +1,17 @@
 """One partition's log: a conditional append on top of Kafka's unconditional one."""
 
 from collections import deque
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import aclosing, suppress
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
-from storage_adapters.errors import InvalidInput, LogDamaged, OutcomeUnknown, SequencerError
+from storage_adapters.errors import (
+    InvalidInput,
+    LogDamaged,
+    LogMismatch,
+    OutcomeUnknown,
+    SequencerError,
+)
 from storage_adapters.events.event import Entry
 from storage_adapters.kafka.backoff import Backoff
 from storage_adapters.kafka.raw_partition import RawPartition
@@ -13,6 +19,8 @@ from storage_adapters.kafka.reader import Reader
 from storage_adapters.kafka.records import Append, Skip, encode_append, encode_skip
 from storage_adapters.ports import PAGE_BYTES, PAGE_ITEMS, START, Checkpoint
 from storage_adapters.rules import logger
+
+T = TypeVar("T")
 
 _REMEMBERED_POINTS = 64
 #: Up to this many records are read through, rather than searched.
@@ -31,6 +39,13 @@ class _Tip(NamedTuple):
     epoch: int | None
 
 
+class _Origin(NamedTuple):
+    """Where reading starts: the earliest point that is left, and its record's first event."""
+
+    point: Checkpoint
+    first: int
+
+
 class PartitionLog:
     def __init__(self, raw: RawPartition, partition: int, partitions: int) -> None:
         self._raw = raw
@@ -42,6 +57,8 @@ class PartitionLog:
         #: Where the last read of a range ended, and in which epoch. A follower goes on from there.
         self._read_to: tuple[Checkpoint, int | None] = (START, None)
         self._mark = ""
+        #: Points before this one are trimmed. It is looked up anew when a record is not found.
+        self._origin = _Origin(START, 1)
 
     async def append(self, after: Checkpoint, entries: list[Entry]) -> Checkpoint | None:
         value = encode_append(self._partitions, after, entries)
@@ -64,12 +81,36 @@ class PartitionLog:
             raise
 
     async def head(self) -> Checkpoint:
+        return await self._across_trims(self._head)
+
+    async def start(self) -> int:
+        while (start := await self._raw.start()) > self._origin.point.position:
+            try:
+                await self._find_origin(start)
+                break
+            except LogMismatch:
+                if await self._raw.start() == start:  # Otherwise another trim has come between.
+                    raise
+        return self._origin.first
+
+    async def trim(self, kept: Checkpoint) -> None:
+        async def attempt() -> None:
+            if kept.position <= self._origin.point.position:
+                return
+            for record in await self._reader.record_at(kept.position, await self._raw.end()):
+                # Readers expect Kafka offset 0 for as long as the log has its first event.
+                if isinstance(record, Append) and record.leads_to(kept) and record.after != START:
+                    await self._raw.delete_before(kept.position)
+
+        await self._across_trims(attempt)
+
+    async def _head(self) -> Checkpoint:
         tip = self._tip
         end = await self._raw.end()
         if (tip.end, tip.epoch) == (end, self._raw.epoch):
             return tip.head
         head = tip.head
-        if head == START or end - tip.end > _NEAR_RECORDS:
+        if head == self._origin.point or end - tip.end > _NEAR_RECORDS:
             head = await self._latest_point(head, end)
         async for entries in self._follow(head, end):
             head = Checkpoint.after(entries[-1])
@@ -116,6 +157,7 @@ class PartitionLog:
             yield page
 
     async def skip(self, position: int, reason: str) -> None:
+        await self.start()
         end = await self._raw.end()
         found = await self._reader.record_at(position, end)
         if found != [None]:
@@ -125,13 +167,16 @@ class PartitionLog:
                 "record can be skipped, at the offset that the error names"
             )
         # If the foreign record has replaced events, a later record that follows those raises here.
-        point = await self._latest_point(START, position)
+        point = await self._latest_point(self._origin.point, position)
         async for _ in self._reader.counted(point, end, pass_foreign=True):
             pass
         await self._raw.send(encode_skip(self._partitions, position, reason))
         logger.warning("skipped Kafka offset %d of %s: %r", position, self._raw.where, reason)
 
     async def copy_mark(self) -> str:
+        return await self._across_trims(self._copy_mark)
+
+    async def _copy_mark(self) -> str:
         end, mark = await self._raw.end(), ""
         first = max(await self._raw.start(), end - _MARK_RECORDS)
         async for _, record in self._reader.records(first, end):
@@ -147,9 +192,13 @@ class PartitionLog:
 
     async def confirms_partitions(self) -> bool:
         """Whether a record states the partition count. A different one raises `LogMismatch`."""
-        with suppress(LogDamaged):  # That stops this partition alone, when it is read.
+
+        async def attempt() -> bool:
             end = await self._raw.end()
             return end > 0 and bool(await self._reader.latest_points(end))
+
+        with suppress(LogDamaged):  # That stops this partition alone, when it is read.
+            return await self._across_trims(attempt)
         return False
 
     async def _send(self, value: bytes, tip: _Tip, entries: list[Entry]) -> Checkpoint | None:
@@ -163,12 +212,40 @@ class PartitionLog:
         except LogDamaged:
             raise
         except SequencerError as error:
+            if isinstance(error, LogMismatch) and await self._came_too_late(tip.head, position):
+                raise
             raise OutcomeUnknown(f"an append was sent, but not read back: {error}") from error
         if found is None:
             raise OutcomeUnknown(f"an append that {self._raw.where} acknowledged is not there")
         outcome = _outcome(found, entries)
         self._backoff.note_contest(won=outcome is not None)
         return outcome
+
+    async def _came_too_late(self, after: Checkpoint, position: int) -> bool:
+        """Whether the record at `position` has lost, because the log was trimmed past `after`."""
+        with suppress(SequencerError):
+            await self.start()
+        return after.offset < self._origin.point.offset and (
+            after.position < self._origin.point.position < position
+        )
+
+    async def _across_trims(self, attempt: Callable[[], Awaitable[T]]) -> T:
+        """Repeat `attempt` if a trim has removed a record that it needed."""
+        while True:
+            origin = self._origin
+            try:
+                return await attempt()
+            except LogMismatch:
+                await self.start()
+                if self._origin == origin:
+                    raise
+
+    async def _find_origin(self, start: int) -> None:
+        found = await self._reader.first_point(start, await self._raw.end())
+        if found and found[0].position > self._origin.point.position:
+            self._origin = _Origin(*found)
+            if self._tip.head.position < self._origin.point.position:
+                self._tip = _Tip(self._origin.point, self._origin.point.position + 1, None)
 
     async def _successor(self, after: Checkpoint, entries: list[Entry], end: int) -> Entry | None:
         """The last stored event that decides whether `entries` won, or None if none follows."""
@@ -186,8 +263,15 @@ class PartitionLog:
         self, first: int, position: int | None, count: int
     ) -> AsyncGenerator[list[Entry], None]:
         end = await self._raw.end()
-        if position is not None:
-            for point in self._points:
+        origin = self._origin.point
+        if first < self._origin.first:
+            raise LogMismatch(
+                f"{self._raw.where} starts at event {self._origin.first}, but event {first} is "
+                "needed: retention or a deletion has cut the log; restore the topic"
+            )
+        points = [point for point in self._points if point.position >= origin.position]
+        if position is not None and position >= origin.position:
+            for point in points:
                 if point.position == position and point.offset == first + 1:
                     return self._follow(point, end)
             point, epoch = self._read_to
@@ -198,10 +282,10 @@ class PartitionLog:
                     # Only the caller's position says that this record counts, so the tip stays.
                     entry = record.entries(position)[-1]
                     return self._reader.counted(Checkpoint.after(entry), end)
-        before = (point for point in self._points if point.offset <= first)
-        low = max(before, key=lambda point: point.offset, default=START)
-        high = min((point.position for point in self._points if point.offset > first), default=end)
-        if first > low.offset and (low == START or high - low.position > _NEAR_RECORDS):
+        before = (point for point in points if point.offset <= first)
+        low = max(before, key=lambda point: point.offset, default=origin)
+        high = min((point.position for point in points if point.offset > first), default=end)
+        if first > low.offset and (low == origin or high - low.position > _NEAR_RECORDS):
             low = await self._reader.bisect(first, low, high, end)
             self._points.append(low)
         return self._follow(low, end)

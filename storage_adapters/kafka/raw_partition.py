@@ -36,7 +36,10 @@ class RawPartition(Protocol):
         """
 
     async def start(self) -> int:
-        """The lowest position that retention has left."""
+        """The lowest position that retention or a trim has left."""
+
+    async def delete_before(self, position: int) -> None:
+        """Move `start` up to `position`."""
 
     async def end(self) -> int:
         """The position after every acknowledged record."""

@@ -79,6 +79,19 @@ class Reader:
                 break
         return sorted(points, key=lambda point: point.offset, reverse=True)
 
+    async def first_point(self, start: int, end: int) -> tuple[Checkpoint, int] | None:
+        """After a trim, the point after the first record that counts, and its first event.
+
+        A record names a point that was read as counted, even if the record itself lost.
+        """
+        async with aclosing(self.records(start, end)) as records:
+            async for at, record in records:
+                if isinstance(record, Append) and start <= record.after.position < at:
+                    for named in await self.record_at(record.after.position, end):
+                        if _leads_to(named, record.after):
+                            return record.after, named.after.offset
+        return None
+
     async def bisect(self, offset: int, low: Checkpoint, high: int, end: int) -> Checkpoint:
         """A point shortly before event `offset`, which lies from `low` to position `high`."""
         best, position = low, max(low.position, await self._raw.start())

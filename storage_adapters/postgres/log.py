@@ -9,7 +9,16 @@ import psycopg
 from storage_adapters.errors import LogMismatch, OutcomeUnknown, StorageError, Unavailable
 from storage_adapters.events.event import Entry
 from storage_adapters.pool import Pool
-from storage_adapters.ports import PAGE_BYTES, PAGE_ITEMS, START, Access, Checkpoint, Options, PLog
+from storage_adapters.ports import (
+    PAGE_BYTES,
+    PAGE_ITEMS,
+    START,
+    TRIM_EVENTS,
+    Access,
+    Checkpoint,
+    Options,
+    PLog,
+)
 from storage_adapters.postgres.arrays import ByteaArray
 from storage_adapters.postgres.connection import Parameters, PostgresConnection, Row, rolled_back
 from storage_adapters.postgres.driver import CONNECTIONS, PostgresDriver, query
@@ -53,6 +62,9 @@ _HEADS = """SELECT coalesce(plog_offset, 0) + 1, coalesce(digest, '')
         SELECT plog_offset, digest FROM sequencer.plog WHERE log = %(log)s AND partition = part
         ORDER BY plog_offset DESC LIMIT 1
     ) newest ON true ORDER BY n"""
+_FIRST_OFFSET = f"coalesce((SELECT plog_offset {_MINE} ORDER BY plog_offset LIMIT 1), 1)"
+_TRIM = f"""DELETE {_MINE} AND {_DIGEST_BEFORE} = %(digest)s
+    AND plog_offset < least(%(before)s, {_FIRST_OFFSET} + {TRIM_EVENTS})"""
 _TRAITS = """SELECT atttypid = 'text'::regtype, current_setting('fsync')::boolean
     FROM pg_catalog.pg_attribute
     WHERE attrelid = 'sequencer.plog'::regclass AND attname = 'event'"""
@@ -126,13 +138,15 @@ class PostgresLog(PLog):
         self, partition: int, first: int, last: int | None = None, *, position: int | None = None
     ) -> AsyncGenerator[list[Entry], None]:
         last = _MAX_OFFSET if last is None else min(last, _MAX_OFFSET)
-        while first <= last:
+        # The query is not cut at `stop`, so that a trim between two pages shows as a gap.
+        stop = last
+        while first <= stop:
             parameters = self._where(partition) | {"first": first, "last": last}
             rows = await self.turns.read(self._page, parameters)
             if not rows:
                 return
             reached, _, _, end = rows[-1]
-            first, last = reached + 1, min(last, end)
+            first, stop = reached + 1, min(stop, end)
             yield _entries(rows)
 
     async def head(self, partition: int) -> Checkpoint:
@@ -164,8 +178,16 @@ class PostgresLog(PLog):
     ) -> AsyncIterator[list[Entry] | None]:
         parameters = self._where(partition) | {"first": first or _MAX_OFFSET, "last": _MAX_OFFSET}
         async with self.turns.take(partition, self._page, parameters) as rows:
-            reaches_the_end = rows and rows[-1][0] == rows[-1][3]
-            yield _entries(rows) if rows and reaches_the_end else None
+            is_whole = rows and rows[0][0] == first and rows[-1][0] == rows[-1][3]
+            yield _entries(rows) if rows and is_whole else None
+
+    async def start(self, partition: int) -> int:
+        [(offset,)] = await self.turns.read(f"SELECT {_FIRST_OFFSET}", self._where(partition))
+        return int(offset)
+
+    async def trim(self, partition: int, kept: Checkpoint) -> None:
+        parameters = self._where(partition) | {"before": kept.offset - 1, "digest": kept.digest}
+        await query(self.pool, _TRIM, parameters)
 
     async def close(self) -> None:
         await self.pool.close()

@@ -1,13 +1,24 @@
 """The PLog in SQLite: a row per event, and one transaction with one fsync per append."""
 
+import asyncio
 import sqlite3
+import time
 from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from contextlib import AbstractAsyncContextManager
 from functools import partial
 
 from storage_adapters.errors import LogMismatch
 from storage_adapters.events.event import Entry
-from storage_adapters.ports import PAGE_BYTES, PAGE_ITEMS, START, Access, Checkpoint, Options, PLog
+from storage_adapters.ports import (
+    PAGE_BYTES,
+    PAGE_ITEMS,
+    START,
+    TRIM_EVENTS,
+    Access,
+    Checkpoint,
+    Options,
+    PLog,
+)
 from storage_adapters.rules import Verdict, judge_append, settle_partitions
 from storage_adapters.sqlite.database import SqliteDatabase, Work
 from storage_adapters.sqlite.rows import fetch_page, insert_rows
@@ -18,6 +29,8 @@ _PAGE = """SELECT offset, digest, CAST(event AS BLOB) FROM plog
 _DIGEST = "SELECT digest FROM plog WHERE log = ? AND partition = ? AND offset = ?"
 _LAST = """SELECT offset, digest FROM plog WHERE log = ? AND partition = ?
     ORDER BY offset DESC LIMIT 1"""
+_FIRST = "SELECT offset FROM plog WHERE log = ? AND partition = ? ORDER BY offset LIMIT 1"
+_DELETE_BEFORE = "DELETE FROM plog WHERE log = ? AND partition = ? AND offset < ?"
 _MAX_OFFSET = 2**63 - 1
 # A read of up to this many events, as in catching up, is not worth a hand-over to a thread.
 _BRIEF_ITEMS = 128
@@ -80,12 +93,13 @@ class SqliteLog(PLog):
     ) -> AsyncGenerator[list[Entry], None]:
         last = _MAX_OFFSET if last is None else min(last, _MAX_OFFSET)
         run: Callable[[Work[_Page]], Awaitable[_Page]] = self._database.briefly
-        items = _BRIEF_ITEMS
-        while first <= last:
+        # The query is not cut at `stop`, so that a trim between two pages shows as a gap.
+        items, stop = _BRIEF_ITEMS, last
+        while first <= stop:
             page, end = await run(partial(self._page, partition, first, last, items))
             if not page:
                 return
-            first, last = page[-1].offset + 1, min(last, end)
+            first, stop = page[-1].offset + 1, min(stop, end)
             run, items = self._database.read, PAGE_ITEMS
             yield page
 
@@ -108,6 +122,20 @@ class SqliteLog(PLog):
         if checkpoint.offset > 1:
             await self._database.briefly(work)
 
+    async def start(self, partition: int) -> int:
+        return await self._database.briefly(partial(self._start, partition))
+
+    async def trim(self, partition: int, kept: Checkpoint) -> None:
+        def work(connection: sqlite3.Connection) -> None:
+            if self._digest(partition, kept.offset - 1, connection) == kept.digest:
+                before = min(kept.offset - 1, self._start(partition, connection) + TRIM_EVENTS)
+                connection.execute(_DELETE_BEFORE, (self._log, partition, before))
+
+        started = time.monotonic()
+        await self._database.write(work)
+        # Writers poll for the file's lock, and would seldom find it free without this pause.
+        await asyncio.sleep(time.monotonic() - started)
+
     def turn(
         self,
         partition: int,
@@ -119,6 +147,10 @@ class SqliteLog(PLog):
     async def close(self) -> None:
         self._turns.close()
         await self._database.close()
+
+    def _start(self, partition: int, connection: sqlite3.Connection) -> int:
+        row = connection.execute(_FIRST, (self._log, partition)).fetchone()
+        return int(row[0]) if row else 1
 
     def _digest(self, partition: int, offset: int, connection: sqlite3.Connection) -> str | None:
         row = connection.execute(_DIGEST, (self._log, partition, offset)).fetchone()

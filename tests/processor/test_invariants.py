@@ -168,7 +168,7 @@ def with_data(entry, data):
             "altered",
         ),
         (lambda e: [e[0], *chain(1, Checkpoint(2, "x"))], sequencer.LogDamaged, "does not follow"),
-        (lambda e: chain(1, format=3), sequencer.NewerFormat, "format version 3"),
+        (lambda e: chain(1, format=4), sequencer.NewerFormat, "format version 4"),
         (lambda e: [with_data(e[0], b'{"format":9}')], sequencer.NewerFormat, "upgrade"),
     ],
 )

@@ -115,12 +115,12 @@ async def test_an_interrupted_copy_goes_on(embedded, other, partitions, monkeypa
     await harm.trade(embedded, WORKSPACES)
     append, appends = SqliteLog.append, []
 
-    async def fail_once(log, partition, *arguments):
+    async def fail_once(log, partition, *arguments, **options):
         if partition < partitions:  # The others hold the copy's marks.
             appends.append(None)
             if len(appends) == 12:
                 raise sequencer.StorageFull("cut off")
-        return await append(log, partition, *arguments)
+        return await append(log, partition, *arguments, **options)
 
     monkeypatch.setattr(appender, "MAX_APPEND_BYTES", 1)
     monkeypatch.setattr(SqliteLog, "append", fail_once)

@@ -280,10 +280,10 @@ async def _cut_off(deployment, step):
     writes = count()
 
     def failing(method):
-        async def call(*arguments):
+        async def call(*arguments, **options):
             if next(writes) == step:
                 raise sequencer.StorageFull("cut off")
-            return await method(*arguments)
+            return await method(*arguments, **options)
 
         return call
 

@@ -28,6 +28,7 @@ def test_no_promise_breaks_while_every_kind_of_fault_fires():
         *("seeds on Kafka", "seeds on a conditional log", "seeds on an own log"),
         *("calls Busy", "calls OutcomeUnknown", "calls HandlerTimeout", "calls AlreadyHandled"),
         *("calls WLogConflict", "calls RecordDeleted"),
+        *("archive runs", "trims", "snapshot pages loaded"),
         *("calls answered from a receipt", "numbers acknowledged", "events followed"),
         *(f"document changes: {action}" for action in ("reclaim", "void", "import_number")),
     )

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from aiokafka import errors as kafka
+from aiokafka.protocol.admin import DeleteRecordsRequest
 from aiokafka.protocol.fetch import FetchRequest
 from aiokafka.protocol.offset import OffsetRequest
 from aiokafka.record.memory_records import MemoryRecords
@@ -81,6 +82,17 @@ class BrokerPartition:
 
     async def start(self) -> int:
         return await self._topic.retry(partial(self._offset, _EARLIEST))
+
+    async def delete_before(self, position: int) -> None:
+        async def attempt() -> None:
+            timeout_ms = int(self._topic.timeout_seconds * 1000)
+            request = DeleteRecordsRequest(self._about(position), timeout_ms)
+            async with self._topic.connect(await self._leader()) as connection:
+                answer = await self._topic.ask(connection, request)
+            _, _, code, *_ = answer.topics[0][1][0]
+            raise_for(code)
+
+        await self._topic.retry(attempt)
 
     async def end(self) -> int:
         # A fetch's high watermark can lag just after an election. This request waits instead.
