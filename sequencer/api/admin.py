@@ -19,6 +19,9 @@ from sequencer.errors import Closed, InvalidInput
 from sequencer.inputs import Identifier, check_integer, check_text
 from sequencer.recovery import copying, rebuild, replay, resume, sealing, verify
 from sequencer.recovery.archive_import import ArchiveAsLog, import_archive
+from sequencer.recovery.archiving.job import ArchiveOptions
+from sequencer.recovery.archiving.run import Archived, archive_log
+from sequencer.recovery.archiving.trimming import seconds_to_keep
 from sequencer.recovery.deployment import Deployment, Progress, chosen_partitions, no_progress
 from sequencer.recovery.export_file import ExportFile, write_export, write_lines
 from sequencer.recovery.findings import Verification
@@ -151,6 +154,39 @@ class Admin:
             return await resume.resume(
                 deployment, chosen_partitions(deployment.log, partition), options
             )
+
+    async def archive(
+        self,
+        partition: int | None = None,
+        *,
+        trim: bool = False,
+        keep_days: float | None = None,
+        snapshot: bool = False,
+        dry_run: bool = False,
+    ) -> list[Archived]:
+        """Copy the new events to the archive, and return a report for each partition.
+
+        It takes a snapshot if one is due, or with `snapshot`. With `trim` it also removes the
+        events that are older than `keep_days`, by default 30, from the log.
+
+        Raises `LogDamaged` for a damaged log or archive, `LogMismatch` for a log that is behind
+        the archive or is another, and `LogSealed` for a trim of a sealed log.
+        """
+        self._require_open()
+        keep_seconds = seconds_to_keep(self._settings, trim, keep_days)
+        options = ArchiveOptions(
+            keep_seconds=keep_seconds, snapshot=snapshot, dry_run=dry_run, progress=self._progress
+        )
+        access = Access.READ if dry_run else Access.WRITE
+        if trim:
+            async with self._open(access) as deployment:
+                partitions = chosen_partitions(deployment.log, partition)
+                return await archive_log(deployment.log, partitions, options, deployment)
+        log = await open_log(self._log_url, self._settings.options(access))
+        try:
+            return await archive_log(log, chosen_partitions(log, partition), options)
+        finally:
+            await log.close()
 
     async def skip(self, partition: int, position: int, reason: str) -> None:
         """Pass over the foreign record at a Kafka offset. Any other raises `InvalidInput`."""

@@ -6,6 +6,7 @@ import typer
 
 from sequencer import __version__
 from sequencer.cli import (
+    archiving,
     demo,
     documents,
     inspecting,
@@ -44,6 +45,7 @@ app.command("replay")(mending.replay)
 app.command("rebuild")(mending.rebuild)
 app.command("resume")(mending.resume)
 app.command("skip")(mending.skip)
+app.command("archive")(archiving.archive)
 app.command("copy")(moving.copy)
 app.command("export")(moving.export_log)
 app.command("import")(moving.import_log)

@@ -1,0 +1,65 @@
+"""A trimmed log and its archive, as tests/format_3 stores them, open and go on.
+
+Events 1 to 7 are a series, 3 tickets and 3 invoices. The snapshot stands at 7, the log starts at 7,
+event 8 is the trim's note, and event 9 is a ticket.
+"""
+
+import gzip
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+import sequencer
+from tests.recovery import harm
+from tests.recovery.archiving.archived import Archived
+
+FILES = Path(__file__).parents[1] / "format_3"
+
+
+@pytest.fixture
+def site(database, tmp_path):
+    return Archived(database, shutil.copytree(FILES / "archive", tmp_path / "archive"))
+
+
+@pytest.mark.parametrize("left", ["everything", "log and snapshot", "log", "archive"])
+async def test_it_goes_on_from_what_is_left(site, left, caplog):
+    if left != "everything":
+        await harm.lose_store(site.deployment)
+    if left == "log":
+        shutil.rmtree(site.snapshots()[0])
+    if left == "archive":
+        await harm.lose_log(site.deployment)
+        async with site.admin() as admin:
+            assert (await admin.import_log(site.url)).events == 9
+    caplog.set_level("INFO", "sequencer")
+    async with site.connect() as seq:
+        assert await seq.next("acme", "ticket", idempotency_key="key-1") == 2
+        assert await seq.next("acme", "ticket") == 5
+        assert (await seq.documents.issue("acme", "invoice")).value == "INV-0004"
+        assert (await seq.documents.report())[0].committed == [(1, 4)]
+    assert ("the store is filled from" in caplog.text) == (left == "log and snapshot")
+    assert (await site.findings(), (await site.trim()).log_start) == ([], 11)
+
+
+def newer(data):
+    return data.replace(b'"archive_format":1', b'"archive_format":2')
+
+
+async def test_a_newer_archive_is_refused(site):
+    segment, description = site.segments()[0], site.folder / "sequencer/archive.json"
+    segment.write_bytes(gzip.compress(newer(gzip.decompress(segment.read_bytes()))))
+    description.write_bytes(newer(description.read_bytes()))
+    async with site.admin() as admin:
+        for call in (admin.log().first, admin.archive, lambda: admin.import_log(site.url)):
+            with pytest.raises(sequencer.NewerFormat, match="the archive at"):
+                await call()
+
+
+async def test_a_newer_snapshot_is_passed_over(site, caplog):
+    index = site.snapshots()[0] / "index.json"
+    index.write_text(json.dumps({"archive_format": 2}))
+    await harm.lose_store(site.deployment)
+    assert await site.tickets() == 5
+    assert "has format version 2" in caplog.text
