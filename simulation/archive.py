@@ -9,7 +9,6 @@ from random import Random
 
 from sequencer.engine.archive.catalog import Archive
 from sequencer.engine.archive.log import ArchivedLog
-from sequencer.engine.archive.places import Place
 from sequencer.engine.archive.snapshots import Snapshots, ValuePage
 from sequencer.errors import Busy, StorageError, Unavailable
 from sequencer.recovery.archiving.job import ArchiveOptions
@@ -17,6 +16,7 @@ from sequencer.recovery.archiving.run import archive_log
 from simulation.history import require
 from simulation.model import Model
 from simulation.world import Fault, World
+from storage_adapters.places.base import Place
 from storage_adapters.ports import Checkpoint, PLog
 
 _NAME = "sequencer"

@@ -13,7 +13,6 @@ from projections.numbers import MAX_NUMBER
 from sequencer.api.settings import ConnectOptions, ConnectSettings
 from sequencer.app.app import App, registry_of
 from sequencer.engine.archive.catalog import Archive
-from sequencer.engine.archive.urls import names_archive, parse_archive_url
 from sequencer.engine.chain import Chain
 from sequencer.errors import Closed, InvalidInput
 from sequencer.inputs import Identifier, check_integer, check_text
@@ -32,6 +31,7 @@ from sequencer.recovery.sources import LogSource
 from sequencer.recovery.unfinished import require_finished
 from storage_adapters.base_types import as_base
 from storage_adapters.loggers import logger
+from storage_adapters.places.urls import names_archive, parse_archive_url
 from storage_adapters.ports import Access, PLog
 from storage_adapters.urls import open_log, open_storage, same_place
 

@@ -12,8 +12,8 @@ import typer
 
 from sequencer.cli.common import AsJson, Invocation, with_common_options
 from sequencer.cli.output import say, show
-from sequencer.engine.archive.urls import names_archive
 from sequencer.recovery.copying import Copied
+from storage_adapters.places.urls import names_archive
 
 NewFile = Annotated[str, typer.Argument(help="A .gz name is compressed; - is standard output.")]
 File = Annotated[

@@ -13,9 +13,9 @@ import msgspec
 from msgspec import Meta, Struct
 
 from sequencer.engine.archive.log import with_archive
-from sequencer.engine.archive.urls import parse_archive_url
 from sequencer.errors import InvalidInput
 from sequencer.inputs import as_bases, explain, unknown
+from storage_adapters.places.urls import parse_archive_url
 from storage_adapters.ports import Access, Options
 
 S = TypeVar("S", bound=type[Struct])

@@ -2,11 +2,11 @@
 
 import asyncio
 import sqlite3
-import time
 from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from contextlib import AbstractAsyncContextManager
 from functools import partial
 
+from storage_adapters.clocks import monotonic
 from storage_adapters.errors import LogMismatch
 from storage_adapters.events.event import Entry
 from storage_adapters.ports import (
@@ -131,10 +131,10 @@ class SqliteLog(PLog):
                 before = min(kept.offset - 1, self._start(partition, connection) + TRIM_EVENTS)
                 connection.execute(_DELETE_BEFORE, (self._log, partition, before))
 
-        started = time.monotonic()
+        started = monotonic()
         await self._database.write(work)
         # Writers poll for the file's lock, and would seldom find it free without this pause.
-        await asyncio.sleep(time.monotonic() - started)
+        await asyncio.sleep(monotonic() - started)
 
     def turn(
         self,

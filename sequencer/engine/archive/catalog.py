@@ -15,9 +15,9 @@ from cachetools import LRUCache
 from msgspec import Meta, Struct
 
 from projections.numbers import MAX_NUMBER
-from sequencer.engine.archive.places import Place
 from sequencer.engine.archive.segments import ARCHIVE_FORMAT, Header, Segment, decode_versioned
 from sequencer.errors import LogDamaged, LogMismatch, StorageError, Unavailable
+from storage_adapters.places.base import Place
 
 T = TypeVar("T")
 

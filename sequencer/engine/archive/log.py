@@ -7,12 +7,12 @@ from contextlib import AbstractAsyncContextManager, suppress
 from sequencer.engine.archive.catalog import Archive
 from sequencer.engine.archive.gaps import GapReader
 from sequencer.engine.archive.live import Gap, live_entry, read_live
-from sequencer.engine.archive.urls import parse_archive_url
 from sequencer.engine.archive.watch import Watch
 from sequencer.errors import LogDamaged, LogMismatch, OutcomeUnknown, Unavailable
 from storage_adapters.copy_marks import read_copy_mark, set_copy_mark
 from storage_adapters.events.event import Entry
 from storage_adapters.memory import MemoryLog
+from storage_adapters.places.urls import parse_archive_url
 from storage_adapters.ports import START, Checkpoint, PLog
 
 

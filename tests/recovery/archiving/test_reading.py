@@ -6,7 +6,7 @@ import io
 import pytest
 
 import sequencer
-from sequencer.engine.archive.folder import Folder
+from storage_adapters.places.folder import Folder
 from storage_adapters.ports import START, Checkpoint
 from tests.recovery import harm
 from tests.recovery.archiving.archived import Archived

@@ -11,9 +11,9 @@ import pytest
 
 import sequencer
 from sequencer.engine.archive.catalog import Archive
-from sequencer.engine.archive.folder import Folder
 from sequencer.engine.archive.segments import encode_segment
 from storage_adapters.copy_marks import UNFINISHED, set_copy_mark
+from storage_adapters.places.folder import Folder
 from storage_adapters.ports import Checkpoint
 from storage_adapters.sqlite.log import SqliteLog
 from tests.recovery import harm

@@ -8,10 +8,10 @@ from importlib.util import find_spec
 from pathlib import Path
 from urllib.parse import unquote
 
-from sequencer.engine.archive.folder import Folder
-from sequencer.engine.archive.places import Place
-from sequencer.engine.archive.s3 import Bucket
-from sequencer.errors import InvalidInput
+from storage_adapters.errors import InvalidInput
+from storage_adapters.places.base import Place
+from storage_adapters.places.folder import Folder
+from storage_adapters.places.s3 import Bucket
 
 _FORMS = "file:///absolute/folder or s3://bucket/prefix"
 _S3 = re.compile(r"s3://([A-Za-z0-9._-]{3,255})(?:/([^?]*))?(?:\?(.*))?")

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import Any, TypeVar
 
-from sequencer.engine.archive.places import BlockingPlace
+from storage_adapters.places.base import BlockingPlace
 
 T = TypeVar("T")
 

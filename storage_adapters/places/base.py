@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import TypeVar
 
-from sequencer.errors import Unavailable
+from storage_adapters.errors import Unavailable
 from storage_adapters.threads import DaemonExecutor
 
 T = TypeVar("T")

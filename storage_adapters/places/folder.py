@@ -10,8 +10,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
-from sequencer.engine.archive.places import BlockingPlace
-from sequencer.errors import StorageFull
+from storage_adapters.errors import StorageFull
+from storage_adapters.places.base import BlockingPlace
 
 T = TypeVar("T")
 
