@@ -11,6 +11,7 @@ from functools import partial
 
 from chaos.failure import Failure
 from chaos.on_application import OnDjango, OnSqlalchemy
+from chaos.on_archive import OnArchive
 from chaos.on_fence import OnFence
 from chaos.on_kafka import OnKafka
 from chaos.on_postgres import OnPostgres
@@ -28,6 +29,7 @@ _KINDS = (
     OnPostgres,
     OnStandby,
     OnRedis,
+    OnArchive,
     OnSqlite,
     OnServer,
     OnSharedWriter,

@@ -95,13 +95,15 @@ class _History:
     def _check_place(self, stored: Stored, event: Any, where: str) -> None:
         partition, workspace = stored.partition, event["workspace"]
         self._count(("PLog", str(partition)), stored.offset, where)
-        self._count(("WLog", workspace), event["wlog_offset"], where)
         if (event["offset"], event["previous"]) != (
             stored.offset,
             self._digests.get(partition, ""),
         ):
             self._found.report("chain", f"{where} does not follow from the one before")
         self._digests[partition] = sha256(stored.data).hexdigest()
+        if event.get("command") == "sequencer.trim":  # It belongs to no workspace.
+            return
+        self._count(("WLog", workspace), event["wlog_offset"], where)
         if self._homes.setdefault(workspace, partition) != partition:
             self._found.report("astray", f"{where} is of {workspace}, which lives in another")
 

@@ -144,6 +144,7 @@ async def main(journal: int, orders: Orders) -> None:
         "partitions": orders.partitions,
         "timeout_seconds": orders.timeout_seconds,
         "shared_writer": orders.shared_writer,
+        "archive": orders.archive,
     }
     connection: AbstractAsyncContextManager[Commands] = (
         sequencer.Client(orders.log, **options)

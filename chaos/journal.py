@@ -22,6 +22,7 @@ class Orders(Struct):
     #: For an embedded writer whose store is not beside its log.
     store: str | None = None
     shared_writer: bool = False
+    archive: str | None = None
 
 
 class Line(Struct, array_like=True, gc=False):

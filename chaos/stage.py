@@ -53,6 +53,7 @@ class Stage(ABC):
 
     log: str
     store: str | None = None
+    archive: str | None = None
     #: The setup in words.
     description: str
     faults: list[Fault]
@@ -151,6 +152,7 @@ def _start_load(stack: ExitStack, stage: Stage, seed: int, patience_seconds: flo
             serials,
             successor=False,
             store=stage.store,
+            archive=stage.archive,
             timeout_seconds=stage.timeout_seconds,
             shared_writer=stage.shared_writer,
         )
