@@ -36,7 +36,7 @@ nav:
       [documents.md, series.md, django.md, sqlalchemy.md, accounting.md, moving-in.md]
   - "Guides: events": [embedding.md, following.md, own-log.md]
   - "Guides: running it":
-      [backends.md, deployment.md, server.md, workers.md, observability.md, recovery.md,
+      [backends.md, deployment.md, server.md, workers.md, observability.md, archive.md, recovery.md,
        upgrading.md]
   - Reference:
       [api.md, errors.md, settings.md, messages.md, sqlite.md, postgresql.md, kafka.md, redis.md,

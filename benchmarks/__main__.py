@@ -12,6 +12,7 @@ from pathlib import Path
 from statistics import median
 
 from benchmarks import (
+    archiving,
     bare,
     charts,
     following,
@@ -29,6 +30,7 @@ from benchmarks.load import Sample
 from benchmarks.release import VERSION, Release
 from benchmarks.tables import (
     Samples,
+    archive_table,
     following_table,
     pages_table,
     process_table,
@@ -40,7 +42,7 @@ from benchmarks.tables import (
 _DOCS = Path(__file__).parents[1] / "docs"
 # Each takes a minute or more, and they vary little.
 _MAX_LONG_ROUNDS = 3
-_ONCE = ("import",)
+_ONCE = ("import", "archive")
 #: The rows whose figure of the same name is a rate, and so can be set beside a release's.
 _RATES = {*throughput.CASES, *processes.CASES, *following.CASES, *transactions.CASES}
 
@@ -53,6 +55,7 @@ _ROWS: dict[str, Callable[[Bench], Step]] = {
     "bare": bare.measure,
     "import": moving_in.measure,
     "pages": pages.measure,
+    "archive": archiving.measure,
 }
 
 
@@ -100,6 +103,8 @@ def _print(samples: Samples, chosen: list[str]) -> None:
         print(transaction_table(figures))
     if any(name in following.CASES for name in chosen):
         print(following_table(figures))
+    if "archive" in chosen:
+        print(archive_table(figures))
     if "pages" in chosen:
         print(pages_table(figures))
     for name in chosen:

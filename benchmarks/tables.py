@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from statistics import median
 from typing import NamedTuple
 
-from benchmarks import following, processes, transactions
+from benchmarks import archiving, following, processes, transactions
 from benchmarks.bench import Scale
 from benchmarks.large_log import UNFLUSHED
 from benchmarks.throughput import CASES, ROW_LOCK_CALLERS
@@ -64,6 +64,7 @@ def tables(samples: Samples, scale: Scale) -> dict[str, str]:
         "transactions": transaction_table(figures),
         "pages": pages_table(figures),
         "large-log": _large_log(figures),
+        "archive": archive_table(figures),
         "sizes": _sizes(figures),
         "million": _million(figures),
     }
@@ -203,6 +204,32 @@ def _large_log(figures: dict[str, float]) -> str:
     return _table("Work | Measured", rows.items())
 
 
+def archive_table(figures: dict[str, float]) -> str:
+    def column(kind: str) -> dict[str, str]:
+        def of(name: str) -> float:
+            return figures[f"archive_{kind}_{name}"]
+
+        def at_both_sizes(name: str) -> str:
+            return f"{_number(of(f'{name}_small'))} and {_number(of(name))}"
+
+        return {
+            "A lost store is back by replay, s": _number(of("replay_s")),
+            "From a snapshot, s": _number(of("load_s")),
+            "Times sooner": _number(of("replay_s") / of("load_s")),
+            "The log, bytes an event": _number(of("log_bytes")),
+            "The archive with two snapshots, bytes an event": _number(of("bytes")),
+            "As a share of the log": _number(of("bytes") / of("log_bytes")),
+            "The first run, events a second": _number(of("run_rate")),
+            "Its peak memory at a tenth and at full size, MB": at_both_sizes("run_mb"),
+            "The same for loading a snapshot, MB": at_both_sizes("load_mb"),
+            f"A run with {archiving.FEW} new events at both sizes, ms": at_both_sizes("little_ms"),
+        }
+
+    columns = list(map(column, archiving.KINDS))
+    rows = ((what, *(each[what] for each in columns)) for what in columns[0])
+    return _table("What | `next` | Documents", rows)
+
+
 def _sizes(figures: dict[str, float]) -> str:
     rows = {
         "SQLite, per event, log and store together": "sqlite_bytes",
@@ -222,12 +249,16 @@ def _million(figures: dict[str, float]) -> str:
     log, index = figures["kafka_plog_bytes"], figures["redis_event_bytes"]
     traffic = log + figures["kafka_commands_bytes"] + figures["kafka_replies_bytes"]
     receipt = figures["redis_command_bytes"] - index
+    archived = figures["archive_next_segment_bytes"]
     tb_a_day = 1e6 * 86_400 / 1e12
     rows = {
         "Workers, one core each, fully loaded": f"{workers:,.0f}",
         "Partitions, at two a worker": f"{2 * workers:,.0f}",
         "Written to Kafka, with three replicas": f"{3 * traffic:,.0f} MB/s",
-        "Growth of the log, with three replicas": f"{3 * log * tb_a_day:,.0f} TB a day",
+        "The log with three replicas, trimmed to a day": f"{3 * log * tb_a_day:,.0f} TB",
+        "The same, trimmed to an hour": f"{3 * log * tb_a_day / 24:,.1f} TB",
+        "Growth of the archive, at least": f"{archived * tb_a_day:,.1f} TB a day",
+        "Archive runs, one core each": f"{1e6 / figures['archive_next_run_rate']:,.0f}",
         "Store: the WLog index": f"{index * tb_a_day:,.1f} TB a day",
         "Store: receipts kept for 7 days": f"{7 * receipt * tb_a_day:,.0f} TB",
         "Store: receipts kept for 5 minutes": f"{300 * receipt / 1e3:,.0f} GB",

@@ -64,6 +64,7 @@ from sequencer.errors import (
 )
 from sequencer.orm.projectors.projector import Projector, ProjectorStatus
 from sequencer.orm.projectors.table import FailedEvent
+from sequencer.recovery.archiving.run import Archived
 from sequencer.recovery.copying import Copied
 from sequencer.recovery.findings import Finding, Verification
 from sequencer.recovery.heads import PartitionStatus
@@ -81,6 +82,7 @@ __all__ = [
     "AccessDenied",
     "Admin",
     "App",
+    "Archived",
     "AuditEntry",
     "Batch",
     "BlockingClient",

@@ -14,7 +14,7 @@ from sequencer.django.settings import given_settings, project_settings
 from sequencer.errors import UsageError
 from sequencer.orm.claims.issuer import Issuer
 
-_ABOUT_THE_REAL_LOG = ("log", "store", "create", "token", "shared_writer")
+_ABOUT_THE_REAL_LOG = ("log", "store", "archive", "create", "token", "shared_writer")
 
 
 class _TestLog:

@@ -216,6 +216,7 @@ def working_folders():
         pytest.param("postgres", 2, marks=pytest.mark.servers),
         pytest.param("standby", 4, marks=pytest.mark.servers),
         pytest.param("redis", 3, marks=pytest.mark.servers),
+        pytest.param("archive", 2, marks=pytest.mark.servers),
         pytest.param("kafka", 6, marks=pytest.mark.servers),
     ],
 )

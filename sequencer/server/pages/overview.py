@@ -5,6 +5,7 @@ from contextlib import aclosing, suppress
 from math import inf
 from time import monotonic
 
+from sequencer.engine.archive.log import archive_of
 from sequencer.engine.chain import decode_intact
 from sequencer.errors import LogDamaged
 from sequencer.recovery.deployment import Deployment
@@ -31,7 +32,14 @@ async def partitions(visit: Visit) -> Response:
         statuses = [await status_of(deployment, number) for number in numbers]
         recent = await _recently_active(log, statuses)
         following = numbers.stop if numbers.stop < log.partitions else None
-        return render(visit, "overview", statuses=statuses, recent=recent, skip=following)
+        return render(
+            visit,
+            "overview",
+            statuses=statuses,
+            recent=recent,
+            skip=following,
+            has_archive=archive_of(log) is not None,
+        )
 
 
 async def _recently_active(log: PLog, statuses: list[PartitionStatus]) -> list[str]:
@@ -43,6 +51,12 @@ async def _recently_active(log: PLog, statuses: list[PartitionStatus]) -> list[s
     active: dict[str, tuple[int, int]] = {}
     # For each partition: the time of the oldest event read, and the last offset not yet read.
     unread = {each.partition: (inf, each.head) for each in statuses if each.head}
+    # The page does not wait for trimmed events from an archive that is out of reach.
+    lowest = {
+        each.partition: await log.start(each.partition) if each.archived is None else 1
+        for each in statuses
+        if each.head
+    }
     latest: list[str] = []
     stop_at = monotonic() + READ_SECONDS
     for _ in range(len(unread) + _FURTHER_STRETCHES):
@@ -53,12 +67,12 @@ async def _recently_active(log: PLog, statuses: list[PartitionStatus]) -> list[s
         is_settled = len(latest) == _RECENT_TENANTS and active[latest[-1]][0] >= time_ms
         if is_settled or (time_ms < inf and monotonic() >= stop_at):
             break
-        first = max(1, last - _STRETCH_EVENTS + 1)
+        first = max(lowest[partition], last - _STRETCH_EVENTS + 1)
         async for event in _intact_events(log, partition, first, last):
             time_ms = min(time_ms, event.time_ms)
             if tenant := event.workspace:
                 active[tenant] = max(active.get(tenant, (0, 0)), (event.time_ms, event.offset))
-        if first > 1:
+        if first > lowest[partition]:
             unread[partition] = time_ms, first - 1
         latest = sorted(active, key=active.__getitem__, reverse=True)[:_RECENT_TENANTS]
     return latest
