@@ -24,6 +24,8 @@ MAX_ROWS = MAX_FILE_BYTES // len("t,s,1\n")
 _MAX_TITLE_LINES = 100
 _SAMPLED_ROWS = 100
 _ROUNDED = re.compile(r"\d[.,]\d+E\+\d+")
+# What a spreadsheet shows for a failed formula, such as #REF! or, in German, #NV.
+_ERROR = re.compile(r"#(?:N/[AD]|NV|¡?¿?[A-ZÄÖÜ]{3,}(?:/0)?[!?])|Err:\d{3}")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 # A cell is trimmed of two invisible marks, and of all white space, which ends at U+3000.
 _BLANKS = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\ufeff\u200b"
@@ -89,6 +91,8 @@ class Table:
                 if fillers.includes(cells, named):
                     self.passed_over.append(line)
                 else:
+                    for name in self._places:
+                        _require_a_value(name, named[name])
                     rows.append(parse(line, self._with_names(named)))
             except InvalidInput as error:
                 self.errors[line] = str(error)
@@ -156,6 +160,14 @@ class Table:
 
 def _trimmed(cells: list[str]) -> list[str]:
     return [cell.strip(_BLANKS) for cell in cells]
+
+
+def _require_a_value(column: str, cell: str) -> None:
+    if _ERROR.fullmatch(cell):
+        raise InvalidInput(
+            f"the cell for `{column}` is {cell}, a formula without a result; open the file in a "
+            "spreadsheet, mend any error there, and save it"
+        )
 
 
 def tenant_and_series(cells: Cells) -> tuple[str, str]:

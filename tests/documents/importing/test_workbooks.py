@@ -1,3 +1,4 @@
+import re
 import sys
 import zipfile
 from datetime import date, datetime
@@ -5,7 +6,7 @@ from datetime import date, datetime
 import openpyxl
 import pytest
 import xlwt
-from odf import opendocument, table, text
+from odf import element, opendocument, table, text
 
 import sequencer
 from tests.api.blocking.programs import output_of
@@ -48,6 +49,8 @@ def write_ods(path, sheets):
 
 
 def ods_cell(value):
+    if isinstance(value, element.Element):
+        return value
     if isinstance(value, date):
         return table.TableCell(valuetype="date", datevalue=value.isoformat())
     if isinstance(value, int):
@@ -113,6 +116,96 @@ async def test_a_cell_that_has_lost_digits_is_refused(docs, file, rows, message)
         await docs.import_file(file, **ACME)
 
 
+def rewrite(file, *changes):
+    with zipfile.ZipFile(file) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    for old, new in changes:
+        [name] = [name for name, content in members.items() if old in content]
+        members[name] = members[name].replace(old, new)
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+
+
+async def refused_cells(docs, file, **options):
+    with pytest.raises(sequencer.DocumentRefused) as refusal:
+        await docs.import_file(file, **ACME, **options)
+    lines = str(refusal.value).splitlines()[1:]
+    return [re.sub(r"line |: the cell for| is|, a formula without.*", "", each) for each in lines]
+
+
+@pytest.mark.parametrize("stale", [False, True])
+async def test_an_error_or_an_uncalculated_formula_is_no_empty_period(docs, file, stale):
+    periods = ["#N/A", "=1", "=2", "=3", "=4"]
+    write_xlsx(file, {"A": [["last", "period", "note"], *([1, p, "#REF!"] for p in periods)]})
+    rewrite(
+        file,
+        (b"<f>2</f><v />", b"<f>2</f><v>2025</v>"),
+        (b"><f>3</f><v />", b' t="str"><f>""</f><v></v>'),
+        (b'<v>1</v></c><c r="B6"><f>4</f><v />', b'<f>1-1</f><v>0</v></c><c r="B6"><v>2024</v>'),
+        (b'fullCalcOnLoad="1"', b'fullCalcOnLoad="%d"' % stale),
+    )
+    more = ["5 `period` #UNCALCULATED!", "6 `last` #UNCALCULATED!"] if stale else []
+    wanted = ["2 `period` #ERROR!", "3 `period` #UNCALCULATED!", *more]
+    assert await refused_cells(docs, file) == wanted
+
+
+async def test_a_row_of_errors_is_not_passed_over_or_left_out_and_no_status(docs, file):
+    rows = [
+        ["number", "date", "state", "amount"],
+        ["2025-0001", "2025-01-02", "#N/A", 5],
+        ["=A2+1", "=B2", "paid", 5],
+        ["#REF!", "2025-01-02", "paid", 5],
+        ["Total", None, None, "=SUM(D2:D4)"],
+    ]
+    write_xlsx(file, {"A": rows})
+    found = await refused_cells(docs, file, columns={"status": "state"}, skip_irregular=True)
+    assert found == ["2 `status` #ERROR!", "3 `number` #UNCALCULATED!", "4 `number` #ERROR!"]
+
+
+async def test_an_error_in_an_xls_is_no_empty_period(docs, file):
+    sheet = (book := xlwt.Workbook()).add_sheet("A")
+    for y, row in enumerate([["last", "period"], [1], [1, xlwt.Formula("1/0")], [1]]):
+        for x, cell in enumerate(row):
+            sheet.write(y, x, cell)
+    sheet.row(1).set_cell_error(1, "#N/A!")
+    book.save(file)
+    no_result, division_by_zero = b"\3\0\0\0\0\0\xff\xff", b"\2\0\7\0\0\0\xff\xff"
+    file.write_bytes(file.read_bytes().replace(no_result, division_by_zero))
+    assert await refused_cells(docs, file) == ["2 `period` #ERROR!", "3 `period` #ERROR!"]
+
+
+async def test_an_error_or_an_uncalculated_formula_in_an_ods_is_no_empty_period(docs, file):
+    error, uncalculated, empty = (table.TableCell(formula=f"of:={n}>0") for n in range(3))
+    empty.addElement(text.P())
+    write_ods(file, {"A": [["last", "period"], [1, error], [1, uncalculated], [1, empty]]})
+    as_libreoffice = (
+        b'"of:=1/0" office:value-type="string" office:string-value="" xmlns:calcext="c" '
+        b'calcext:value-type="error"><text:p>#DIV/0!</text:p></table:table-cell>'
+    )
+    rewrite(file, (b'"of:=0&gt;0"/>', as_libreoffice))
+    assert await refused_cells(docs, file) == ["2 `period` #ERROR!", "3 `period` #UNCALCULATED!"]
+
+
+@pytest.mark.parametrize("error", ["#N/A", "#DIV/0!", "#NAME?", "#BEZUG!", "Err:502"])
+async def test_an_error_that_was_saved_as_csv_is_no_tenant(take, error):
+    with pytest.raises(sequencer.DocumentRefused, match="line 3: the cell for `tenant`"):
+        await take("tenant,last", "#ACME,7", f"{error},7", series="order")
+
+
+async def test_a_merged_period_of_an_ods_holds_for_each_of_its_rows(docs, file):
+    await docs.define("bolt", "invoice", format="{YYYY}-{0}", reset="yearly")
+    merged = table.TableCell(valuetype="float", value=2025, numberrowsspanned=2)
+    wide = [table.TableCell(numbercolumnsrepeated=2) for _ in range(3)]
+    rows = [
+        [wide[0], "tenant", "last", "period"],
+        [wide[1], "acme", 1, merged],
+        [wide[2], "bolt", 2, table.CoveredTableCell()],
+    ]
+    write_ods(file, {"Empty": [], "A": rows})
+    assert [row.period for row in await docs.import_file(file, series="invoice")] == ["2025"] * 2
+
+
 async def test_a_workbook_that_cannot_be_read_is_explained(docs, file, monkeypatch):
     file.write_text("<html><table><tr><td>last</td></tr></table></html>")
     with pytest.raises(sequencer.InvalidInput, match="is HTML or XML"):
@@ -122,6 +215,10 @@ async def test_a_workbook_that_cannot_be_read_is_explained(docs, file, monkeypat
         file.write_bytes(file.read_bytes()[:700])
         with pytest.raises(sequencer.InvalidInput, match="cannot be read as a workbook"):
             await docs.import_file(file)
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr("xl/workbook.bin", b"")
+    with pytest.raises(sequencer.InvalidInput, match=r"is an \.xlsb"):
+        await docs.import_file(file)
     monkeypatch.setitem(sys.modules, "python_calamine", None)
     with pytest.raises(sequencer.InvalidInput, match=r"plog-sequencer\[xlsx\]"):
         await docs.import_file(file)
