@@ -367,6 +367,28 @@ async def test_a_log_without_the_index_is_not_searched(log, store):
     assert response.status_code == 400 and "`wlog_index`" in words(response)
 
 
+@pytest.mark.parametrize("indexed", [False, True])
+async def test_the_numbers_are_listed_without_the_report(log, store, monkeypatch, indexed):
+    monkeypatch.setattr(visit, "READ_SECONDS", 0)
+    monkeypatch.setattr(ledger, "TURN_EVENTS", 1)
+    async with connect_to(log, store, wlog_index=indexed) as seq:
+        await keep_books(seq)
+        await leave_gaps(seq)
+    place = "tenant=acme&series=invoice&period="
+    async with serve(log, store) as url, client(url) as http:
+        assert (await http.get("/tenant?tenant=acme")).status_code == (503 if indexed else 400)
+        assert len(listed(await http.get(f"/numbers?{place}2024"))) == 100
+        assert len(rows(await http.get(f"/numbers.csv?{place}2024"))) == 120
+        void = await http.get(f"/numbers?{place}2024&status=void")
+        assert listed(void) == [("INV-2024-0100", "void")]
+        file = rows(await http.get(f"/numbers.csv?{place}2023"))
+        gaps = rows(await http.get(f"/numbers.csv?{place}2023&status=missing"))
+    assert [row["counter"] for row in file] == ["1", "2", "3", "4", "5", "1000000000"]
+    assert [row for row in file if row["status"] == "unchecked"] == gaps
+    assert [row["counter"] for row in gaps] == ["2", "3", "5"]
+    assert "counters 5 to 999999999" in gaps[-1]["reason"]
+
+
 async def test_pages_rest_only_while_commands_come_in(url, http, monkeypatch):
     rests, now = [], [0.0]
 

@@ -2,6 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 from operator import itemgetter
 from typing import Any, ClassVar
@@ -16,7 +17,7 @@ from sequencer.documents.queries import named_period
 from sequencer.documents.reports.ranges import Ranges, Run
 from sequencer.documents.reports.report import PeriodReport
 from sequencer.documents.results import DocumentNumber, number_fields
-from sequencer.errors import InvalidInput
+from sequencer.errors import InvalidInput, SequencerError
 from sequencer.inputs import unknown
 from sequencer.processor.command import Command
 from sequencer.processor.draft import Draft
@@ -76,15 +77,37 @@ async def rows_at(visit: Visit, gaps: dict[Place, Run | None]) -> list[DocumentN
     return [row for row in rows if row]
 
 
+async def _stored_rows_at(visit: Visit, gaps: dict[Place, Run | None]) -> list[DocumentNumber]:
+    """Like `rows_at`, where the report cannot be had."""
+    stored = await _ask(visit, _ReadNumbers(list(gaps)), list[DocumentNumber | None])
+    return [
+        number or _unchecked(visit.text("tenant"), place, gap)
+        for (place, gap), number in zip(gaps.items(), stored, strict=True)
+    ]
+
+
 def _missing(tenant: str, place: Place, gap: Run, stored: DocumentNumber | None) -> DocumentNumber:
     """The store still knows a number whose event was damaged later. Otherwise the row is blank."""
-    first, last = gap
-    counters = f"counter {first}" if first == last else f"counters {first} to {last}"
-    state: dict[str, Any] = {"status": "missing", "reason": f"the log has no record of {counters}"}
-    if stored:
-        return replace(stored, **state)
+    reason = f"the log has no record of {_named(gap)}"
+    state: dict[str, Any] = {"status": "missing", "reason": reason}
+    return replace(stored, **state) if stored else _blank(tenant, place, state)
+
+
+def _unchecked(tenant: str, place: Place, gap: Run | None) -> DocumentNumber:
+    """The store does not know why a counter has no number."""
+    counters = _named(gap or (place.counter, place.counter))
+    reason = f"no document has {counters}; the report tells whether that is missing or imported"
+    return _blank(tenant, place, {"status": "unchecked", "reason": reason})
+
+
+def _blank(tenant: str, place: Place, state: dict[str, Any]) -> DocumentNumber:
     blank: dict[str, Any] = dict.fromkeys(DocumentNumber.__struct_fields__)
     return DocumentNumber(**blank | msgspec.structs.asdict(place) | state | {"tenant": tenant})
+
+
+def _named(gap: Run) -> str:
+    first, last = gap
+    return f"counter {first}" if first == last else f"counters {first} to {last}"
 
 
 class PeriodRows:
@@ -99,11 +122,30 @@ class PeriodRows:
             raise InvalidInput(unknown("status", self._status, STATUSES))
         self._counters = Ranges()
         self._gaps: list[Run] = []
+        #: Whether the report has confirmed that the gaps are missing.
+        self._checked = True
 
-    async def locate(self, ledger: Ledger) -> None:
-        """Find the counters to list. The report tells where to look for a status."""
-        query = _ReadSpans(self._series, self._period)
-        self._period, spans = await _ask(self._visit, query, tuple[str, list[Run]])
+    async def locate(self) -> None:
+        """Find the counters to list, with the help of the report if that can be had now."""
+        ledger = None
+        # The store has the numbers even if the log lacks `wlog_index`, or cannot be read.
+        with suppress(SequencerError):
+            ledger = await self._visit.ledger()
+        async with self._visit.context.pace.turn():
+            query = _ReadSpans(self._series, self._period)
+            self._period, spans = await _ask(self._visit, query, tuple[str, list[Run]])
+            if ledger and ledger.complete:
+                self._locate_by_report(ledger, spans)
+            else:
+                self._locate_by_store(spans)
+
+    def _locate_by_store(self, spans: list[Run]) -> None:
+        """A gap between two spans gets one row. Smaller holes lie inside the spans."""
+        self._checked, self._gaps = False, Ranges(spans).gaps()
+        self._counters = Ranges(sorted(spans + [(first, first) for first, _ in self._gaps]))
+
+    def _locate_by_report(self, ledger: Ledger, spans: list[Run]) -> None:
+        """The report tells where to look for a status."""
         place = self._series, self._period
         report = next((p for p in ledger.periods() if (p.series, p.period) == place), None)
         self._gaps = _runs(report, ["missing"])
@@ -122,9 +164,9 @@ class PeriodRows:
             Place(self._series, self._period, each): gap_around(self._gaps, each)
             for each in counters[:_ROWS_PER_TURN]
         }
-        rows = [
-            row for row in await rows_at(self._visit, gaps) if self._status in (None, row.status)
-        ]
+        rows = await (rows_at if self._checked else _stored_rows_at)(self._visit, gaps)
+        wanted = ("missing", "unchecked") if self._status == "missing" else (self._status,)
+        rows = [row for row in rows if not self._status or row.status in wanted]
         return rows, next(iter(counters[_ROWS_PER_TURN:]), None)
 
     def _counters_from(self, counter: int) -> Iterator[int]:

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from sequencer.documents.results import DocumentNumber
 from sequencer.server.pages.downloads import csv_file
-from sequencer.server.pages.html import render, still_reading
+from sequencer.server.pages.html import render
 from sequencer.server.pages.number_rows import STATUSES, PeriodRows
 from sequencer.server.pages.visit import READ_SECONDS, Visit
 from sequencer.server.responses import Response
@@ -18,11 +18,7 @@ _ROWS = 100
 async def listing(visit: Visit) -> Response:
     chosen, pace = PeriodRows(visit), visit.context.pace
     start: int | None = visit.count("start")
-    ledger = await visit.ledger()
-    if not ledger.complete:
-        return still_reading(visit, ledger)
-    async with pace.turn():
-        await chosen.locate(ledger)
+    await chosen.locate()
     found: list[DocumentNumber] = []
     stop_at = monotonic() + READ_SECONDS
     while start is not None and len(found) < _ROWS:
@@ -39,11 +35,7 @@ async def listing(visit: Visit) -> Response:
 
 async def download(visit: Visit) -> Response:
     chosen = PeriodRows(visit)
-    ledger = await visit.ledger()
-    if not ledger.complete:
-        return still_reading(visit, ledger)
-    async with visit.context.pace.turn():
-        await chosen.locate(ledger)
+    await chosen.locate()
     start: int | None = 0
 
     async def next_rows() -> list[DocumentNumber] | None:
