@@ -22,10 +22,12 @@ class Direct(Operation, frozen=True):
 
     @classmethod
     def decode(cls, command: Command) -> Self:
-        """A command without fields ignores its payload."""
+        """All fields are optional, and so is the payload. A command without any ignores it."""
         if command.expected_wlog_offset is not None:  # Only the queue could check it.
             raise InvalidInput(f"{command.name!r} takes no expected WLog offset")
-        return read_payload(command, cls) if cls.__struct_fields__ else cls()
+        if cls.__struct_fields__ and command.payload != b"null":
+            return read_payload(command, cls)
+        return cls()
 
     async def answer(self, processor: Processor, workspace: str) -> Answer:
         return Answer(msgspec.json.encode(await self.result(processor, workspace)))

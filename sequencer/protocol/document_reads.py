@@ -16,6 +16,8 @@ from projections.numbers import MAX_NUMBER
 from sequencer.documents.reports.audit import AuditEntry, audit_entries
 from sequencer.documents.reports.report import PeriodReport, Report
 from sequencer.documents.reports.selection import Selection
+from sequencer.errors import Busy
+from sequencer.processor.command import Answer
 from sequencer.processor.processor import Processor
 from sequencer.processor.wlog import read_wlog
 from sequencer.protocol.direct import Direct
@@ -32,6 +34,19 @@ class DocumentRead(Direct, frozen=True):
     period: str | None = None
     since: date | None = None
     until: date | None = None
+
+    async def answer(self, processor: Processor, workspace: str) -> Answer:
+        """Without a limit, the reads of clients that have given up and retried would pile up."""
+        seconds = processor.environment.settings.timeout_seconds
+        try:
+            async with asyncio.timeout(seconds):
+                return await super().answer(processor, workspace)
+        except TimeoutError:
+            raise Busy(
+                f"{self.name!r} has not read the tenant's events within {seconds:g} s, the "
+                "server's `timeout_seconds`; for a long history, use the CSV files of its pages, "
+                "or the command line"
+            ) from None
 
     def selection(self) -> Selection:
         return Selection(self.period, self.since, self.until)

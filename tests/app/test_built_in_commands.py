@@ -13,6 +13,8 @@ from sequencer import documents
 from sequencer.app.registry import BUILT_IN
 from sequencer.documents.operation import result_type
 from sequencer.documents.reservations import ReclaimNumber
+from sequencer.protocol.dispatch import DIRECT
+from tests.project.test_docs import ROOT
 
 
 def declared_commands():
@@ -24,6 +26,11 @@ def declared_commands():
 
 def test_every_document_command_is_built_in_under_a_name_of_its_own():
     assert set(declared_commands()) - set(BUILT_IN.values()) == {ReclaimNumber}
+
+
+def test_the_manual_names_every_built_in_command():
+    manual = (ROOT / "docs/messages.md").read_text()
+    assert [name for name in (*BUILT_IN, *DIRECT) if f"`{name}`" not in manual] == []
 
 
 def test_every_result_but_a_record_has_a_type_that_names_its_fields():

@@ -11,6 +11,7 @@ from jsonschema import Draft202012Validator
 import sequencer
 from sequencer.app.app import registry_of
 from sequencer.protocol import document_reads
+from sequencer.protocol.log_reads import LOG_READS
 from sequencer.server.openapi import openapi_document
 from tests.server.books import keep_books
 from tests.server.conftest import make_app
@@ -246,6 +247,29 @@ async def test_the_report_and_the_audit_are_those_of_python(url, http, monkeypat
         payload = pages[-1]["next"]
     entries = [entry for page in pages for entry in page["entries"]]
     assert msgspec.convert(entries, list[sequencer.AuditEntry]) == audit and len(pages) == 4
+
+
+@pytest.mark.parametrize("name", sorted(LOG_READS))
+async def test_a_read_of_the_log_needs_no_payload(http, name):
+    await post(http, command())
+    bare = {"id": 1, "workspace": "acme", "command": name}
+    reply = (await http.post("/v1/commands", json=bare)).json()
+    assert (200, reply) == await post(http, bare | {"payload": {}})
+
+
+@pytest.mark.parametrize("name", ["documents.report", "documents.audit"])
+async def test_a_report_that_takes_too_long_ends_and_names_another_way(log, store, name):
+    async def never(*arguments, **options):
+        yield await asyncio.Event().wait()
+
+    async with (
+        serve(log, store, timeout_seconds=0.3) as url,
+        httpx.AsyncClient(base_url=url, trust_env=False) as http,
+    ):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(document_reads, "read_wlog", never)
+            status, reply = await post(http, command(1, name, {}))
+    assert status == 503 and "the command line" in reply["error"]["message"]
 
 
 async def test_the_read_token_gets_a_report_and_no_number_at_any_url(log, store):
