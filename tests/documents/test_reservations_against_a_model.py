@@ -29,7 +29,8 @@ class Model(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
         self.runner, self.stack = asyncio.Runner(), AsyncExitStack()
-        self.run = self.runner.run
+        # `Runner.run` would set up a signal handler for each of the many calls.
+        self.run = self.runner.get_loop().run_until_complete
 
     def connect(self):
         options = {"cache_size": 1, "max_unflushed_events": 6, "flush_interval_seconds": 3600}

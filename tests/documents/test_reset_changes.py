@@ -5,6 +5,8 @@ import sys
 from collections import defaultdict
 from contextlib import AsyncExitStack
 from datetime import UTC, date, datetime, timedelta
+from functools import cache
+from itertools import groupby
 from random import Random
 
 import pytest
@@ -184,6 +186,12 @@ PERIOD_OF = {
 DAYS = [date(2024, 1, 1) + timedelta(n) for n in range(1900)]
 
 
+@cache
+def days_by_period(reset):
+    periods = groupby(DAYS, PERIOD_OF[reset])
+    return {period: frozenset(days) for period, days in periods}
+
+
 class Ledger:
     """The naive model: every number, import and closing, with its days spelt out."""
 
@@ -201,9 +209,7 @@ class Ledger:
 
     def days_of(self, reset, day):
         period = PERIOD_OF[reset](day)
-        if period not in self.days:
-            self.days[period] = {each for each in DAYS if PERIOD_OF[reset](each) == period}
-        return self.days[period]
+        return self.days.setdefault(period, days_by_period(reset)[period])
 
     def add(self, number, reset):
         days = self.days_of(reset, number.date)
