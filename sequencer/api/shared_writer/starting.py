@@ -4,7 +4,6 @@ import os
 import signal
 import socket
 import subprocess
-import sys
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -14,6 +13,7 @@ import msgspec
 from sequencer.api.shared_writer.orders import Orders, as_json
 from sequencer.api.transports.http.wire import is_readable
 from sequencer.errors import InvalidInput, Unavailable
+from sequencer.interpreter import python_program
 from sequencer.protocol.messages import Failure, error_of
 from storage_adapters.loggers import logger
 
@@ -23,6 +23,11 @@ _MAX_REPORT_BYTES = 65536
 
 def start_writer(orders: Orders, environment: Mapping[str, str], seconds: float) -> None:
     """Raises what `connect` raised in the writer."""
+    if not os.access(python := python_program(), os.X_OK):
+        raise InvalidInput(
+            f"the shared writer needs a Python to run in, and there is no {python}; run "
+            "`sequencer serve` and give its URL, or set shared_writer=False"
+        )
     name = orders.work.settings["name"]
     output = Path(orders.folder, f"{name}.log")
     ours, theirs = socket.socketpair()
@@ -30,7 +35,7 @@ def start_writer(orders: Orders, environment: Mapping[str, str], seconds: float)
         with theirs, output.open("ab") as file:
             # The name is only there for `ps`. With -P, the working folder cannot hide a module.
             child = subprocess.Popen(
-                [_python(), "-P", "-m", _MODULE, name],
+                [python, "-P", "-m", _MODULE, name],
                 stdin=theirs.fileno(),
                 stdout=file,
                 stderr=file,
@@ -62,18 +67,3 @@ def _exchange(channel: socket.socket, orders: bytes, seconds: float) -> bytes | 
         return channel.recv(_MAX_REPORT_BYTES) if is_readable(channel.fileno(), seconds) else None
     except ConnectionError:
         return b""
-
-
-def _python() -> str:
-    """Under uWSGI or mod_wsgi, `sys.executable` is the server, or another version of Python."""
-    name = f"python{sys.version_info.major}.{sys.version_info.minor}{sys.abiflags}"
-    candidates = [Path(prefix, "bin", name) for prefix in (sys.prefix, sys.base_prefix)]
-    if Path(sys.executable or "").name.startswith("python"):
-        candidates.append(Path(sys.executable))
-    for candidate in candidates:
-        if os.access(candidate, os.X_OK):
-            return str(candidate)
-    raise InvalidInput(
-        f"the shared writer needs a Python to run in, and there is no {candidates[0]}; run "
-        "`sequencer serve` and give its URL, or set shared_writer=False"
-    )
