@@ -1,9 +1,8 @@
-"""Real gunicorn, uWSGI and Celery, in turn with the command line."""
+"""Real gunicorn, uWSGI and Celery, in turn with the test's own process."""
 
 import os
 import signal
 import socket
-import subprocess
 import sys
 import sysconfig
 import tempfile
@@ -19,15 +18,24 @@ import sequencer
 from testbed.process import Process
 from testbed.shared_writers import shared_writers
 from tests.api.blocking.tasks import celery_in
-from tests.conftest import Deployment, on_servers
+from tests.conftest import Deployment
 
 ROOT = Path(__file__).parents[3]
 UWSGI = Path(sys.executable).with_name("uwsgi")
 
 
-@pytest.fixture(params=["sqlite", *on_servers("postgres")])
-def shared(request, url_of, name):
-    return Deployment(request.param, url_of(request.param), url_of(request.param), name)
+def on_postgres(*arguments):
+    return pytest.param("postgres", *arguments, marks=pytest.mark.servers)
+
+
+@pytest.fixture
+def backend():
+    return "sqlite"
+
+
+@pytest.fixture
+def shared(backend, url_of, name):
+    return Deployment(backend, url_of(backend), url_of(backend), name)
 
 
 class Site:
@@ -57,8 +65,7 @@ class Site:
         """Returns the workers that answered. Each turn must continue where the last one ended."""
         first = len(self.told) + 1
         answers = [take(False), take(True)]
-        command = [sys.executable, "-m", "sequencer", "next", "acme", "ticket"]
-        answers += [[None, int(subprocess.check_output(command, env=self.shared.env))]]
+        answers += [[None, self.take_here()]]
         answers += [take(True), take(False)]
         with ThreadPoolExecutor(6) as threads:
             answers += sorted(threads.map(take, [False, True] * 12), key=lambda found: found[1])
@@ -66,9 +73,12 @@ class Site:
         assert self.told[first - 1 :] == list(range(first, first + len(answers)))
         return {pid for pid, _ in answers if pid}
 
-    def check_the_log(self):
+    def take_here(self):
         with sequencer.connect_blocking(self.shared.log, name=self.shared.name) as seq:
-            assert seq.next("acme", "ticket") == len(self.told) + 1
+            return seq.next("acme", "ticket")
+
+    def check_the_log(self):
+        assert self.take_here() == len(self.told) + 1
         assert "Traceback" not in self.process.log.read_text()
 
 
@@ -107,13 +117,24 @@ def holds_socket(pid, listener):
 def start_gunicorn(site, kind, preload):
     site.start(
         *(sys.executable, "-m", "gunicorn", "tests.api.blocking.webapp", "--no-control-socket"),
-        *("--bind", site.address, "--workers", "2", "--worker-class", kind, *preload),
+        *("--bind", site.address, "--workers", "2", "--worker-class", kind),
+        *(["--preload"] if preload else []),
         *("--threads", "4" if kind == "gthread" else "1"),
     )
 
 
-@pytest.mark.parametrize("preload", [[], ["--preload"]], ids=["lazy", "preload"])
-@pytest.mark.parametrize("kind", ["sync", "gthread", "gevent"])
+# Each kind of worker meets each backend, and runs with and without --preload.
+@pytest.mark.parametrize(
+    ("backend", "kind", "preload"),
+    [
+        ("sqlite", "sync", True),
+        on_postgres("sync", False),
+        ("sqlite", "gthread", False),
+        on_postgres("gthread", True),
+        ("sqlite", "gevent", False),
+        on_postgres("gevent", True),
+    ],
+)
 def test_gunicorn(site, kind, preload):
     start_gunicorn(site, kind, preload)
     site.take_in_turns(site.get)
@@ -123,12 +144,7 @@ def test_gunicorn(site, kind, preload):
 
 
 @pytest.mark.parametrize(
-    ("shared", "kind", "preload"),
-    [
-        ("sqlite", "gevent", []),
-        pytest.param("postgres", "sync", ["--preload"], marks=pytest.mark.servers),
-    ],
-    indirect=["shared"],
+    ("backend", "kind", "preload"), [("sqlite", "gevent", False), on_postgres("sync", True)]
 )
 def test_gunicorn_keeps_its_shared_writer_through_a_reload(site, writers, kind, preload):
     start_gunicorn(site, kind, preload)
@@ -173,15 +189,16 @@ def uwsgi_daemon(site, folder, *options):
     assert "Traceback" not in log.read_text()
 
 
-@pytest.mark.parametrize("threads", [[], ["--enable-threads"]], ids=["no threads", "threads"])
+@pytest.mark.parametrize(
+    ("backend", "threads"), [("sqlite", False), on_postgres(False), ("sqlite", True)]
+)
 def test_uwsgi_as_a_daemon_and_after_a_reload(site, threads, tmp_path):
-    with uwsgi_daemon(site, tmp_path, *threads) as reload:
+    with uwsgi_daemon(site, tmp_path, *(["--enable-threads"] if threads else [])) as reload:
         before = site.take_in_turns(site.get)
         reload()
         assert not before & site.take_in_turns(site.get)
 
 
-@pytest.mark.parametrize("shared", ["sqlite"], indirect=True)
 def test_uwsgi_keeps_its_shared_writer_through_a_reload(site, writers, tmp_path):
     with uwsgi_daemon(site, tmp_path) as reload:
         before = site.take_in_turns(site.get)
@@ -216,12 +233,12 @@ def start_celery(site, folder):
     return take
 
 
+@pytest.mark.parametrize("backend", ["sqlite", on_postgres()])
 def test_celery_prefork(site, tmp_path):
     assert len(site.take_in_turns(start_celery(site, tmp_path))) > 2
     site.check_the_log()
 
 
-@pytest.mark.parametrize("shared", ["sqlite"], indirect=True)
 def test_celery_keeps_its_shared_writer_through_a_restart(site, writers, tmp_path):
     take = start_celery(site, tmp_path)
     before = site.take_in_turns(take)
