@@ -20,7 +20,7 @@ from sequencer.api.shared_writer.folder import MeetingPlace, pid_of, private_fol
 from sequencer.api.shared_writer.orders import Orders, Plan, make_plan
 from sequencer.api.shared_writer.starting import start_writer
 from sequencer.api.transports.http.addresses import Keeper
-from sequencer.api.transports.http.wire import CannotStart, NotSent, is_readable
+from sequencer.api.transports.http.wire import MAX_WAIT_SECONDS, CannotStart, NotSent, is_readable
 from sequencer.app.app import App
 from sequencer.errors import AccessDenied, InvalidInput, SequencerError, Unavailable
 from storage_adapters.clocks import monotonic
@@ -93,9 +93,15 @@ class SharedWriter(Keeper):
                 "the shared writer cannot serve memory://, since each new writer would repeat its "
                 "numbers; use sqlite:///numbers.db, or set shared_writer=False"
             )
+        settings = ConnectSettings.parse(self._given)
+        if settings.trust_level == 2:
+            raise InvalidInput(
+                "the shared writer cannot serve trust level 2, since a writer that is ending would "
+                "overwrite its successor's events; use level 1, or set shared_writer=False"
+            )
         log = anchored(self._log, self._working_folder)
         store = self._store and anchored(self._store, self._working_folder)
-        return make_plan(log, store, self._app, ConnectSettings.parse(self._given))
+        return make_plan(log, store, self._app, settings)
 
     def _start(self, place: MeetingPlace, plan: Plan, seconds: float) -> Path | None:
         """Start a writer, unless another process does so first."""
@@ -140,7 +146,8 @@ def _answering(place: MeetingPlace, plan: Plan) -> Path | None:
     """The writer's socket if the writer answers. If it does not, it is put out of the way."""
     if (path := place.current_socket()) is None:
         return None
-    patience_seconds = plan.work.settings["handler_timeout_seconds"] + _FROZEN_SECONDS
+    handler_seconds = plan.work.settings["handler_timeout_seconds"]
+    patience_seconds = min(handler_seconds + _FROZEN_SECONDS, MAX_WAIT_SECONDS)
     with suppress(FileNotFoundError, ConnectionError), socket.socket(socket.AF_UNIX) as probe:
         probe.settimeout(patience_seconds)
         probe.connect(str(path))

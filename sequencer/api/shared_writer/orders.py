@@ -20,11 +20,11 @@ from sequencer.processor.settings import Settings
 
 _HOOKS = ("alert_hook", "kafka_token_provider")
 # The drivers read these variables. PGDATABASE, for example, can decide which log a URL names.
-_DRIVERS_VARIABLES = re.compile(r"PG[A-Z_]+|SSL_CERT_\w+|KRB5\w+")
+_DRIVERS_VARIABLES = re.compile(r"PG[A-Z_]+|SSL_CERT_\w+|KRB5\w+|AWS_\w+")
 # Shells, service managers and servers set these, differently for each process or start.
 _PASSING_VARIABLES = re.compile(
     r"_|PWD|OLDPWD|SHLVL|INVOCATION_ID|JOURNAL_STREAM|NOTIFY_SOCKET|SERVER_SOFTWARE|RUN_MAIN"
-    r"|(SYSTEMD|LISTEN|WATCHDOG|MEMORY_PRESSURE|SUPERVISOR|GUNICORN|UWSGI|CELERY_LOG|_MP)_?\w*"
+    r"|(SYSTEMD|LISTEN|WATCHDOG|MEMORY_PRESSURE|SUPERVISOR|GUNICORN|UWSGI|CELERY_LOG|_MP)_\w+"
 )
 
 

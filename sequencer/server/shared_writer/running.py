@@ -1,6 +1,7 @@
 """Serves on a private socket until the writer is idle, out of date, or without its log."""
 
 import asyncio
+import faulthandler
 import gc
 import os
 import shutil
@@ -31,6 +32,8 @@ from storage_adapters.loggers import logger
 from storage_adapters.ports import Access, PLog
 
 _LOOK_SECONDS = 1.0
+# A writer exits if it stands still, or takes to end, for this much longer than a handler may run.
+_STUCK_SECONDS = 30.0
 _MAX_OUTPUT_BYTES = 10 * 1024 * 1024
 
 
@@ -106,7 +109,11 @@ class _Writer:
 
     async def watch_clients(self, connections: set[LimitedProtocol]) -> None:
         idle_seconds = self._orders.idle_seconds
+        stuck_seconds = self._orders.work.settings["handler_timeout_seconds"] + _STUCK_SECONDS
         while True:
+            # Clients kill only a writer that they can find. Without this timer, which each call
+            # sets anew, a handler's thread that never returns would keep an ended writer alive.
+            faulthandler.dump_traceback_later(stuck_seconds, exit=True)
             await asyncio.sleep(min(_LOOK_SECONDS, idle_seconds))
             now = monotonic()
             times = (min(each.waiting_since, now) for each in connections)

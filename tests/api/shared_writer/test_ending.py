@@ -17,6 +17,12 @@ from sequencer.api.shared_writer import keeper
 from tests.api.shared_writer.waiting import wait_until
 
 
+@pytest.fixture(autouse=True)
+def watch_closely(monkeypatch):
+    for wire in ("blocking.wire", "transports.http.async_wire"):
+        monkeypatch.setattr(f"sequencer.api.{wire}.WATCH_SECONDS", 0.05)
+
+
 def test_callers_see_no_error_repeat_or_hole_when_it_is_killed_or_frozen(writers, connect):
     seq, told, last = connect(handler_timeout_seconds=0.1, timeout_seconds=20), [], []
 
@@ -44,7 +50,8 @@ def test_callers_see_no_error_repeat_or_hole_when_it_is_killed_or_frozen(writers
     assert writers.output.count("has started") == 4
 
 
-async def test_async_callers_get_another_writer_for_a_frozen_one(writers, url):
+async def test_async_callers_get_another_writer_for_a_frozen_one(writers, url, monkeypatch):
+    monkeypatch.setattr(keeper, "_FROZEN_SECONDS", 0.5)
     async with sequencer.connect(url, shared_writer=True, handler_timeout_seconds=0.1) as seq:
         [writer] = writers.serving
         os.kill(writer, signal.SIGSTOP)
@@ -54,7 +61,7 @@ async def test_async_callers_get_another_writer_for_a_frozen_one(writers, url):
 
 
 def test_a_writer_that_waits_for_its_log_is_not_taken_for_frozen(writers, connect, url):
-    seq = connect(timeout_seconds=1.2, storage_timeout_seconds=0.1)
+    seq = connect(timeout_seconds=0.5, storage_timeout_seconds=0.1)
     assert seq.next("acme", "ticket") == 1
     serving = writers.serving
     with closing(sqlite3.connect(url.removeprefix("sqlite:///"), isolation_level=None)) as other:
@@ -66,7 +73,7 @@ def test_a_writer_that_waits_for_its_log_is_not_taken_for_frozen(writers, connec
 
 def test_an_idle_writer_ends_and_the_next_call_starts_another(writers, connect, monkeypatch):
     monkeypatch.setattr(keeper, "IDLE_SECONDS", 0.5)
-    seq = connect()
+    seq = connect(store="memory://")
     assert seq.next("acme", "ticket") == 1
     [writer] = writers.serving
     wait_until(lambda: not writers.is_running(writer))
@@ -119,7 +126,10 @@ def test_a_new_connection_does_not_reach_the_writer_of_a_deleted_log(connect, ur
     assert connect().next("acme", "ticket") == 1
 
 
-def test_a_log_that_is_restored_between_two_writers_repeats_no_number(writers, connect, url):
+@pytest.mark.parametrize("killed", [False, True], ids=["ended", "killed"])
+def test_a_log_that_is_restored_between_two_writers_repeats_no_number(
+    writers, connect, url, killed
+):
     file = url.removeprefix("sqlite:///")
     seq = connect()
     assert seq.next("acme", "ticket") == 1
@@ -127,9 +137,16 @@ def test_a_log_that_is_restored_between_two_writers_repeats_no_number(writers, c
         live.backup(backup)
         assert seq.next("acme", "ticket") == 2
         [writer] = writers.serving
-        for socket in writers.folder.glob("*.sock"):
-            socket.unlink()  # The manual gives this as the way to end all writers.
+        if killed:
+            [heads] = writers.folder.glob("?" * 32 + ".heads")
+            wait_until(lambda: '"offset":3' in heads.read_text())
+            os.kill(writer, signal.SIGKILL)
+        else:
+            for socket in writers.folder.glob("*.sock"):
+                socket.unlink()  # The manual gives this as the way to end all writers.
         wait_until(lambda: not writers.is_running(writer))
         backup.backup(live)
-    with pytest.raises(sequencer.LogMismatch, match=r"no longer holds event 2.*resume"):
+    # The call may still reach the socket of a writer that is dying.
+    errors = (sequencer.LogMismatch, sequencer.OutcomeUnknown) if killed else sequencer.LogMismatch
+    with pytest.raises(errors, match=r"no longer holds event 2.*resume"):
         seq.next("acme", "ticket")

@@ -17,9 +17,14 @@ SHOP = """
     import sequencer
     app = sequencer.App({"shop": {"order": 100}})
     def alert(finding): ...
+    if sequencer.api.shared_writer.keeper.SharedWriter.is_this_process:
+        # A project may silence the loggers that exist, and start a thread that never ends.
+        import logging.config, threading
+        logging.config.dictConfig({"version": 1})
+        threading.Thread(target=threading.Event().wait).start()
 """
 HANDLERS = """
-    import os, pathlib, time
+    import asyncio, os, pathlib, time
     from writers_shop import app
     from writers_prefix import PREFIX
     @app.command("order")
@@ -27,6 +32,8 @@ HANDLERS = """
         if payload == "slowly":
             pathlib.Path(__file__).with_name("begun").touch()
             time.sleep(600)
+        if payload == "in a thread":
+            await asyncio.to_thread(time.sleep, 600)
         return [f"{PREFIX}{await tx.next('order')}", os.getpid()]
 """
 
@@ -62,6 +69,20 @@ def test_handlers_run_in_the_writer_and_new_code_gets_a_new_one(writers, connect
     assert order()[0] == "B-102"
     wait_until(lambda: not writers.is_running(writer))
     assert "writers_prefix.py has changed" in writers.output
+
+
+def test_a_thread_that_never_returns_does_not_keep_a_writer_alive(writers, connect, shop, write):
+    hurried = """
+        from sequencer.server.shared_writer import running
+        running._LOOK_SECONDS, running._STUCK_SECONDS, PREFIX = 0.05, 1, ""
+    """
+    write("prefix", hurried)
+    with pytest.raises(sequencer.HandlerTimeout):
+        connect(app=shop.app, handler_timeout_seconds=0.05).execute("a", "order", "in a thread")
+    [writer] = writers.serving
+    os.kill(writer, signal.SIGTERM)
+    wait_until(lambda: not writers.is_running(writer))
+    assert "most recent call first" in writers.output
 
 
 def test_a_command_that_an_import_does_not_register_is_refused(connect, shop):

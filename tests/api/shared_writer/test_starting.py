@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -12,10 +13,13 @@ import psycopg
 import pytest
 
 import sequencer
+from sequencer.api.connection import open_connection
 from sequencer.api.settings import ConnectSettings
 from sequencer.api.shared_writer import keeper
+from sequencer.api.shared_writer.folder import private_folder
 from sequencer.api.shared_writer.orders import make_plan
-from sequencer.api.transports.http.wire import NotSent
+from sequencer.api.transports.http.wire import CannotStart, NotSent
+from storage_adapters.ports import Access
 from tests.api.blocking.programs import output_of
 from tests.api.shared_writer.waiting import wait_until
 
@@ -58,13 +62,20 @@ async def test_blocking_async_and_command_line_share_a_writer(writers, connect, 
     assert writers.output.count("has started") == 1
 
 
-def test_a_writer_keeps_nothing_of_its_starter(writers, connect, monkeypatch):
+def test_a_writer_keeps_nothing_of_its_starter(writers, connect, tmp_path, monkeypatch):
+    (tmp_path / "uvloop.py").write_text("1 / 0")
+    monkeypatch.setattr(sys, "path", [os.path.abspath(each) for each in sys.path])
+    monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "executable", "/usr/bin/uwsgi")
     monkeypatch.setattr(time, "time_ns", lambda: 1)  # As under freezegun.
     ours, theirs = socket.socketpair()
     with ours, theirs:
         theirs.set_inheritable(True)
-        connect(trust_level=2).next("acme", "ticket")
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
+        try:
+            connect(series={key: {"format": "{0}"} for key in "ab"}).next("acme", "ticket")
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         theirs.close()
         ours.settimeout(5)
         assert ours.recv(1) == b""
@@ -76,14 +87,27 @@ def test_a_writer_keeps_nothing_of_its_starter(writers, connect, monkeypatch):
         with pytest.raises(ChildProcessError):
             os.waitpid(pid, os.WNOHANG)
     assert writers.folder.stat().st_mode & 0o777 == 0o700
-    assert "WARNING trust level 2 overwrites" in (writers.folder / "sequencer.log").read_text()
+    assert "SigBlk:\t0000000000000000" in Path(f"/proc/{writer}/status").read_text()
+    assert " WARNING " in (writers.folder / "sequencer.log").read_text()
+
+
+def test_time_limits_of_years_are_served(connect):
+    assert connect(timeout_seconds=1e9, handler_timeout_seconds=1e9).next("acme", "ticket") == 1
+
+
+async def test_a_connection_that_only_reads_starts_no_writer(writers, url):
+    async with sequencer.connect(url) as seq:
+        await seq.next("acme", "ticket")
+    async with open_connection(Access.READ, url, shared_writer=True) as seq:
+        assert await seq.last_value("acme", "ticket") == 1
+    assert not writers.output
 
 
 def key_of(log="postgresql://db/shop", store=None, app=None, **settings):
     return make_plan(log, store, app, ConnectSettings.parse(settings)).key
 
 
-def test_the_key_changes_with_all_that_changes_the_numbers(monkeypatch):
+def test_the_key_changes_with_all_that_changes_the_numbers(monkeypatch, tmp_path):
     usual = key_of()
     monkeypatch.setenv("WORKER_NUMBER", "7")
     assert key_of(create=False, cache_size=100_000, token="for the server only") == usual
@@ -100,7 +124,17 @@ def test_the_key_changes_with_all_that_changes_the_numbers(monkeypatch):
     keys.append(key_of(alert_hook="shop:alert"))
     monkeypatch.setenv("GUNICORN_PID", "8")
     assert key_of(alert_hook="shop:alert") == keys[-1]
-    monkeypatch.setenv("PGPORT", "5433")
+    monkeypatch.setenv("LISTENERS", "8")
+    keys.append(key_of(alert_hook="shop:alert"))
+    for release in (tmp_path / "old", tmp_path / "new"):
+        (release / "shop").mkdir(parents=True)
+        (release / "shop/__init__.py").touch()
+        monkeypatch.syspath_prepend(release)
+        keys.append(key_of(alert_hook="shop:alert"))
+    for variable in ("PGPORT", "AWS_PROFILE"):
+        monkeypatch.setenv(variable, "5433")
+        keys.append(key_of())
+    monkeypatch.setattr(socket, "gethostname", lambda: "another container")
     keys.append(key_of())
     monkeypatch.setattr(sequencer, "__version__", "9.0")
     keys.append(key_of())
@@ -111,7 +145,6 @@ def test_the_key_changes_with_all_that_changes_the_numbers(monkeypatch):
     ("log", "settings"),
     [
         ("sqlite:///{folder}/missing.db", {"create": False}),
-        ("sqlite:///:memory:", {}),
         ("sqlite:///{folder}/numbers.db", {"cache_size": 0}),
         (Path("numbers.db"), {}),
         ("postgresql://shop:secret@%2Fnowhere/shop", {}),
@@ -133,9 +166,22 @@ async def test_a_wrong_url_or_setting_raises_what_it_raises_without(
     assert not writers.serving
 
 
+@pytest.mark.servers
+def test_a_wrong_password_raises_what_it_raises_without_and_is_not_logged(writers, connect, url_of):
+    url = f"postgresql://postgres:hunter2@{url_of('postgres').partition('@')[2]}"
+    with pytest.raises(sequencer.StorageError, match="password authentication") as usual:
+        sequencer.connect_blocking(url).next("acme", "ticket")
+    with pytest.raises(sequencer.StorageError) as shared:
+        connect(url).next("acme", "ticket")
+    assert (shared.type, str(shared.value)) == (usual.type, str(usual.value))
+    assert "password authentication" in writers.output
+    assert "hunter2" not in writers.output + str(shared.value)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
+        ({"trust_level": 2}, "cannot serve trust level 2.*use level 1"),
         ({"log": "memory://"}, "cannot serve memory://.*use sqlite"),
         ({"alert_hook": lambda finding: None}, "cannot import `alert_hook`.*top level"),
         ({"kafka_token_provider": "__main__:token"}, "cannot import `kafka_token_provider`"),
@@ -148,6 +194,13 @@ def test_what_a_writer_cannot_serve_is_refused_before_one_starts(
     with pytest.raises(sequencer.InvalidInput, match=message):
         connect(**arguments).next("acme", "ticket")
     assert not list(writers.folder.iterdir())
+
+
+def test_a_missing_python_is_named(connect, monkeypatch):
+    for name in ("executable", "prefix", "base_exec_prefix"):
+        monkeypatch.setattr(sys, name, "/nowhere")
+    with pytest.raises(sequencer.InvalidInput, match=r"no /nowhere/bin/python3.*sequencer serve"):
+        connect().next("acme", "ticket")
 
 
 def test_a_missing_extra_is_named(connect, tmp_path, monkeypatch):
@@ -170,6 +223,39 @@ def test_a_folder_that_others_could_use_is_refused(writers, connect, tmp_path, m
         monkeypatch.setattr(os, "geteuid", lambda: other)
     with pytest.raises(sequencer.AccessDenied, match=r"only user \d+ can use.*TMPDIR"):
         connect().next("acme", "ticket")
+
+
+def test_a_temporary_folder_that_is_too_long_for_a_socket_is_not_used(monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", "/long" * 20)
+    monkeypatch.setattr(Path, "mkdir", lambda *_: None)
+    monkeypatch.setattr("sequencer.api.shared_writer.folder.is_private", lambda _: True)
+    assert private_folder().parent == Path("/tmp")
+
+
+def test_only_a_connection_that_was_open_waits_for_a_log_that_is_down(writers, url, monkeypatch):
+    def fail(*_):
+        raise sequencer.Unavailable("down")
+
+    monkeypatch.setattr(keeper, "start_writer", fail)
+    writer = keeper.SharedWriter(url, None, None, {})
+    with pytest.raises(CannotStart):
+        writer.find(1)
+    writer.has_served = True
+    with pytest.raises(NotSent, match="down"):
+        writer.find(1)
+
+
+def test_a_fork_during_a_start_does_not_keep_the_lock(writers, url, monkeypatch):
+    inherited, try_lock = [], keeper._try_lock
+    monkeypatch.setattr(
+        keeper, "_try_lock", lambda fd: inherited.append(os.dup(fd)) or try_lock(fd)
+    )
+    monkeypatch.setattr(keeper, "start_writer", lambda *_: None)
+    with pytest.raises(NotSent):
+        keeper.SharedWriter(url, None, None, {}).find(1)
+    [file] = writers.folder.glob("*.lock")
+    with open(*inherited), file.open() as lock:
+        assert try_lock(lock.fileno())
 
 
 def test_a_slow_starter_is_waited_for_but_a_frozen_one_is_not(writers, url, monkeypatch):
@@ -195,7 +281,7 @@ def test_a_writer_that_hangs_while_it_starts_is_killed(writers, connect, tmp_pat
     (tmp_path / "uvloop.py").write_text("import time; time.sleep(600)")
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr("sequencer.api.transports.http.transport._KEPT_EXTRA_SECONDS", 0)
-    with pytest.raises(sequencer.Unavailable, match=r"did not start in 1.5 s; see .*sequencer.log"):
-        connect(timeout_seconds=1.5).next("acme", "ticket")
+    with pytest.raises(sequencer.Unavailable, match=r"did not start in 1 s; see .*sequencer.log"):
+        connect(timeout_seconds=1).next("acme", "ticket")
     everyone = [int(entry.name) for entry in Path("/proc").glob("[0-9]*")]
     wait_until(lambda: not any(map(writers.is_running, everyone)))

@@ -23,7 +23,14 @@ from msgspec.structs import replace
 from sequencer.api.settings import ConnectSettings
 from sequencer.api.transports.base import ConnectionTransport
 from sequencer.api.transports.http.addresses import Address, Keeper, kept_address, parse_addresses
-from sequencer.api.transports.http.wire import CannotStart, HungUp, Lost, NotSent, Wire
+from sequencer.api.transports.http.wire import (
+    MAX_WAIT_SECONDS,
+    CannotStart,
+    HungUp,
+    Lost,
+    NotSent,
+    Wire,
+)
 from sequencer.app.app import App, registry_of
 from sequencer.engine.following.follower import BatchQuery, BatchReply
 from sequencer.errors import (
@@ -105,6 +112,7 @@ class HttpTransport(ConnectionTransport):
             self._try_seconds = min(
                 settings.storage_timeout_seconds, settings.timeout_seconds / len(self._addresses)
             )
+        self._try_seconds = min(self._try_seconds, MAX_WAIT_SECONDS)
         self._current = 0
         self._wire = wire
         self._lead_seconds = settings.timeout_seconds + _CLOCK_SLACK_SECONDS

@@ -12,6 +12,8 @@ from sequencer.errors import AccessDenied
 MAX_IDLE_SECONDS = 30.0
 #: While a request to a kept server is unanswered, its keeper looks this often whether it is frozen.
 WATCH_SECONDS = 1.0
+#: The settings allow years, but `poll` refuses to wait for more than 24 days.
+MAX_WAIT_SECONDS = 86_400.0
 _MAX_RESPONSE_BYTES = 256 * 1024 * 1024
 _MAX_HEAD_BYTES = 64 * 1024
 _STATUSES_WITHOUT_BODY = (204, 304)
