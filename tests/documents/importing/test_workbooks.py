@@ -9,6 +9,7 @@ import xlwt
 from odf import element, opendocument, table, text
 
 import sequencer
+from sequencer.documents.importing import workbook
 from tests.api.blocking.programs import output_of
 
 ACME = {"tenant": "acme", "series": "invoice"}
@@ -222,6 +223,19 @@ async def test_a_workbook_that_cannot_be_read_is_explained(docs, file, monkeypat
     monkeypatch.setitem(sys.modules, "python_calamine", None)
     with pytest.raises(sequencer.InvalidInput, match=r"plog-sequencer\[xlsx\]"):
         await docs.import_file(file)
+
+
+async def test_a_reader_that_takes_too_long_is_ended(docs, file, monkeypatch):
+    write_xlsx(file, {"A": COUNTERS})
+    monkeypatch.setattr(workbook, "_TIMEOUT_SECONDS", 0.001)
+    with pytest.raises(sequencer.InvalidInput, match=r"takes more than 0\.001 s"):
+        await docs.import_file(file, **ACME)
+
+
+async def test_a_workbook_is_read_where_the_executable_is_a_web_server(docs, file, monkeypatch):
+    write_xlsx(file, {"A": COUNTERS})
+    monkeypatch.setattr(sys, "executable", str(file.with_name("uwsgi")))
+    assert [row.after for row in await docs.import_file(file, **ACME)] == [1207]
 
 
 IN_LITTLE_MEMORY = """
