@@ -59,5 +59,7 @@ class DjangoDatabase(Database):
         other = self._connection.copy()
         other.settings_dict["AUTOCOMMIT"] = True
         other.settings_dict["OPTIONS"].pop("pool", None)  # The pool may be used up.
+        if self.is_mysql:  # Under a snapshot, it would not see the row that a rival has inserted.
+            other.settings_dict["OPTIONS"]["isolation_level"] = "read committed"
         with closing(other):
             yield DjangoDatabase(other)

@@ -17,11 +17,13 @@ from sequencer.django.references import ref_of
 from sequencer.django.sources import Arguments, Source, Sources, as_stored
 from sequencer.django.transactions import claimant_of, issue_in_transaction
 from sequencer.errors import (
+    AccessDenied,
     Busy,
     DocumentRefused,
     InvalidInput,
     SequenceExhausted,
     StorageError,
+    UnknownCommand,
     UnknownSeries,
     UsageError,
 )
@@ -141,9 +143,11 @@ class DocumentNumberField(models.CharField):  # type: ignore[misc]
             used = self.sources.arguments(stored)
         except UNREADABLE:
             return  # A view may set the tenant only after its form is valid.
+        if any(value in (None, "") for value in (used.fields or {}).values()):
+            return  # It may set a field as late.
         try:
             self._peek(used)
-        except (UnknownSeries, StorageError, Busy):
+        except (UnknownSeries, UnknownCommand, AccessDenied, StorageError, Busy):
             return  # That is no fault of what the user has typed.
         except (DocumentRefused, SequenceExhausted, InvalidInput) as error:
             date_field = self.sources.by_role["at"]

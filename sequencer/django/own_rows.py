@@ -10,14 +10,20 @@ from django.db import connections, models
 
 from sequencer.api.documents import GLOBAL_TENANT
 from sequencer.django.sources import Sources, is_known
-from sequencer.errors import InvalidInput
 from sequencer.inputs import check_identifier
 from sequencer.orm.claims.fence import OwnRows
 
 # Where a function gives the tenant, SQL cannot pick the tenant's rows. Only so many are then read.
 MAX_ROWS_OF_ANY_TENANT = 10_000
-#: What reading the tenant or the date of an old row may raise, as when a foreign key is empty.
-UNREADABLE = (InvalidInput, AttributeError, ObjectDoesNotExist, ValidationError)
+#: What a field's options may raise for an old or unfinished row, as when a column is empty.
+UNREADABLE = (
+    AttributeError,
+    LookupError,
+    TypeError,
+    ValueError,
+    ObjectDoesNotExist,
+    ValidationError,
+)
 
 
 def numbered_fields() -> list[Any]:

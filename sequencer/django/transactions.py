@@ -12,7 +12,7 @@ from functools import partial
 from typing import Any
 
 from django.apps import apps
-from django.db import connections
+from django.db import Error, connections
 from django.db.transaction import TransactionManagementError
 from django.utils import timezone
 
@@ -21,7 +21,6 @@ from sequencer.django.logs import current_issuer, require_matching_log, under_te
 from sequencer.errors import UsageError
 from sequencer.inputs import Identifier
 from sequencer.orm.claims.claimant import Claimant, Issued
-from sequencer.orm.claims.log import never_failing
 from sequencer.orm.claims.table import Claim
 
 _WATCHER = "_sequencer_watcher"
@@ -86,8 +85,12 @@ class _Watcher:
     def savepoint_rollback(self, original: Callable[[str], None], sid: str) -> None:
         original(sid)
         if not self._connection.needs_rollback and (claimant := self._with_open_claims()):
-            with never_failing(database := DjangoDatabase(self._connection)):
-                claimant.release_rolled_back(database)
+            try:
+                claimant.release_rolled_back(DjangoDatabase(self._connection))
+            except Error:
+                # Our failed read has broken the transaction, which Django would then roll back
+                # without a word. The numbers are released later.
+                original(sid)
 
     def close(self, original: Callable[[], None]) -> None:
         connection, claimant = self._connection, self._with_open_claims()
@@ -105,10 +108,10 @@ class _Watcher:
             # A read of ours ends in a commit too, which must not come back here.
             by_hand, self._by_hand = self._by_hand, False
             try:
-                if claimant.open:
-                    claimant.finish(DjangoDatabase(self._connection))
                 if claimant.voiding:
                     claimant.finish_voids(DjangoDatabase(self._connection))
+                if claimant.open:
+                    claimant.finish(DjangoDatabase(self._connection))
             finally:
                 self._by_hand = by_hand
 

@@ -13,7 +13,13 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from projections.documents import Series, object_key, period_key, reservation_key
-from sequencer.documents.defining import define, definition_of, read_series, stored_series
+from sequencer.documents.defining import (
+    define,
+    definition_of,
+    read_periods,
+    read_series,
+    stored_series,
+)
 from sequencer.documents.issuing import NextSequence
 from sequencer.documents.operation import (
     DocumentOperation,
@@ -21,6 +27,7 @@ from sequencer.documents.operation import (
     number_of_object,
 )
 from sequencer.documents.reservations import ReservationOperation, ReserveNumber
+from sequencer.documents.reset_changes import inherited, predecessors
 from sequencer.documents.results import DocumentNumber, number_fields
 from sequencer.errors import DocumentRefused, ReservationRefused
 from sequencer.inputs import check_integer, check_text
@@ -159,6 +166,11 @@ class ReserveClaimed(DocumentOperation, frozen=True):
             has_documents = period.imported or period.latest_committed_day > date.min
             if has_documents or series.claimed:
                 return None
+        # After a change of reset, a new period goes on from those that share its days.
+        earlier = predecessors(series, definition, name)
+        others = await read_periods(draft, self.reserve.series, earlier)
+        if series.carry and inherited(series, definition, name, others):
+            return None
         return UnusedPeriod(name, definition, first_of_series=not series.highest)
 
     async def _again(self, draft: Draft, number: NumberChange) -> dict[str, Any]:

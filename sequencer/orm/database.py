@@ -1,8 +1,8 @@
 """What the core needs from a framework: one connection to the application's database."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any, TypeVar
 
 from sequencer.errors import Busy, SequencerError, Unavailable, UsageError
@@ -50,6 +50,20 @@ class Database(ABC):
     @abstractmethod
     def another(self) -> AbstractContextManager["Database"]:
         """Another connection to the same database, for the length of the block."""
+
+    @contextmanager
+    def ending_with(self, cleanup: Callable[[], object]) -> Iterator[None]:
+        """Like `finally`, but a failure of the cleanup does not replace the block's exception.
+
+        The exception of a signal handler can break the connection, and must not be lost for that.
+        """
+        try:
+            yield
+        except BaseException:
+            with suppress(*self.errors):
+                cleanup()
+            raise
+        cleanup()
 
     def schema_of(self, table: str) -> str | None:
         """The schema in which the framework looks for a table, unless the database decides."""

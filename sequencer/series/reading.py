@@ -4,13 +4,14 @@ import re
 from collections.abc import Callable
 from datetime import date, timedelta
 from functools import lru_cache
+from os.path import commonprefix
 
 from projections.numbers import MAX_NUMBER
 from sequencer.errors import InvalidInput
 from sequencer.series.characters import composed
 from sequencer.series.formats import check_fields, dated_parts, render, render_example
 from sequencer.series.periods import days_of
-from sequencer.series.tokens import CHECKS, Part, date_text, parts_of
+from sequencer.series.tokens import CHECKS, date_text, parts_of
 from storage_adapters.events.document_changes import Definition
 
 # A regular expression tries every way to share a text out among the fields.
@@ -72,33 +73,38 @@ def _patterns(definition: Definition, day: date) -> tuple[re.Pattern[str], re.Pa
 
 def period_pattern(definition: Definition, period: str) -> tuple[str, Callable[[str], bool]]:
     """The text with which all of a period's numbers begin, and a test for such a number."""
-    prefix, pattern, fixed = "", "", True
-    for part in parts_of(definition.format):
-        texts = [part.text] if part.kind == "text" else _texts_within(definition, period, part)
-        fixed = fixed and len(texts) == 1
-        prefix += texts[0] if fixed else ""
-        if texts:
-            pattern += f"(?:{'|'.join(map(re.escape, texts))})"
-        elif part.kind == "counter":
-            width = len(part.text)
-            pattern += f"(?P<counter>[0-9]{{{width}}}|[1-9][0-9]{{{width},}})"
-        elif part.kind == "date":
-            pattern += re.sub("[0-9]", "[0-9]", date_text(part, definition, date(2999, 6, 1)))
-        else:
-            pattern += "[0-9]" * CHECKS[part.text] if part.kind == "check" else ".{1,80}?"
-    fullmatch = re.compile(pattern).fullmatch
+    days: list[date | None] = [None]
+    if period != "all":
+        start, end = days_of(definition, period)
+        days = [start + timedelta(n) for n in range((end - start).days + 1)]
+    # Day by day, since a fiscal year prints only some months with each of its two years.
+    prefixes, patterns = zip(*{_shape_on(definition, day) for day in days}, strict=True)
+    fullmatch = re.compile("|".join(sorted(patterns))).fullmatch
 
     def fits(text: str) -> bool:
         # A series is often defined to begin above the numbers that were given out before it.
-        return (match := fullmatch(text)) is not None and int(match["counter"]) >= definition.first
+        match = fullmatch(text)
+        return match is not None and int(match[match.lastindex or 0]) >= definition.first
 
-    return prefix, fits
+    return commonprefix(prefixes), fits  # noqa: RUF071 (they are text, and no paths)
 
 
-def _texts_within(definition: Definition, period: str, part: Part) -> list[str]:
-    """All that a date token prints within a period, or nothing if that has no end."""
-    if part.kind != "date" or period == "all":
-        return []
-    start, end = days_of(definition, period)
-    days = (start + timedelta(n) for n in range((end - start).days + 1))
-    return sorted({date_text(part, definition, day) for day in days})
+def _shape_on(definition: Definition, day: date | None) -> tuple[str, str]:
+    """The prefix of a day's numbers, and a pattern whose group is the counter. None is any day."""
+    prefix, pattern, fixed = "", "", True
+    for part in dated_parts(definition, day) if day else parts_of(definition.format):
+        fixed = fixed and part.kind not in ("counter", "check", "field")
+        match part.kind:
+            case "counter":
+                pattern += f"([0-9]{{{len(part.text)}}}|[1-9][0-9]{{{len(part.text)},}})"
+            case "check":
+                pattern += "[0-9]" * CHECKS[part.text]
+            case "field":
+                pattern += ".{1,80}?"
+            case "date" if day is None:
+                fixed = False
+                pattern += re.sub("[0-9]", "[0-9]", date_text(part, definition, date(2999, 6, 1)))
+            case _:
+                pattern += re.escape(part.text)
+        prefix += part.text if fixed else ""
+    return prefix, pattern

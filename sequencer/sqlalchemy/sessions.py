@@ -64,7 +64,11 @@ def _settle(session: Session, transaction: SessionTransaction) -> None:
                 continue
             returned = connection.closed or connection.invalidated
             database = AlchemyDatabase(connection, returned=returned)
-            if connection.in_transaction():  # The outcome of the rest is not yet known.
+            if transaction.nested and connection.in_transaction() and not returned:
+                # If this read fails, the transaction is broken, and PostgreSQL would answer its
+                # COMMIT with a silent rollback. So the error must reach the application.
+                claimant.release_rolled_back(database)
+            elif connection.in_transaction():  # The outcome of the rest is not yet known.
                 with never_failing(database):
                     claimant.release_rolled_back(database)
             elif outermost:

@@ -131,3 +131,39 @@ def test_full_clean_refuses_a_row_of_an_exhausted_series(shop):
     with pytest.raises(ValidationError) as raised:
         shop.models.Invoice(tenant=shop.tenant).full_clean()
     assert list(raised.value.message_dict) == ["__all__"]
+
+
+@in_django
+def test_a_row_that_is_renumbered_with_its_void_is_found_by_its_new_number(shop):
+    invoice = shop.models.Invoice.objects.create(tenant=shop.tenant)
+    with shop.atomic():
+        void(invoice, **WHY)
+        shop.models.Invoice.objects.filter(pk=invoice.pk).update(number=None)
+        invoice.save()
+    bound = shop.documents.find_by_object(shop.tenant, ("djangoshop.invoice", invoice.pk))
+    assert bound.value == invoice.number == "INV-2"
+
+
+@inside("django", cases=[(None,), ("",)])
+def test_a_field_that_the_view_sets_later_is_no_error_of_the_form(shop, empty):
+    draft = shop.models.Draft(org=shop.models.Org.objects.create(), date=DAY, final=True)
+    draft.branch = empty
+    draft.full_clean()
+    draft.branch = " N1"
+    with pytest.raises(ValidationError, match="branch"):
+        draft.full_clean()
+
+
+@in_django
+def test_an_option_that_fails_on_an_invalid_form_leaves_its_errors(shop):
+    form = modelform_factory(shop.models.Draft, fields=["date"])({"date": "no date"})
+    options = shop.models.Draft._meta.get_field("number").sources.by_role
+    with patch.dict(options, when=lambda draft: draft.date > DAY):
+        assert dict(form.errors) == {"date": ["Enter a valid date."]}
+
+
+@inside("django", cases=[("UnknownCommand",), ("AccessDenied",)])
+def test_a_server_that_will_not_peek_is_no_error_of_the_form(shop, error):
+    with patch.object(shop.issuer, "peek", side_effect=getattr(sequencer, error)("no")) as asked:
+        shop.models.Invoice(tenant=shop.tenant).full_clean()
+    assert asked.called

@@ -108,3 +108,26 @@ def test_a_check_warns_of_a_number_without_a_unique_constraint(shop):
     warned = {each.obj.model for each in checks.run_checks() if each.id == "sequencer.W001"}
     assert shop.models.Invoice in warned
     assert not warned & {shop.models.Unique, shop.models.Dated}
+
+
+@inside("django", cases=[("{YYYY}-{MM}-{0}", "series"), ("S-{0}", "period")])
+def test_a_period_that_goes_on_from_another_reset_is_no_alarm(shop, format, within):
+    for counter, reset in enumerate(["monthly", "yearly"], 1):
+        shop.documents.define(
+            shop.tenant, "short", format=format, reset=reset, unique_within=within
+        )
+        row = shop.models.Dated.objects.create(owner=shop.tenant, date=DAY)
+        assert row.number.endswith(f"-{counter}")
+
+
+@in_django
+def test_the_rows_of_the_last_fiscal_year_are_no_alarm(shop):
+    def create(day):
+        return shop.models.Dated.objects.create(owner=shop.tenant, date=day).number
+
+    fiscal = {"reset": "fiscal_yearly", "fiscal_year_start_month": 4}
+    shop.documents.define(shop.tenant, "short", format="{YYYY}{MM}-{0}", **fiscal)
+    assert [create(DAY), create(date(2025, 4, 1))] == ["202503-1", "202504-1"]
+    old_rows(shop.models.Dated, "202701-1", owner=shop.tenant, date=date(2027, 1, 1))
+    with pytest.raises(sequencer.LogMismatch, match="202701-1"):
+        create(date(2026, 4, 1))

@@ -70,6 +70,11 @@ def same_day_everywhere(at: date | None) -> date | None:
     return at
 
 
+def _standing(database: Database, claims: Iterable[Claim]) -> set[UUID]:
+    """A rival may have put a tombstone in the place of a claim that was rolled back."""
+    return {each for each, row in read_claims(database, claims).items() if row.saved}
+
+
 class Claimant:
     """The claims that one connection of the application has made, until they are settled."""
 
@@ -137,7 +142,10 @@ class Claimant:
         self.voiding.add(request_void(table, number, reason, self.issuer.log.timeout_seconds))
 
     def finish_voids(self, database: Database) -> None:
-        """After the transaction, and after `finish`. A failure is only logged."""
+        """After the transaction. A failure is only logged.
+
+        It comes before `finish`, since an object gets no new number in the log while it has one.
+        """
         while self.voiding:
             with never_failing(database):
                 complete_voids(database, self.voiding.pop(), self._settler)
@@ -156,9 +164,9 @@ class Claimant:
         """
         if database.session is not self._session:
             self.note_new_transaction()
-        if not self.open or read_claims(database, [next(reversed(self.open.values()))]):
+        if not self.open or _standing(database, [next(reversed(self.open.values()))]):
             return
-        kept = read_claims(database, self.open.values())
+        kept = _standing(database, self.open.values())
         gone = [claim for claim in self.open.values() if claim.id not in kept]
         before, self._ended = self._ended, self._ended + gone
         for claim in gone:

@@ -44,10 +44,8 @@ def find_fates(database: Database, claims: Sequence[Claim], *, ended: bool) -> F
 
     `ended` says that the claims' transaction is surely over, so that no tombstone is needed.
     """
-    try:
+    with database.ending_with(database.end_reading):
         fates = read_claims(database, claims)
-    finally:
-        database.end_reading()
     unseen = [claim for claim in claims if claim.id not in fates]
     if ended:
         return fates | {claim.id: GONE for claim in unseen}

@@ -192,10 +192,8 @@ class ClaimsTable:
             limits = (max(int(seconds), int(dialect == "mysql")),) * 2  # MySQL has no 0.
         [before] = self._run(ask)
         self._run(change.format(*limits))
-        try:
+        with self.database.ending_with(lambda: self._run(change.format(*before))):
             yield
-        finally:
-            self._run(change.format(*before))
 
     def _has(self, key: str) -> bool:
         return bool(self._run(f"SELECT 1 FROM {self.name} WHERE id = %s", key))

@@ -40,7 +40,7 @@ def complete_voids(database: Database, schema: str | None, settler: Settler) -> 
     """Carry out every wish that this connection sees. It must be in no transaction."""
     table = ClaimsTable(database, schema)
     query = f"SELECT id, content FROM {table.name} WHERE id > %s AND kind = 'void'"
-    try:
+    with database.ending_with(database.end_reading):
         wishes = [(key, json.loads(content)) for key, content in database.run(query, _PREFIX)]
         identity = table.known_identity() if wishes else None
         claims = [
@@ -58,5 +58,3 @@ def complete_voids(database: Database, schema: str | None, settler: Settler) -> 
                 logger.warning("%s is not void yet: %s", wish["value"], error)
             else:
                 table.delete(key)
-    finally:
-        database.end_reading()
