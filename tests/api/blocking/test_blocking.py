@@ -87,6 +87,42 @@ def test_an_exit_without_close_flushes_and_warns_of_nothing(embedded, program, t
     assert lag(embedded.log) == 0
 
 
+def test_a_late_exit_handler_gets_its_number_and_a_finalizer_does_not_hang(embedded):
+    program = """
+    import atexit, os, sys
+    atexit.register(lambda: print(seq.next("acme", "ticket")))  # It runs after the library's own.
+    import sequencer
+    seq = sequencer.connect_blocking(sys.argv[1])
+    class Late:
+        def __del__(self, seq=seq, write=os.write):
+            seq.close()
+            write(1, b"closed")
+    late = Late()
+    print(seq.next("acme", "ticket"))
+    """
+    assert output_of(program, embedded.log) == ["1", "2", "closed"]
+
+
+def test_closing_ends_a_call_that_waits_for_the_connection_to_open(monkeypatch):
+    opening, cancelled = threading.Event(), threading.Event()
+
+    async def never(*_):
+        opening.set()
+        try:
+            await asyncio.Event().wait()
+        finally:
+            cancelled.set()
+
+    monkeypatch.setattr("sequencer.api.connection.open_embedded", never)
+    seq = sequencer.connect_blocking("memory://")
+    with ThreadPoolExecutor(1) as thread:
+        call = thread.submit(seq.next, "acme", "ticket")
+        opening.wait()
+        seq.close()
+        assert cancelled.is_set()
+        assert isinstance(call.exception(), sequencer.Closed)
+
+
 def test_a_connection_that_is_dropped_ends_its_thread(embedded):
     before = loop_threads()
     seq = sequencer.connect_blocking(embedded.log)

@@ -142,8 +142,7 @@ def test_a_log_that_is_restored_between_two_writers_repeats_no_number(
             wait_until(lambda: '"offset":3' in heads.read_text())
             os.kill(writer, signal.SIGKILL)
         else:
-            for socket in writers.folder.glob("*.sock"):
-                socket.unlink()  # The manual gives this as the way to end all writers.
+            os.kill(writer, signal.SIGTERM)
         wait_until(lambda: not writers.is_running(writer))
         backup.backup(live)
     # The call may still reach the socket of a writer that is dying.

@@ -80,7 +80,8 @@ def test_a_thread_that_never_returns_does_not_keep_a_writer_alive(writers, conne
     with pytest.raises(sequencer.HandlerTimeout):
         connect(app=shop.app, handler_timeout_seconds=0.05).execute("a", "order", "in a thread")
     [writer] = writers.serving
-    os.kill(writer, signal.SIGTERM)
+    for socket in writers.folder.glob("*.sock"):
+        socket.unlink()  # The manual gives this as the way to end all writers.
     wait_until(lambda: not writers.is_running(writer))
     assert "most recent call first" in writers.output
 

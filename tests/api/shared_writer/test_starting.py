@@ -92,7 +92,9 @@ def test_a_writer_keeps_nothing_of_its_starter(writers, connect, tmp_path, monke
 
 
 def test_time_limits_of_years_are_served(connect):
-    assert connect(timeout_seconds=1e9, handler_timeout_seconds=1e9).next("acme", "ticket") == 1
+    for number in (1, 2):  # The second connection finds a writer, and asks whether it answers.
+        seq = connect(timeout_seconds=1e9, handler_timeout_seconds=1e9)
+        assert seq.next("acme", "ticket") == number
 
 
 async def test_a_connection_that_only_reads_starts_no_writer(writers, url):

@@ -175,6 +175,22 @@ async def test_only_the_command_that_is_too_large_for_a_proxy_fails(proxy, clien
     assert sorted(receipt.result for receipt in outcomes) == list(range(1, 41))
 
 
+@pytest.mark.parametrize("client", ["blocking"], indirect=True)
+async def test_a_proxy_may_hang_up_on_a_large_command_while_it_is_sent(proxy, client, monkeypatch):
+    connect = socket.create_connection
+
+    def with_small_buffer(*arguments):
+        link = connect(*arguments)
+        link.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 4096)
+        return link
+
+    monkeypatch.setattr(socket, "create_connection", with_small_buffer)
+    proxy.refusal = lambda head, length: TOO_LARGE if length > 2000 else None
+    async with client(timeout_seconds=2) as call:
+        with pytest.raises(sequencer.InvalidInput, match="too large for a proxy"):
+            await call("execute", "acme", "note", "x" * 250_000)
+
+
 async def test_a_batch_that_is_split_keeps_its_order(proxy):
     proxy.refusal = lambda head, length: TOO_LARGE if length > 1000 else None
     async with sequencer.connect(proxy.url) as seq:
