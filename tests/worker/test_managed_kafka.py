@@ -351,7 +351,7 @@ def failing():
         (None, InvalidInput, "needs the setting `kafka_token_provider`"),
         ("hunter2.a.b", InvalidInput, "cannot be loaded"),
         (f"{__name__}:failing", Unavailable, "raised ConnectionError"),
-        (lambda: asyncio.sleep(3600), Unavailable, "`kafka_token_provider` took over 4 s"),
+        (lambda: asyncio.sleep(3600), Unavailable, "`kafka_token_provider` took over 0.8 s"),
         (lambda: ("hunter2", 5), Unavailable, "returned a tuple"),
         (lambda: "hunter2", StorageError, "refused the token"),
         (lambda: token_for("late", -30), StorageError, "refused the token"),
@@ -359,6 +359,7 @@ def failing():
 )
 async def test_a_failed_login_names_its_cause_and_no_secret(broker, caplog, provider, error, words):
     caplog.set_level(logging.DEBUG)
+    options = Options(kafka_token_provider=provider, timeout_seconds=1 if "over" in words else 5)
     with pytest.raises(error, match=words) as caught:
-        await open_log(broker.token_url, Options(kafka_token_provider=provider))
+        await open_log(broker.token_url, options)
     assert "hunter2" not in f"{caught.value} {caplog.text}"
