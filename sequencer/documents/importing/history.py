@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable
-from datetime import date
 from typing import ClassVar
 
 from msgspec import Struct
@@ -27,6 +26,7 @@ from sequencer.processor.draft import Draft
 from sequencer.series.definitions import MAX_VALUE_LENGTH
 from sequencer.series.periods import YEARS, calendar_periods, day_of, period_of
 from sequencer.series.reading import read_number
+from storage_adapters.base_types import date
 from storage_adapters.events.document_changes import (
     Cancel,
     Commit,

@@ -6,7 +6,6 @@ fails. A file of 2 kB can ask for gigabytes. So it runs in a child process, whos
 
 import json
 import subprocess
-import sys
 from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
@@ -16,6 +15,7 @@ import msgspec
 from sequencer.documents.importing.bad_lines import BadLines
 from sequencer.errors import InvalidInput
 from sequencer.inputs import unknown
+from sequencer.interpreter import python_program
 
 #: How a ZIP archive begins, and how the container of an .xls or of an encrypted workbook does.
 WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -73,7 +73,7 @@ def _run_program(path: Path, data: bytes, name: str | None, max_bytes: int) -> U
     arguments = json.dumps([str(Path(library.origin).parents[1]), name, max_bytes])
     try:
         done = subprocess.run(
-            [_python(), "-I", "-S", _PROGRAM, arguments],
+            [python_program(), "-I", "-S", _PROGRAM, arguments],
             input=data,
             capture_output=True,
             timeout=_TIMEOUT_SECONDS,
@@ -81,17 +81,10 @@ def _run_program(path: Path, data: bytes, name: str | None, max_bytes: int) -> U
     except subprocess.TimeoutExpired:
         return Unpacked(error=f"it takes more than {_TIMEOUT_SECONDS} s")
     except OSError as error:
-        return Unpacked(error=f"{_python()} does not start: {error.strerror}")
+        return Unpacked(error=f"{python_program()} does not start: {error.strerror}")
     try:
         return msgspec.json.decode(done.stdout, type=Unpacked)
     except msgspec.DecodeError:
         if b"memory allocation" in done.stderr or b"MemoryError" in done.stderr:
             return Unpacked(too_large=True)
         return Unpacked(error=f"its reader ended with status {done.returncode}")
-
-
-def _python() -> str:
-    """Under uWSGI or mod_wsgi, `sys.executable` can be the server's own program."""
-    if Path(sys.executable or "").name.lower().startswith("python"):
-        return sys.executable
-    return str(Path(sys.base_exec_prefix, "bin", "python{}.{}".format(*sys.version_info)))
