@@ -13,6 +13,9 @@ NOT_ON_LOWEST := api/blocking simulation upgrading/test_surface.py benchmarks ch
 VERSION_MATTERS := api app cli django engine orm processor server sqlalchemy
 ON_NEWEST ?= tests
 
+# The tests start hundreds of Pythons, and without bytecode each would compile the checkout again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-fast test-lowest test-newest lint docs services services-down simulate chaos bench
 
 demo: .venv/installed
