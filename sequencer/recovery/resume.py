@@ -90,12 +90,12 @@ async def resume(
         for partition in partitions:
             await _require_imported(log, partition, options)
         if options.give_up_archive:
+            lenient = ArchivedLog(log.live, log.archive, lenient=True)
             for partition in () if options.dry_run else partitions:
                 # If the store is lost too, a snapshot is the last witness of the lost events.
-                loader, store = Loader(log, deployment.store, partition), deployment.store
+                loader, store = Loader(lenient, deployment.store, partition), deployment.store
                 while await loader.load(await store.read(partition, []), read_only=False):
                     pass
-            lenient = ArchivedLog(log.live, log.archive, lenient=True)
             deployment = msgspec.structs.replace(deployment, log=lenient)
     reports = []
     for partition in partitions:

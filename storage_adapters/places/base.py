@@ -10,7 +10,8 @@ from storage_adapters.threads import DaemonExecutor
 
 T = TypeVar("T")
 
-_THREADS = 4
+#: How many calls a place serves at once.
+THREADS = 4
 # An object of several megabytes needs longer than one call to a database.
 _TIMEOUTS_PER_CALL = 6
 
@@ -56,7 +57,7 @@ class BlockingPlace(Place):
     def __init__(self, address: str, timeout_seconds: float) -> None:
         self.address = address
         self._deadline_seconds = _TIMEOUTS_PER_CALL * timeout_seconds
-        self._threads = DaemonExecutor(_THREADS, "sequencer-archive")
+        self._threads = DaemonExecutor(THREADS, "sequencer-archive")
         self._closed = False
 
     async def close(self) -> None:

@@ -1,13 +1,18 @@
 """An archive in an S3 bucket. boto3 finds the credentials in its usual places."""
 
+import re
 import threading
 from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from typing import Any, TypeVar
 
 from storage_adapters.places.base import BlockingPlace
 
 T = TypeVar("T")
+
+# This error quotes the header, which may be a session token with a line break at its end.
+_QUOTED_HEADER = re.compile(r"Invalid header value.*", re.DOTALL)
 
 
 class Bucket(BlockingPlace):
@@ -24,8 +29,8 @@ class Bucket(BlockingPlace):
         self._connecting = threading.Lock()
 
     async def prepare(self) -> None:
-        if self._client is None:
-            await self._run(lambda client: None)
+        if self._client is None:  # Making the client may wait for credentials, so that is timed.
+            await self._in_thread(partial(self._guarded, partial(import_module, "boto3")))
 
     async def create(self, name: str, data: bytes) -> bool:
         def work(client: Any) -> bool:
@@ -77,13 +82,14 @@ class Bucket(BlockingPlace):
         return {"Bucket": self._bucket, "Key": self._prefix + name}
 
     async def _run(self, work: Callable[[Any], T]) -> T:
-        def run() -> T:
-            try:
-                return work(self._connect())
-            except Exception as error:  # boto3 lets errors of urllib3 and ValueError through too.
-                raise self._unavailable(error) from None
+        return await self._in_thread(partial(self._guarded, lambda: work(self._connect())))
 
-        return await self._in_thread(run)
+    def _guarded(self, work: Callable[[], T]) -> T:
+        try:
+            return work()
+        except Exception as error:  # boto3 lets errors of urllib3 and ValueError through too.
+            cause = _QUOTED_HEADER.sub("a credential holds a line break", str(error))
+        raise self._unavailable(cause)
 
     def _connect(self) -> Any:
         """Importing boto3 and making a client take a while, so both wait for the first use."""

@@ -17,12 +17,13 @@ from msgspec import Meta, Struct
 from projections.numbers import MAX_NUMBER
 from sequencer.engine.archive.segments import ARCHIVE_FORMAT, Header, Segment, decode_versioned
 from sequencer.errors import LogDamaged, LogMismatch, StorageError, Unavailable
-from storage_adapters.places.base import Place
+from storage_adapters.places.base import THREADS, Place
 
 T = TypeVar("T")
 
-#: A caller in a hurry waits this long for each answer, and then goes on without the archive.
-HURRY_SECONDS = 1.0
+#: A caller in a hurry waits this long for each answer, and then goes on without the archive. It
+#: must cover a cold start, in which a bucket's driver fetches credentials and connects.
+HURRY_SECONDS = 3.0
 # A follower's batch reads this many partitions at once.
 _CACHED_SEGMENTS = 16
 _NAMES = [re.compile(each) for each in ("[0-9]{10}", "[0-9]{3}", "[0-9]{3}", r"[0-9]{19}\.gz")]
@@ -43,6 +44,8 @@ class Archive:
         #: For each partition, the segment that was read last, and the header of its last segment.
         self._recent: LRUCache[int, Segment] = LRUCache(_CACHED_SEGMENTS)
         self._ends: dict[int, Header] = {}
+        self._hurried = asyncio.Semaphore(THREADS)
+        self._timeouts = 0
 
     async def partitions(self) -> int | None:
         """The partition count of the archived log, or None if nothing was ever archived."""
@@ -150,11 +153,16 @@ class Archive:
         if not hurry:
             return await request()
         await self.place.prepare()
-        try:
-            async with asyncio.timeout(HURRY_SECONDS):
-                return await request()
-        except TimeoutError:
-            raise Unavailable(f"{self.label} did not answer within {HURRY_SECONDS:g} s") from None
+        timeouts = self._timeouts
+        # Many partitions start at once, and their wait for a thread is not the place's fault.
+        async with self._hurried:
+            if self._timeouts == timeouts:
+                try:
+                    async with asyncio.timeout(HURRY_SECONDS):
+                        return await request()
+                except TimeoutError:
+                    self._timeouts += 1
+        raise Unavailable(f"{self.label} did not answer within {HURRY_SECONDS:g} s")
 
     def _events(self, partition: int) -> str:
         return f"{self.name}/{partition}/events"

@@ -51,6 +51,8 @@ class GapReader:
         archive, first = self._archive, gap.first
         if archive:
             await self._require_same_log(archive, partition, gap)
+            if not (lenient or partition in self._matched):
+                await self._require_reach(archive, partition)
         while first <= gap.last:
             segment, fault = None, ""
             try:
@@ -91,6 +93,14 @@ class GapReader:
                     f"than the log at {self._live.address}, so it is another log's; check the URLs"
                 )
             self._matched.add(partition)
+
+    async def _require_reach(self, archive: Archive, partition: int) -> None:
+        """An archive that ends before the log starts may be another log's, so none of it counts."""
+        start, end = await self._live.start(partition), None
+        with suppress(LogDamaged):  # Reading reports it where it matters.
+            end = await archive.end(partition)
+        if end and end.last + 1 < start:
+            await self._require_dispensable(partition, Gap(end.last + 1, start - 1), "")
 
     async def _require_dispensable(self, partition: int, gap: Gap, fault: str) -> None:
         """Return if the gap is plain damage to the log, or a resume has given it up."""

@@ -10,7 +10,8 @@ from sequencer.engine.archive.live import Gap, live_entry, read_live
 from sequencer.engine.archive.watch import Watch
 from sequencer.errors import LogDamaged, LogMismatch, OutcomeUnknown, Unavailable
 from storage_adapters.copy_marks import read_copy_mark, set_copy_mark
-from storage_adapters.events.event import Entry
+from storage_adapters.events.event import Entry, note_of
+from storage_adapters.events.notes import Seal
 from storage_adapters.memory import MemoryLog
 from storage_adapters.places.urls import parse_archive_url
 from storage_adapters.ports import START, Checkpoint, PLog
@@ -39,7 +40,9 @@ class ArchivedLog(PLog):
         *,
         overwrite: bool = False,
     ) -> Checkpoint | None:
-        if (watch := self._watch) and (
+        watch = self._watch
+        sent_at = await watch.before_append(partition) if watch else 0
+        if watch and (
             after.offset < watch.ends.get(partition, START).offset or partition in watch.behind
         ):
             await watch.compare(partition)  # Such an append could win only in a restored log.
@@ -55,6 +58,8 @@ class ArchivedLog(PLog):
         except (OutcomeUnknown, LogDamaged, asyncio.CancelledError):
             self._in_doubt[partition] = entries[-1].digest
             raise
+        if head and watch:
+            watch.note_append(partition, sent_at)
         if head is None and self._in_doubt.get(partition) == entries[-1].digest:
             return await self._won_before_a_trim(partition, after, entries[-1])
         return head
@@ -148,6 +153,10 @@ class ArchivedLog(PLog):
             return
         if entry and end.digest in ("", entry.digest):
             return
+        reached = (await self.head(partition)).offset - 1
+        final = await live_entry(self.live, partition, reached) if reached else None
+        if final and isinstance(note_of(final), Seal):
+            return  # A sealed log takes no command, and its copy goes on with the archive.
         log = f"partition {partition} of the log at {self.address}"
         if entry:
             raise LogMismatch(
@@ -155,7 +164,6 @@ class ArchivedLog(PLog):
                 "so the partition is stopped: check the URLs and the name, then see what "
                 "`sequencer archive --dry-run` says"
             )
-        reached = (await self.head(partition)).offset - 1
         raise LogMismatch(
             f"{log} ends at event {reached}, but {self.archive.label} has event {last}, so the log "
             "was restored or lost. Numbers could repeat, so the partition is stopped: stop the "
@@ -169,7 +177,9 @@ class ArchivedLog(PLog):
             return False
         if self.archive and not self.archive_is_down:
             with suppress(Unavailable, LogDamaged):
-                return not await self.archive.holding(partition, checkpoint.offset - 1, hurry=True)
+                offset = checkpoint.offset - 1
+                if await self.archive.holding(partition, offset, hurry=True):
+                    return not await self.entry(partition, offset)
         return True
 
     async def _is_trimmed(self, partition: int, point: Checkpoint) -> bool:

@@ -5,6 +5,7 @@ import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from contextvars import Context
+from math import inf
 
 from projections.numbers import MAX_NUMBER
 from sequencer import metrics
@@ -16,6 +17,8 @@ from storage_adapters.ports import START, Checkpoint
 
 POLL_SECONDS = 60.0
 RETRY_SECONDS = 2.0
+#: Nobody archives further events and then restores the log in less time than this.
+QUIET_SECONDS = 1.0
 
 
 class Watch:
@@ -32,6 +35,8 @@ class Watch:
         self._archive = archive
         self._require_held = require_held
         self._written_ms: dict[int, int] = {}
+        #: For each partition, the loop's time of the last look, or of the last append that won.
+        self._current_at: dict[int, float] = {}
         self._polls: dict[int, asyncio.Task[None]] = {}
 
     async def check(self, partition: int) -> None:
@@ -41,7 +46,11 @@ class Watch:
 
     async def end(self, partition: int) -> tuple[Checkpoint | None, int | None]:
         """Where the archive ends and when it last grew, or None for what is not known."""
-        seen = not self.out_of_reach and await self._look(partition, hurry=True)
+        seen = False
+        if not self.out_of_reach:
+            seen = await self._look(partition, hurry=True)
+            if not seen and partition in self._polls:  # A new poll tries again at once.
+                await stop(self._polls.pop(partition))
         if partition not in self._polls:
             self._polls[partition] = asyncio.create_task(
                 self._poll(partition, POLL_SECONDS if seen else 0),
@@ -49,6 +58,21 @@ class Watch:
                 context=Context(),
             )
         return (self.ends[partition], self._written_ms.get(partition)) if seen else (None, None)
+
+    async def before_append(self, partition: int) -> float:
+        """Look again if this writer has been quiet. Returns the time to give to `note_append`.
+
+        A restore may have taken the log back to just where a quiet writer has left it.
+        """
+        clock = asyncio.get_running_loop().time
+        quiet = clock() - self._current_at.get(partition, -inf) > QUIET_SECONDS
+        if quiet and partition in self._polls:
+            await self.end(partition)
+        return clock()
+
+    def note_append(self, partition: int, sent_at: float) -> None:
+        """An append that has won proves that the log had no events which this writer lacked."""
+        self._current_at[partition] = sent_at
 
     async def compare(self, partition: int) -> None:
         """Like `check`, by what is known of the archive already."""
@@ -82,6 +106,7 @@ class Watch:
             self.out_of_reach = True
             return False
         self.out_of_reach = False
+        self._current_at[partition] = asyncio.get_running_loop().time()
         return True
 
     async def _learn_end(self, partition: int, *, hurry: bool) -> None:

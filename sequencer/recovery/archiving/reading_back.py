@@ -4,7 +4,8 @@ from contextlib import aclosing
 
 from sequencer.errors import LogDamaged
 from sequencer.recovery.archiving.job import Job
-from storage_adapters.events.event import Entry, digest_of
+from storage_adapters.events.event import Entry, digest_of, note_of
+from storage_adapters.events.notes import Seal
 
 
 async def read_back(job: Job, last: int) -> None:
@@ -23,7 +24,8 @@ async def read_back(job: Job, last: int) -> None:
         async with aclosing(job.log.read(partition, low, high)) as pages:
             async for page in pages:
                 for entry in page:
-                    if not _stands_for(archived.get(entry.offset), entry):
+                    is_seal = isinstance(note_of(entry), Seal)  # No archive holds a seal.
+                    if not (is_seal or _stands_for(archived.get(entry.offset), entry)):
                         raise LogDamaged(
                             f"{archive.describe(name)} does not hold event {entry.offset} as the "
                             "log does"

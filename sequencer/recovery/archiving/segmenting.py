@@ -19,6 +19,8 @@ async def archive_new_events(job: Job) -> tuple[Checkpoint, int]:
     if isinstance(refusal := job.chain.refusal(), LogDamaged):
         raise refusal
     head = await job.log.head(job.partition)
+    if refusal and at.offset >= head.offset:
+        raise refusal  # The copy of this sealed log has gone on with the archive.
     while True:
         async with aclosing(_stretches(job, at, head)) as stretches:
             async for entries in stretches:

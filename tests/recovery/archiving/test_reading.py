@@ -6,6 +6,7 @@ import io
 import pytest
 
 import sequencer
+from sequencer.engine.archive.segments import encode_segment
 from storage_adapters.places.folder import Folder
 from storage_adapters.ports import START, Checkpoint
 from tests.recovery import harm
@@ -166,6 +167,60 @@ async def test_another_logs_archive_is_not_read(site, tmp_path):
     async with site.admin(archive=other.url) as admin:
         with pytest.raises(sequencer.LogMismatch, match="another log's"):
             await admin.log().get(2)
+
+
+async def test_a_shorter_archive_of_another_log_fills_no_store(everywhere, tmp_path):
+    twin = type(everywhere.deployment)(
+        "sqlite", *[f"sqlite:///{tmp_path}/b.db"] * 2, everywhere.deployment.name
+    )
+    other = Archived(twin, tmp_path / "other")
+    for each, count in ((everywhere, 8), (other, 3)):
+        await each.tickets(count)
+        await each.trim()
+    await harm.lose_store(everywhere.deployment)
+    async with everywhere.admin(archive=other.url) as admin:
+        for call in (lambda: everywhere.tickets(archive=other.url), lambda: admin.log().get(2)):
+            with pytest.raises(sequencer.LogDamaged, match=r"events 4 to 7 .*other lacks them"):
+                await call()
+    assert await everywhere.tickets() == 9
+
+
+async def test_an_idle_writer_goes_on_although_the_archive_has_lost_its_end(site):
+    async with site.connect() as idle:
+        await idle.next("acme", "ticket")
+        await site.tickets(9)
+        await site.trim()
+        site.segments()[-1].unlink()
+        assert await idle.next("acme", "ticket") == 11
+
+
+async def test_a_snapshot_still_counts_when_the_end_of_the_archive_is_given_up(site):
+    await site.tickets(4)
+    await harm.tickets(site.deployment, 4, "globex")
+    await site.run()
+    await harm.tickets(site.deployment, 4, "globex")
+    await site.trim()
+    for path in site.segments()[::2]:
+        path.unlink()
+    await harm.lose_store(site.deployment)
+    async with site.admin() as admin:
+        await admin.resume("two files are gone", give_up_archive=True, margin=0)
+    assert await site.tickets() == 5
+
+
+async def test_a_segment_of_another_log_or_place_is_not_read(site):
+    await site.tickets(10)
+    await site.trim()
+    first, second, _ = site.segments()
+    foreign = Checkpoint(5, "other")
+    for data, fault in [
+        (first.read_bytes(), "under the wrong name"),
+        (encode_segment(0, foreign, chain(4, foreign), 0), "does not follow from the segment"),
+    ]:
+        second.write_bytes(data)
+        async with site.admin() as admin:
+            with pytest.raises(sequencer.LogDamaged, match=fault):
+                await admin.resume("it must not give the link up", margin=0)
 
 
 async def test_the_archive_fills_a_hole_in_the_live_log(site):

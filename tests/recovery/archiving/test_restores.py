@@ -6,6 +6,10 @@ import pytest
 from prometheus_client import REGISTRY
 
 import sequencer
+from sequencer.engine.archive.catalog import Archive
+from simulation.archive import FaultyPlace
+from simulation.loop import VirtualLoop
+from storage_adapters.places.base import THREADS
 from tests.recovery import harm
 
 
@@ -119,3 +123,66 @@ async def test_a_log_in_memory_has_no_archive(site):
     await site.run()
     async with sequencer.connect("memory://", name=site.deployment.name, archive=site.url) as seq:
         assert await seq.next("acme", "ticket") == 1
+
+
+async def test_a_quiet_writer_looks_again_before_it_appends(site, monkeypatch):
+    monkeypatch.setattr("sequencer.engine.archive.watch.QUIET_SECONDS", 0)
+    async with site.connect() as quiet:
+        assert await quiet.next("acme", "ticket") == 1
+        restore = site.back_up()
+        await site.tickets(3)
+        await site.run()
+        restore()
+        with pytest.raises(sequencer.LogMismatch, match="ends at event 1"):
+            await quiet.next("acme", "ticket")
+
+
+async def test_a_busy_writer_does_not_ask_the_archive(site, monkeypatch):
+    loop, looks, end = asyncio.get_running_loop(), [], Archive.end
+    clock, skipped = loop.time, 0
+    monkeypatch.setattr(loop, "time", lambda: clock() + skipped)
+    monkeypatch.setattr("sequencer.engine.archive.watch.QUIET_SECONDS", 20)
+    monkeypatch.setattr(Archive, "end", lambda *a, **k: looks.append(1) or end(*a, **k))
+    async with site.connect(timeout_seconds=100, storage_timeout_seconds=100) as seq:
+        for _ in range(4):
+            await seq.next("acme", "ticket")
+            skipped += 11
+    assert len(looks) == 1
+
+
+async def test_a_look_that_has_failed_is_repeated_at_once(site, monkeypatch):
+    monkeypatch.setattr("sequencer.engine.archive.watch.QUIET_SECONDS", 0)
+    repeated, end = asyncio.Event(), Archive.end
+
+    async def only_without_hurry(archive, partition, *, hurry):
+        if hurry:
+            raise sequencer.Unavailable("too slow")
+        repeated.set()
+        return await end(archive, partition)
+
+    async with site.connect() as seq:
+        await seq.next("acme", "ticket")
+        monkeypatch.setattr(Archive, "end", only_without_hurry)
+        assert await seq.next("acme", "ticket") == 2
+        await asyncio.wait_for(repeated.wait(), 10)
+
+
+@pytest.mark.parametrize("answer_seconds", [2, 1000])
+def test_many_partitions_wait_for_a_slow_archive_but_only_once_for_a_silent_one(answer_seconds):
+    loop, threads, found = VirtualLoop(), asyncio.Semaphore(THREADS), []
+
+    class Slow(FaultyPlace):
+        async def names(self, folder):
+            async with threads:
+                return await asyncio.sleep(answer_seconds, [])
+
+    async def look():
+        archive = Archive(Slow(None), "app")
+        looks = (archive.end(partition, hurry=True) for partition in range(100))
+        found.extend(await asyncio.gather(*looks, return_exceptions=True))
+
+    loop.drive(look())
+    if answer_seconds == 2:
+        assert found == [None] * 100
+    else:
+        assert set(map(type, found)) == {sequencer.Unavailable} and loop.time() < 4

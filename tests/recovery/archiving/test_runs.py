@@ -12,9 +12,11 @@ import pytest
 import sequencer
 from sequencer.engine.archive.catalog import Archive
 from sequencer.engine.archive.segments import encode_segment
+from sequencer.recovery.appender import Appender, operator_event
 from storage_adapters.copy_marks import UNFINISHED, set_copy_mark
+from storage_adapters.events.notes import Filler
 from storage_adapters.places.folder import Folder
-from storage_adapters.ports import Checkpoint
+from storage_adapters.ports import START, Checkpoint
 from storage_adapters.sqlite.log import SqliteLog
 from tests.recovery import harm
 from tests.support.chains import chain, read_all
@@ -167,9 +169,15 @@ async def test_a_sealed_log_is_not_trimmed_and_its_copy_goes_on_with_the_archive
         await admin.copy(target, seal=True)
     with pytest.raises(sequencer.LogSealed):
         await site.trim()
+    source = site.deployment.log
     site.deployment.log = site.deployment.store = target
     assert await site.tickets() == 8
     assert ((await site.trim()).log_start, await site.findings()) == (9, [])
+    site.deployment.log = site.deployment.store = source
+    for left_behind in (site.tickets, site.run):
+        with pytest.raises(sequencer.LogSealed, match=r"copy\.db"):
+            await left_behind()
+    assert ((await site.status()).state, await site.findings()) == ("sealed", [])
 
 
 async def test_a_log_that_does_not_serve_is_not_trimmed(site):
@@ -236,3 +244,71 @@ def test_the_command_and_the_status(site, cli):
     assert "archive_age_seconds" in cli("status", **site.variables).stdout
     cli("rebuild", "--from-snapshot", **site.variables)
     assert "0 events written" in cli("import", site.url, **site.variables).stdout
+
+
+async def test_the_log_trims_nothing_for_an_event_that_it_does_not_hold(everywhere):
+    await everywhere.tickets(5)
+    async with harm.storage_of(everywhere.deployment) as (live, _):
+        kept = Checkpoint.after((await read_all(live))[2])
+        await live.trim(0, Checkpoint(kept.offset, "0" * 64, kept.position))
+        assert await live.start(0) == 1
+
+
+async def test_nothing_is_archived_or_trimmed_within_a_resume(site):
+    await site.tickets(5)
+    async with harm.storage_of(site.deployment) as (live, _):
+        appender = Appender(live, 0, await live.head(0), 1)
+        await appender.link(operator_event(Filler()))
+        await appender.flush()
+    with pytest.raises(sequencer.LogDamaged, match="half-done resume"):
+        await site.trim()
+    assert not site.segments()
+
+
+async def test_an_event_that_is_not_durable_is_not_archived(site, monkeypatch):
+    async def not_yet(*_):
+        raise sequencer.Unavailable("no standby has it")
+
+    await site.tickets(2)
+    monkeypatch.setattr(SqliteLog, "require_durable", not_yet)
+    with pytest.raises(sequencer.Unavailable):
+        await site.run()
+    assert not site.segments()
+
+
+async def test_a_segment_and_its_folders_are_synced_before_a_trim(site, monkeypatch):
+    await site.tickets(2)
+    synced = []
+    monkeypatch.setattr(
+        os, "fsync", lambda file: isinstance(file, int) and synced.append(os.fstat(file).st_ino)
+    )
+    for call in (site.run, site.trim):  # The run that wrote the segment may have been killed.
+        synced.clear()
+        await call()
+        [segment] = site.segments()
+        assert {path.stat().st_ino for path in (segment, *segment.parents)} <= set(synced)
+
+
+async def test_an_archive_of_another_partition_count_is_refused(site):
+    await site.tickets()
+    await site.run()
+    [description] = site.folder.glob("*/archive.json")
+    description.write_text('{"archive_format":1,"partitions":2}')
+    for dry_run in (False, True):
+        with pytest.raises(sequencer.LogMismatch, match="a log of 2 partitions"):
+            await site.run(dry_run=dry_run)
+
+
+async def test_a_run_that_loses_a_segment_to_another_log_stops(site, monkeypatch):
+    create = Folder.create
+
+    async def after_the_other(place, name, data):
+        if "/events/" in name:
+            await create(place, name, encode_segment(0, START, chain(2), 0))
+        return await create(place, name, data)
+
+    await site.tickets(3)
+    monkeypatch.setattr(Folder, "create", after_the_other)
+    with pytest.raises(sequencer.LogMismatch, match="has other events than"):
+        await site.trim()
+    assert len(site.segments()) == 1

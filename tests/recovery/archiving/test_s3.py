@@ -2,10 +2,12 @@
 
 import asyncio
 import os
+import threading
 
 import pytest
 
 import sequencer
+from storage_adapters.places.s3 import Bucket
 from storage_adapters.places.urls import parse_archive_url
 from testbed.s3 import S3Server
 from tests.recovery import harm
@@ -83,3 +85,21 @@ def test_a_wrong_url_is_refused_without_its_secret(start, server):
     with pytest.raises(sequencer.InvalidInput, match="S3 archive") as refusal:
         parse_archive_url(f"s3://{start}endpoint={server.url}")
     assert "hunter2" not in str(refusal.value)
+
+
+async def test_a_wait_for_credentials_holds_up_no_number(bucket, monkeypatch):
+    monkeypatch.setattr("sequencer.engine.archive.catalog.HURRY_SECONDS", 0.05)
+    over = threading.Event()
+    monkeypatch.setattr(Bucket, "_connect", lambda _: over.wait())
+    try:
+        assert await bucket.tickets(2) == 2
+    finally:
+        over.set()
+
+
+async def test_a_token_with_a_line_break_is_not_quoted(bucket, monkeypatch):
+    await bucket.tickets()
+    monkeypatch.setenv("AWS_SESSION_TOKEN", "dummy-hunter2\n")
+    with pytest.raises(sequencer.Unavailable) as refusal:
+        await bucket.run()
+    assert "hunter2" not in str(refusal.value) and "line break" in str(refusal.value)
