@@ -4,7 +4,7 @@ import asyncio
 import re
 from contextlib import suppress
 from copy import copy
-from itertools import count, islice
+from itertools import chain, count, islice
 
 import pytest
 from msgspec.structs import replace
@@ -164,6 +164,14 @@ def let_another_database_settle_a_claim(patch):
 
 #: These show only under one fault, so seeds that seldom fire it are passed over.
 NEEDS = {flush_onto_another_history: Fault.STORE_OF_A_COPY}
+#: These seeds spare a long search. If one no longer shows its mutation, the search still follows.
+LIKELY = {
+    give_all_writers_one_token: [77],
+    take_an_unknown_outcome_for_lost: [42],
+    flush_onto_another_history: [1703],
+    follow_what_is_only_visible: [250],
+    let_anybody_cancel_a_claimed_number: [90],
+}
 
 
 def seeds_with(fault):
@@ -200,7 +208,8 @@ def seeds_with(fault):
 )
 def test_a_broken_invariant_is_reported(mutate, finding, monkeypatch):
     mutate(monkeypatch.setattr)
-    outcomes = map(run_seed, islice(seeds_with(NEEDS.get(mutate)), MAX_SEEDS))
+    seeds = chain(LIKELY.get(mutate, ()), islice(seeds_with(NEEDS.get(mutate)), MAX_SEEDS))
+    outcomes = map(run_seed, seeds)
     caught = next((each for each in outcomes if re.match(finding, each.violation or "")), None)
     assert caught, f"{MAX_SEEDS} seeds did not notice"
     monkeypatch.undo()
