@@ -131,3 +131,13 @@ def test_the_rows_of_the_last_fiscal_year_are_no_alarm(shop):
     old_rows(shop.models.Dated, "202701-1", owner=shop.tenant, date=date(2027, 1, 1))
     with pytest.raises(sequencer.LogMismatch, match="202701-1"):
         create(date(2026, 4, 1))
+
+
+@in_django
+def test_a_look_that_was_rolled_back_to_a_savepoint_is_made_again(shop):
+    with shop.atomic():
+        with shop.rolled_back():
+            shop.models.Invoice.objects.create(tenant=shop.tenant)
+        old_rows(shop.models.Invoice, "INV-1", tenant=shop.tenant)
+        with pytest.raises(sequencer.LogMismatch, match="INV-1"):
+            shop.models.Invoice.objects.create(tenant=shop.tenant)

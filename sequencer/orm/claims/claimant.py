@@ -230,8 +230,10 @@ class Claimant:
                 self._prepared[topic] = new
             return number.plain(), claim
         except BaseException as error:
-            if isinstance(error, DocumentRefused | InvalidInput):
-                self.open.pop(new, None)  # After any other error the number may be reserved.
+            # After any other error the number may be reserved. After these, settling the claim
+            # could only wait once more for a log that is out of reach.
+            if isinstance(error, DocumentRefused | InvalidInput | Busy | Unavailable):
+                self.open.pop(new, None)
             # The application may go on, and commit without a document.
             with never_failing(database):
                 table.delete(new.hex)

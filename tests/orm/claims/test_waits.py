@@ -16,7 +16,7 @@ import sequencer
 from sequencer.orm import deadline
 from sequencer.sqlalchemy import Numbers
 from testbed.pgbouncer import PgBouncer
-from tests.orm.claims.test_protocol import BOTH
+from tests.orm.claims.test_protocol import BOTH, intercepting
 from tests.orm.shops import SETTINGS, inside
 from tests.orm.sqlalchemy_shop import metadata, with_driver
 
@@ -108,3 +108,15 @@ def test_calls_that_never_return_are_not_started_without_end(monkeypatch):
         thread.join()
     assert len(started) == deadline._MAX_LEFT_BEHIND
     assert deadline.call_within(5, lambda: "again") == "again"
+
+
+@inside(*BOTH, cases=[("Busy",), ("Unavailable",)])
+def test_a_log_that_is_out_of_reach_is_waited_for_once(shop, error):
+    def refuse(operation):
+        sent.append(operation)
+        raise getattr(sequencer, error)("no session is free")
+
+    sent = []
+    with intercepting(shop, refuse), pytest.raises(getattr(sequencer, error)), shop.atomic():
+        shop.sell()
+    assert len(sent) == 1
