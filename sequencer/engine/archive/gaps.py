@@ -16,7 +16,7 @@ from storage_adapters.events.event import TRIMMED_FORMAT, Entry, digest_of, form
 from storage_adapters.events.notes import Resume, Trim
 from storage_adapters.ports import PLog
 
-_REMEDY = "if they are lost for good, see `sequencer resume --give-up-archive`"
+_REMEDY = "Put them back there; if they are lost for good, see `sequencer resume --give-up-archive`"
 
 
 class GapReader:
@@ -118,9 +118,10 @@ class GapReader:
                         if isinstance(note, Trim) and note.last >= gap.first:
                             fault = fault or self._describe_absence(note)
         if fault:
+            remedy = _REMEDY if self._archive else "Give every process that setting"
             raise LogDamaged(
                 f"events {gap.first} to {gap.last} of partition {partition} are needed from the "
-                f"archive, but {fault}. Put them back there; {_REMEDY}"
+                f"archive, but {fault}. {remedy}"
             )
         if gap.cause:
             raise gap.cause

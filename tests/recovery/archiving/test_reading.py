@@ -147,7 +147,7 @@ async def test_a_lost_store_does_not_start_from_1_without_the_archive(site):
     await site.tickets(5)
     await site.trim()
     await harm.lose_store(site.deployment)
-    with pytest.raises(sequencer.LogDamaged, match="`archive` is not given"):
+    with pytest.raises(sequencer.LogDamaged, match=r"`archive` is not given.*that setting$"):
         await site.tickets(archive=None)
     reconnect = site.cut_off()
     with pytest.raises(sequencer.Busy, match="the archive at"):
