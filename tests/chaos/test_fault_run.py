@@ -149,6 +149,8 @@ def play_briefly(kind):
 
 def test_a_real_log_that_loses_its_tail_fails_the_audit():
     class Forgetful(OnSqlite):
+        clients = 1
+
         def read_log(self):
             return (stored for stored in super().read_log() if stored.offset < 100)
 
@@ -161,6 +163,8 @@ def test_a_fault_that_meets_no_call_fails_the_run():
         yield Strike(0.0, 0.0)
 
     class Idle(OnSqlite):
+        clients = 1
+
         def __init__(self, *arguments):
             super().__init__(*arguments)
             self.faults = [Fault("early", "", too_early)]

@@ -54,7 +54,9 @@ def new_database(server, clause=""):
 
 @pytest.fixture
 def url(server):
-    return new_database(server)
+    yield (url := new_database(server))
+    # Files that a checkpoint has synced are slow to delete, so these go before the next one.
+    sql(server.url, f"DROP DATABASE {url.rpartition('/')[2]} WITH (FORCE)")
 
 
 @pytest.fixture
