@@ -9,7 +9,6 @@ from sqlalchemy.orm import Session, SessionTransaction
 from sequencer.errors import UsageError
 from sequencer.orm.claims.claimant import Claimant
 from sequencer.orm.claims.issuer import Issuer
-from sequencer.orm.claims.log import never_failing
 from sequencer.sqlalchemy.database import AlchemyDatabase, in_autocommit, in_sqlite_transaction
 
 _USED = "sequencer.connections"
@@ -64,12 +63,10 @@ def _settle(session: Session, transaction: SessionTransaction) -> None:
                 continue
             returned = connection.closed or connection.invalidated
             database = AlchemyDatabase(connection, returned=returned)
-            if transaction.nested and connection.in_transaction() and not returned:
+            if connection.in_transaction():  # The outcome of the rest is not yet known.
                 # If this read fails, the transaction is broken, and PostgreSQL would answer its
                 # COMMIT with a silent rollback. So the error must reach the application.
-                claimant.release_rolled_back(database)
-            elif connection.in_transaction():  # The outcome of the rest is not yet known.
-                with never_failing(database):
+                if not returned:
                     claimant.release_rolled_back(database)
             elif outermost:
                 # A connection that the application keeps may be the only one of its pool.
