@@ -73,7 +73,7 @@ from sequencer.recovery.rebuild import Rebuilt
 from sequencer.recovery.replay import Difference, Replayed
 from sequencer.recovery.resume import Resumed
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CRECORD_ID",
