@@ -12,6 +12,7 @@ from pathlib import Path
 import msgspec
 from msgspec import Struct
 
+from sequencer.engine.archive.log import ArchivedLog
 from sequencer.errors import LogMismatch, require_known_format
 from storage_adapters.ports import START, Checkpoint, PLog
 
@@ -42,7 +43,8 @@ class KnownHeads:
             if head.is_same_event(known):
                 continue
             try:
-                await self._log.require_durable(partition, known)
+                if not await self._is_out_of_reach(partition, known):
+                    await self._log.require_durable(partition, known)
             except LogMismatch as error:
                 raise LogMismatch(
                     f"{error}. Numbers would repeat: mend the log with `sequencer resume`, and "
@@ -51,6 +53,11 @@ class KnownHeads:
             with suppress(LogMismatch):  # A failover may drop an event that nobody was told of.
                 await self._log.require_durable(partition, head)
                 self._heads[partition] = head
+
+    async def _is_out_of_reach(self, partition: int, known: Checkpoint) -> bool:
+        """A log that was trimmed past a head has not gone back, so the archive may be down."""
+        log = self._log
+        return isinstance(log, ArchivedLog) and await log.is_out_of_reach(partition, known)
 
     def save(self, draft: Path) -> None:
         """`draft` is a name beside the file that no other writer uses."""

@@ -2,11 +2,13 @@
 
 import asyncio
 import re
+from contextlib import AsyncExitStack
 
 import httpx
 import pytest
 
 import sequencer
+from sequencer.server.shared_writer.known_heads import KnownHeads
 from testbed.shared_writers import shared_writers
 from tests.recovery import harm
 from tests.storage_adapters.test_kafka import Operator
@@ -37,6 +39,24 @@ def test_a_blocking_connection_loads_a_snapshot_and_reads_the_archive(site, shar
     with shared_writers(), sequencer.connect_blocking(site.deployment.log, **settings) as seq:
         assert seq.next("acme", "ticket") == 6
         assert [event.result for event in seq.read_wlog("acme")] == [1, 2, 3, 4, 5, 6]
+
+
+@pytest.mark.parametrize("archive", ["cut_off", "lose"])
+async def test_a_shared_writer_needs_no_archive_for_a_head_that_was_trimmed(
+    everywhere, archive, tmp_path
+):
+    await everywhere.tickets(2)
+    async with AsyncExitStack() as stack:
+        log = await everywhere.open_log()
+        stack.push_async_callback(log.close)
+        heads = KnownHeads(log, tmp_path / "heads")
+        await heads.check([0])
+        await everywhere.tickets(3)
+        await everywhere.trim()
+        getattr(everywhere, archive)()
+        await heads.check([0])
+        heads.save(tmp_path / "draft")
+        assert (await log.head(0)).digest in (tmp_path / "heads").read_text()
 
 
 @pytest.mark.servers
