@@ -1,4 +1,37 @@
-"""How keys are spelt and values are encoded in the store."""
+"""How keys are spelt and values are encoded in the store.
+
+A key is a letter, the workspace's length in code points, `:`, the workspace, `/` and a rest, as in
+`w4:acme/17`. Values are JSON, and their version is `STORE_FORMAT`. A place is
+`[series, period, counter]`.
+
+    n                             The last number of each sequence.
+    w WLOG_OFFSET                 The PLog offset.
+    r RECORD_ID                   The record's data.
+    x RECORD_ID                   The PLog offset at which the record was deleted.
+    k IDEMPOTENCY_KEY             `[fingerprint, expires_ms, plog_offset, wlog_offset, result]`.
+    s SERIES                      A `documents.Series`.
+    p PERIOD/SERIES               A `documents.Period`.
+    d PERIOD/COUNTER/SERIES       The number's latest change.
+    v LENGTH:SERIES/VALUE         The place of a printed value.
+    u PERIOD/LENGTH:SERIES/VALUE  The same, if the value is unique only within its period. With an
+                                  empty PERIOD, its latest place.
+    b LENGTH:TYPE/ID              The place of an object's latest number, which may be void.
+    h RESERVATION_ID              The reservation's latest change.
+
+These keys belong to the whole partition:
+
+    @EXPIRES_MS/RESERVATION/WORKSPACE  `[workspace, reservation]` while the reservation is open. The
+                                       time has 16 digits.
+    o0:/                               The last `origin`.
+    a0:/                               The PLog offset of the last resume.
+    a0:/format                         The format of the events, once that is above 1.
+
+Each partition also has a checkpoint: the next offset, the digest and the Kafka position of the
+event before it, and a generation that each repair raises. Two kinds of checkpoint stop writers.
+During a copy or an import, the target's digest starts with `(unfinished)`, and its offset is one
+higher. While a snapshot is being loaded, the digest is `(unfinished) snapshot FOLDER NEXT_PAGE`,
+and the offset is 10^15.
+"""
 
 from collections.abc import Callable
 from types import GenericAlias

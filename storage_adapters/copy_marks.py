@@ -3,6 +3,11 @@
 It cannot be an event, since the copied events keep their offsets and digests. So it is the last
 entry of a side partition, which needs no right beyond appending. Kafka, whose partitions are fixed,
 keeps the mark in its own way.
+
+The mark is `unfinished`, and then the empty text. One that starts with `probe` only tests whether
+target and source are one log. On SQL, the mark of partition P is the last row of partition
+4096 + P: `{"format":1,"copy_mark":"unfinished"}`. On Kafka, it is the `reason` of the newest skip
+record with `position` -1 among the last four records.
 """
 
 from typing import Protocol, runtime_checkable

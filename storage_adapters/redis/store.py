@@ -1,4 +1,12 @@
-"""The store in Redis. A partition's values and checkpoint share one hash, and are lost together."""
+"""The store in Redis. A partition's values and checkpoint share one hash, and are lost together.
+
+NAME is the application's name, percent-encoded, and P is the partition.
+
+    sequencer:{NAME}:store       A string: `VERSION PARTITIONS`.
+    sequencer:{NAME:P}:state     A hash of the values, and of the mark that `scripts` describes.
+    sequencer:{NAME:P}:expiries  A sorted set of the keys that expire, scored in milliseconds.
+    sequencer:{NAME:P}:agenda    A sorted set of the keys that are listed in order.
+"""
 
 import re
 from collections.abc import AsyncGenerator, Sequence

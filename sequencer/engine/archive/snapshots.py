@@ -1,4 +1,10 @@
-"""Snapshots: the store's values as of one event, in pages, with an index that is written last."""
+"""Snapshots: the store's values as of one event, in pages, with an index that is written last.
+
+A snapshot is the folder `P/snapshots/OFFSET-RANDOM`. Its pages `0.gz`, `1.gz` and so on are each
+gzip of a `ValuePage` in MessagePack, without the receipts that had expired at the snapshot's last
+event. `index.json` is its `Index`. A snapshot whose three versions differ from the reader's is
+passed over, since replay can replace it.
+"""
 
 import re
 from collections.abc import AsyncGenerator, Iterable

@@ -1,4 +1,8 @@
-"""How far a follower has read, and the text that it keeps. See docs/formats.md."""
+"""How far a follower has read, and the text that it keeps.
+
+The text is `v1/PARTITIONS/`, then `PARTITION:OFFSET:DIGEST/` for the last event read of each
+partition that has given one, and then `end`: `v1/12/7:41:a28fcb1d.../0:100:5584be00.../end`.
+"""
 
 import re
 

@@ -1,4 +1,18 @@
-"""The name and the columns of the claims table, and how a row of any kind is inserted."""
+"""The name and the columns of the claims table, and how a row of any kind is inserted.
+
+Each kind of row has its own `id`, and its own JSON in `content`:
+
+- `claim`: the reservation's ID, with `tenant` and `object_ref`. The column `object_key` is their
+  digest, so that an object has one claim. The ID is a UUID of version 8 if the number has a row in
+  the fence, and of version 4 if release 0.2 made it.
+- `tombstone`: the reservation's ID, with `tenant`.
+- `lock`: `x` and a digest of tenant and series, with no fields.
+- `number`: `u` and a digest of tenant, series, printed value and, where values repeat, period. It
+  has `object_ref`, if the caller named one.
+- `void`: `v` and a random part, with `tenant`, `series`, `period`, `value`, `reason` and `claim`.
+- `identity`: `table`, with `format` and `identity`. On PostgreSQL it also has `schema`, in which
+  the table keeps the name that release 0.2 knows it by.
+"""
 
 import hashlib
 import json

@@ -1,4 +1,8 @@
-"""A projector's row in the application's database. Each framework declares the table itself."""
+"""A projector's row in the application's database. Each framework declares the table itself.
+
+The columns are the projector's `name`, a random `revision` that changes with every write, and
+`progress`: ASCII JSON with `format` and the fields of `Progress`.
+"""
 
 import json
 from uuid import uuid4
