@@ -16,6 +16,26 @@ def test_next_prints_the_number_wherever_the_options_stand(cli):
     assert json.loads(repeated.stdout) == {"workspace": "acme", "sequence": "ticket", "number": 2}
 
 
+@pytest.mark.parametrize("series", ["defined", "in_settings", "simple"])
+def test_next_warns_of_a_series_with_that_name_and_leaves_it_alone(cli, series):
+    Path("sequencer.toml").write_text('[series.in_settings]\nformat = "S-{0}"')
+    with sequencer.connect_blocking("sqlite:///a.db") as seq:
+        seq.documents.define("acme", "defined", format="D-{0}")
+        seq.documents.next_sequence("simple", "acme")
+    done = cli("next", "acme", series, *LOG)
+    assert done.stdout == "1\n"
+    assert done.stderr.startswith(f"warning: '{series}' is also a series of 'acme'")
+    assert "`sequencer documents issue`" in done.stderr
+    assert cli("log", "count", *LOG).stdout == "3\n"
+
+
+def test_next_is_silent_where_the_workspace_has_no_such_series(cli):
+    cli("documents", "define", "acme", "invoice", "--format", "INV-{0}", *LOG)
+    for names in (("acme", "ticket"), ("bolt", "invoice"), ("acme", "x" * 255)):
+        done = cli("next", *names, *LOG)
+        assert (done.stdout, done.stderr) == ("1\n", "")
+
+
 def test_a_refusal_exits_1_and_a_wrong_call_2(cli):
     assert "SEQUENCER_LOG" in cli("next", "acme", "ticket", exits=2).stderr
     assert "is empty" in cli("next", "", "ticket", *LOG, exits=2).stderr
