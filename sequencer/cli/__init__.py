@@ -1,8 +1,9 @@
 """The `sequencer` command."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from sequencer import __version__
 from sequencer.cli import (
@@ -21,10 +22,26 @@ from sequencer.cli import (
 from sequencer.cli.common import Invocation, command_group, with_common_options
 from sequencer.cli.output import say
 
+_SECTIONS = {
+    "Everyday commands": ("next", "documents", "status", "verify", "log", "demo"),
+    "Long-running processes": ("serve", "worker", "projectors"),
+    "Backups and moves": ("archive", "export", "import", "copy"),
+    "Repairs": ("rebuild", "replay", "resume", "skip"),
+}
+
+
+class _InSections(TyperGroup):
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        for title, names in _SECTIONS.items():
+            rows = [(name, self.commands[name].get_short_help_str(1000)) for name in names]
+            with formatter.section(title):
+                formatter.write_dl(rows)
+
+
 app = command_group("Numbers that never repeat.", completion=True)
 
 
-@app.callback(invoke_without_command=True)
+@app.callback(cls=_InSections, invoke_without_command=True)
 @with_common_options
 def _before_any_command(
     invocation: Invocation,

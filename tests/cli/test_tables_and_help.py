@@ -1,6 +1,7 @@
 """What a person sees: tables, help, summaries and refusals."""
 
 import json
+import re
 import sqlite3
 from contextlib import closing
 from pathlib import Path
@@ -27,7 +28,15 @@ def test_help_at_80_columns_cuts_no_option_and_no_summary(cli):
         flags = {flag for each in command.params for flag in each.opts if flag.startswith("--")}
         assert flags <= set(text.replace(",", " ").split()), path
         assert "…" not in text, path
-        assert "..." not in text.partition("Commands:")[2], path
+        assert "..." not in re.split("[Cc]ommands:|$", text, maxsplit=1)[1], path
+
+
+def test_help_lists_each_command_once_and_the_everyday_ones_first(cli):
+    _, sections = cli("--help").stdout.split("Everyday commands:")
+    everyday, *others = [re.findall(r"^  (\w+)", each, re.M) for each in sections.split("\n\n")]
+    assert everyday[:2] == ["next", "documents"] and "resume" in others[-1]
+    listed = [name for names in (everyday, *others) for name in names]
+    assert sorted(listed) == sorted(typer.main.get_command(app).commands)
 
 
 def test_a_table_repeats_its_headings_only_when_the_layout_changes():
