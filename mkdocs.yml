@@ -31,9 +31,9 @@ plugins:
 
 nav:
   - Overview: README.md
-  - Start: [tutorial.md, glossary.md]
+  - Start: [tutorial.md, choosing.md, glossary.md]
   - "Guides: documents":
-      [documents.md, series.md, django.md, sqlalchemy.md, accounting.md, moving-in.md]
+      [documents.md, series.md, django.md, sqlalchemy.md, moving-in.md]
   - "Guides: events": [embedding.md, following.md, own-log.md]
   - "Guides: running it":
       [backends.md, deployment.md, server.md, workers.md, observability.md, archive.md, recovery.md,
