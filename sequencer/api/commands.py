@@ -71,6 +71,9 @@ class Commands:
         `HandlerFailed`), `UnknownCommand`, `HandlerTimeout`, `IdempotencyConflict`, `InvalidInput`
         or `Busy`; these use no number. After `OutcomeUnknown` the event may be in the log: repeat
         the call with its key.
+
+        A repeat with the key of a command that has run gets its receipt, whatever offset it
+        expects.
         """
         name = check_text("command name", command)
         data = encode_json("payload", payload)
@@ -163,6 +166,12 @@ class Commands:
         Raises `LogMismatch` for a position from another or a lost history, `LogDamaged` at damage,
         `LogSealed` after the last event of a log that has moved, `InvalidInput`, and `Unavailable`
         once the log has been out of reach for `timeout_seconds`.
+
+        `partitions` shares a log among followers, each with a position of its own. `commands` keeps
+        only the events of those commands. A batch may then be empty: keep its position all the
+        same. A batch ends at `batch_size` events, which may be up to 10,000, or at about 4 MiB, and
+        a second reading may cut its batches elsewhere. A position takes about 75 characters for
+        each partition. Through a server, the token that only reads is enough.
         """
         query = make_query(after, partitions, commands, batch_size)
         warn_of_missed_numbers("a follower", query.commands)

@@ -139,6 +139,9 @@ def connect(
 
     Raises `InvalidInput` for a bad URL or setting, `LogNotFound` for a missing log with
     `create=False`, `LogMismatch` for another log's store, and `Unavailable` if a server is down.
+
+    With a server, `app` and `name` are only checked against the server's, and even a call that
+    changes nothing logs an event, to keep its key.
     """
     return open_connection(Access.CREATE, log, store, app=app, **settings)
 

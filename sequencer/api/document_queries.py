@@ -108,6 +108,9 @@ class DocumentQueries:
 
         The arguments select as in `report`. A change that concerns no number is dated by its time
         in UTC. Raises `LogDamaged` at an event that is lost or altered.
+
+        Only the audit has the old value of a released counter that prints differently on its new
+        date. A reclaim's trace ID is the reservation's ID in hexadecimal.
         """
         selection = Selection(period, since, until)
         events = self._transport.events(check_optional("tenant", tenant), strict=True)
@@ -137,6 +140,8 @@ class DocumentQueries:
         those dates, both included. A lost event does not raise: its numbers show as `missing`.
         They cannot show if no later number of their period is left, so with `strict` a lost event
         raises `LogDamaged`, unless a resume has acknowledged it.
+
+        A missing number has no date, so it shows for all dates between those of its neighbours.
         """
         report = Report(Selection(period, since, until))
         async for event in self._transport.events(check_optional("tenant", tenant), strict=strict):

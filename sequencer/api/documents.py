@@ -211,6 +211,9 @@ class Documents(DocumentQueries):
         The number is never issued again, and its object can get a new one. Returns the number.
         Raises `DocumentRefused` if there is none, or if an open reservation holds it. `period` is
         as for `find`.
+
+        It works in a closed period. After a repeat the first reason stays. `find` and the audit
+        still name the object of the void number.
         """
         _check_keywords("void", caller)
         operation = build(
@@ -240,6 +243,11 @@ class Documents(DocumentQueries):
 
         Raises as `reserve` does, and `ReservationRefused` before the body if a key's reservation is
         overdue or was released.
+
+        The reservation is renewed every third of `ttl`. If it runs out all the same, `commit`
+        inside the block still works, unless somebody else has taken the number. A retry with the
+        same key gets the same reservation, and a whole `ttl` again. A `Client` uses the workers'
+        resolver.
         """
         _check_keywords("reservation", caller)
         operation = reserve_operation(series, ttl, at, fields)
@@ -293,6 +301,8 @@ class Documents(DocumentQueries):
 
         Raises `InvalidSeries` for a style that is malformed, and `DocumentRefused` for a style on a
         series that has a definition, or as `issue` does.
+
+        `org` is the tenant, by default "(global)".
         """
         _check_keywords("next_sequence", caller)
         operation = build(
@@ -325,6 +335,8 @@ class Documents(DocumentQueries):
 
         Never lowers a counter. Raises `DocumentRefused` if the next number would be too long, and,
         unless `force` is set, if the period has not begun or the tenant looks misspelt.
+
+        A later change of the series' `first` does not affect an imported period.
         """
         _check_keywords("import_counter", caller)
         operation = build(
@@ -371,6 +383,16 @@ class Documents(DocumentQueries):
 
         A faulty file raises `InvalidInput`, and faulty rows `DocumentRefused`, before anything is
         written. The call may be repeated.
+
+        An imported document's `issued_at` is the time of the import, and `issue` for its object
+        returns its old number. Title lines, empty rows, totals, headings and footers are passed
+        over, and a merged cell counts for each of its rows. In a workbook, midnight counts as a
+        date without a time.
+
+        A file may have 16 MiB and 2,796,202 rows, and a row of CSV 262,144 characters. A workbook
+        is unpacked by a child process, which on Linux may take up to 1 GiB. Each cell between a
+        sheet's corners counts as at least a byte, so delete any stray cell far from the table. The
+        error names the first 100 wrong lines, and the check stops once it has found 1,000.
         """
         names = {}
         if tenant is not None:

@@ -53,6 +53,15 @@ class App:
 
         Returns the decorator. Raises `InvalidInput` for a name that is taken, a handler of
         another shape or a type that JSON cannot fill, and `UnknownKind`.
+
+        A dataclass refuses an unknown field. A Struct does so with `forbid_unknown_fields=True`,
+        and a model with `extra="forbid"`. A `Decimal` keeps every digit, and a `datetime` its UTC
+        offset but not its zone's name. A Pydantic secret is refused, since it would arrive as
+        stars.
+
+        Without a logged payload, the event holds no digest of it either, and log lines lack an
+        error's message. If the App has such a command, the dead letter of an unknown or unreadable
+        command is empty too.
         """
         name = check_text("command name", name)
         if name in BUILT_IN or name.startswith(_RESERVED_PREFIXES):

@@ -46,6 +46,18 @@ class DocumentNumberField(models.CharField):  # type: ignore[misc]
     `tenant`, `at` and `fields` give those arguments of `issue`. `save` raises what `issue` raises.
     `bulk_create` raises `UsageError` for a row that lacks its number, and `bulk_update` of this
     field for an instance whose number the application has not changed.
+
+    The options see the row as it will be stored: with the date that `auto_now` sets, and without
+    changes that `update_fields` leaves out. In autocommit, the row is numbered and written in one
+    transaction, between the signals `pre_save` and `post_save`.
+
+    A row that is saved into another database takes its number along, and a copy by django-clone
+    gets a new one. Fixtures and reverts by django-reversion neither take a number nor empty one.
+    The rows of django-simple-history take none.
+
+    `find_by_object(tenant, ("billing.invoice", pk))` finds a row's number, unless its key is empty
+    or longer than 255 characters. The type of a model's second such field ends in its name, as in
+    "billing.invoice.receipt".
     """
 
     def __init__(

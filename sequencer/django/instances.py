@@ -33,6 +33,9 @@ def void(
 
     Outside `atomic` it is void at once. `field` names one of several number fields. Raises
     `DocumentRefused` unless the log has that number for this row.
+
+    If the process dies right after the commit, the next `void`, `reclaim` or `reconcile_numbers`
+    tells the log. In a `TestCase`, it takes effect at the end of your own outermost `atomic`.
     """
     check_reason(reason)
     chosen = _field_of(instance, field)

@@ -39,6 +39,9 @@ def issue(
 
     Returns the number. An object that has a number gets that one again. The audit shows `actor`.
     Raises `TransactionManagementError` outside `atomic`, and else what `documents.issue` raises.
+
+    `using` is the database that gets the document. In an async view, put the `atomic` block in a
+    function for `sync_to_async`.
     """
     if isinstance(object_ref, models.Model):
         object_ref = ref_of(object_ref)

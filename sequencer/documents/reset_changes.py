@@ -1,6 +1,10 @@
 """What periods of different resets mean to each other, where they share days.
 
 Each period has its own counter. The others only decide where it starts, and which days are closed.
+
+A new period starts after the highest counter of those that were in use on its days, or at `first`
+if that is higher. The report lists the counters that it has passed over as imported. An import also
+raises the periods of earlier resets that share its days.
 """
 
 from collections.abc import Mapping

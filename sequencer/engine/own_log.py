@@ -1,4 +1,8 @@
-"""Lets the actualizer replay a log that is the user's own, and has no digests."""
+"""Lets the actualizer replay a log that is the user's own, and has no digests.
+
+The reader is also asked for the event just before the checkpoint, to prove that the log is not
+shorter than the store remembers.
+"""
 
 from collections.abc import AsyncGenerator, AsyncIterable, Callable, Iterable, Mapping
 from contextlib import aclosing

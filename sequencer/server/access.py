@@ -1,4 +1,8 @@
-"""Who may do what: the tokens, and the host names under which the server answers."""
+"""Who may do what: the tokens, and the host names under which the server answers.
+
+A foreign web page cannot use a visitor's browser: the server sends no CORS headers, and commands
+never accept a browser's login.
+"""
 
 import binascii
 import socket

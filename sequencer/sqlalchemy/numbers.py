@@ -67,6 +67,13 @@ class Numbers:
         `mapper` is the document's class, for a session with several databases. Returns the number.
         An object that has a number gets that one again. The audit shows `actor`. Raises
         `UsageError` in autocommit, and otherwise what `documents.issue` raises.
+
+        The end of a `begin_nested` block reads the claims table. If that read fails, the block
+        raises the database's error, and you must roll back the whole transaction. SQLite keeps a
+        transaction open whose COMMIT has failed, so one that holds a number is rolled back for you.
+
+        If the session is bound to a connection whose transaction you end yourself, its numbers are
+        settled by that connection's next number, by another once they are overdue, or by `reclaim`.
         """
         session = session() if isinstance(session, scoped_session) else session
         if not isinstance(session, Session):

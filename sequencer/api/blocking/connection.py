@@ -113,6 +113,15 @@ def connect_blocking(
 
     Handlers are still async, and run in a thread of the connection. A connection to a server or
     to the shared writer has no thread, except while a `reservation` block is open.
+
+    A forked child never creates a log that its parent had open, and cannot use the parent's
+    `memory://` log, iterators or `reservation` blocks. A relative SQLite path keeps its meaning if
+    the process changes its folder.
+
+    A signal handler may make calls, and may raise. An exception that a task queue throws into a
+    waiting thread arrives within 0.1 s, but with a server or the shared writer only when the wait
+    ends. If a command's handler raises `KeyboardInterrupt`, the calls under way raise
+    `OutcomeUnknown`, and the next call connects anew.
     """
     if names_server(log):
         return BlockingConnection(HttpRunner(log, app, settings))

@@ -4,6 +4,11 @@ A claim is inserted before its number is reserved, and only once. So when a rese
 claim is committed, or held by an open transaction, or gone for good. A claim that can be read
 means commit. One that cannot be read is told from an open one by inserting a tombstone under its
 key: that insert waits for an open transaction, and we then give up and leave the number reserved.
+
+After a lost answer to COMMIT, the same test decides. Except on SQLite, it runs on a short-lived
+connection outside the application's pool, and gives up after `timeout_seconds`. On MariaDB and
+MySQL, asking for an object's number a second time locks a range of the table, so other claims can
+wait for that transaction.
 """
 
 from collections import defaultdict

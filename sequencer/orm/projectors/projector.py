@@ -74,6 +74,10 @@ class Projector:
     Its calls raise `Unavailable` if its table cannot be used. Those that take `seq`, a blocking
     connection, also raise what `follow` raises, and `ProjectorFailed` once the function has
     committed part of a batch.
+
+    The function may use savepoints, and `session.commit()` only flushes. A commit of the
+    framework's connection is refused, and so is a Django database with AUTOCOMMIT off. A change of
+    `commands` applies from the position on.
     """
 
     def __init__(
