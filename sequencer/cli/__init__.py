@@ -1,9 +1,9 @@
 """The `sequencer` command."""
 
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any
 
 import typer
-from typer.core import TyperGroup
 
 from sequencer import __version__
 from sequencer.cli import (
@@ -19,23 +19,18 @@ from sequencer.cli import (
     serve,
     worker,
 )
-from sequencer.cli.common import Invocation, command_group, with_common_options
+from sequencer.cli.common import CommandGroup, Invocation, command_group, with_common_options
 from sequencer.cli.output import say
 
-_SECTIONS = {
-    "Everyday commands": ("next", "documents", "status", "verify", "log", "demo"),
-    "Long-running processes": ("serve", "worker", "projectors"),
-    "Backups and moves": ("archive", "export", "import", "copy"),
-    "Repairs": ("rebuild", "replay", "resume", "skip"),
-}
 
-
-class _InSections(TyperGroup):
-    def format_commands(self, ctx: Any, formatter: Any) -> None:
-        for title, names in _SECTIONS.items():
-            rows = [(name, self.commands[name].get_short_help_str(1000)) for name in names]
-            with formatter.section(title):
-                formatter.write_dl(rows)
+class _InSections(CommandGroup):
+    def sections(self) -> Mapping[str, Iterable[str]]:
+        return {
+            "Everyday commands": ("next", "documents", "status", "verify", "log", "demo"),
+            "Long-running processes": ("serve", "worker", "projectors"),
+            "Backups and moves": ("archive", "export", "import", "copy"),
+            "Repairs": ("rebuild", "replay", "resume", "skip"),
+        }
 
 
 app = command_group("Numbers that never repeat.", completion=True)

@@ -6,7 +6,7 @@ import inspect
 import os
 import pkgutil
 import sys
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
 from contextlib import (
     AbstractAsyncContextManager,
     AsyncExitStack,
@@ -131,17 +131,22 @@ def load_app(name: str | None) -> App | None:
     return app
 
 
-class _Group(TyperGroup):
+class CommandGroup(TyperGroup):
+    def sections(self) -> Mapping[str, Iterable[str]]:
+        """The names of the commands under each title of the help."""
+        return {"Commands": self.commands}
+
     def format_commands(self, ctx: Any, formatter: Any) -> None:
         """Lists each command with its whole first sentence, which Click would cut to one line."""
-        rows = [(name, each.get_short_help_str(1000)) for name, each in self.commands.items()]
-        with formatter.section("Commands"):
-            formatter.write_dl(rows)
+        for title, names in self.sections().items():
+            rows = [(name, self.commands[name].get_short_help_str(1000)) for name in names]
+            with formatter.section(title):
+                formatter.write_dl(rows)
 
 
 def command_group(text: str, *, completion: bool = False) -> typer.Typer:
     return typer.Typer(
-        cls=_Group,
+        cls=CommandGroup,
         help=text,
         no_args_is_help=True,
         add_completion=completion,
