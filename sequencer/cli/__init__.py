@@ -1,7 +1,7 @@
 """The `sequencer` command."""
 
 from collections.abc import Iterable, Mapping
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
