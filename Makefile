@@ -7,8 +7,8 @@ NEWEST := .venv/newest
 NEWEST_DJANGO := 6.1.4
 SITE := -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
 # Slow, and about our own tools or other people's servers rather than our dependencies.
-NOT_ON_LOWEST := api/blocking simulation upgrading/test_surface.py benchmarks chaos/test_fault_run.py \
-	project/test_packaging.py
+NOT_ON_LOWEST := api/blocking simulation upgrading/test_surface.py upgrading/test_programs_of_releases.py \
+	benchmarks chaos/test_fault_run.py project/test_packaging.py
 # The folders whose code leans on asyncio, threads, typing or a framework, and so on Python's version.
 VERSION_MATTERS := api app cli django engine orm processor server sqlalchemy
 ON_NEWEST ?= tests
@@ -85,7 +85,7 @@ $(BIN)/pip:
 # Only the package's dependencies are installed. The test tools are found in .venv, after them.
 $(LOWEST)/installed: constraints-lowest.txt .venv/installed-dev
 	$(PYTHON) -m venv --clear $(LOWEST)
-	$(LOWEST)/bin/pip install -q -c constraints-lowest.txt -e '.[django,postgres,serve,sqlalchemy]'
+	$(LOWEST)/bin/pip install -q -c constraints-lowest.txt -e '.[django,postgres,s3,serve,sqlalchemy,xlsx]'
 	$(BIN)/python $(SITE) > "$$($(LOWEST)/bin/python $(SITE))/tools.pth"
 	@touch $@
 
