@@ -40,6 +40,7 @@ from sequencer.errors import (
 )
 from sequencer.inputs import Identifier, check_identifier
 from sequencer.orm.claims.fence import REMEDY, Fence, OwnRows, new_claim_id, require_log_knows
+from sequencer.orm.claims.identity import RecentSighting
 from sequencer.orm.claims.issuer import Issuer
 from sequencer.orm.claims.log import never_failing
 from sequencer.orm.claims.settler import GONE, find_fates, read_claims
@@ -93,6 +94,7 @@ class Claimant:
         self._ended: list[Claim] = []
         #: For each series and day, an open claim for which others' claims were settled already.
         self._prepared: dict[object, UUID] = {}
+        self._recent = RecentSighting()
         self._busy = False
         #: Who asks for the number that is being taken.
         self._actor: str | None = None
@@ -130,7 +132,8 @@ class Claimant:
                 definition=definition,
                 counting_from=counting_from,
             )
-            if issued := self._attempt(ClaimsTable(database), tenant, request, rows, topic):
+            table = ClaimsTable(database, recent=self._recent)
+            if issued := self._attempt(table, tenant, request, rows, topic):
                 return issued
         raise LogMismatch(
             f"the log has offered {MAX_CLASHES} numbers of series {series!r} in a row that tenant "

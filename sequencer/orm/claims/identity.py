@@ -20,6 +20,7 @@ from sequencer.orm.claims.rows import (
     unless_present,
 )
 from sequencer.orm.database import Database
+from storage_adapters.clocks import monotonic
 
 _FORMAT = 1
 # The ID of the row that holds the table's random identity.
@@ -34,6 +35,8 @@ _OTHER_SCHEMAS = """SELECT nspname,
     FROM pg_class JOIN pg_namespace ON pg_namespace.oid = relnamespace
     WHERE relname = %s AND relkind = 'r' AND relpersistence <> 't' AND nspname <> %s"""
 _SQLITE_FILE = "(SELECT file FROM pragma_database_list WHERE name = %s)"
+# After so long a session notices that its table's identity or schema was changed.
+_TRUSTED_SECONDS = 1.0
 _THIS_RUN = uuid4().hex
 
 
@@ -54,7 +57,7 @@ class Sighting(NamedTuple):
     isolation: str | None
 
 
-def sighting_columns(database: Database, schema: str | None) -> tuple[str, list[object]]:
+def _sighting_columns(database: Database, schema: str | None) -> tuple[str, list[object]]:
     """The SQL that gives a `Sighting`, and its parameters."""
     content = f"(SELECT content FROM {name_in_statement(database, schema)} WHERE id = %s)"
     if database.dialect == "postgresql":
@@ -68,8 +71,29 @@ def sighting_columns(database: Database, schema: str | None) -> tuple[str, list[
 
 
 def look_at(database: Database, schema: str | None) -> Sighting:
-    columns, parameters = sighting_columns(database, schema)
+    columns, parameters = _sighting_columns(database, schema)
     return Sighting(*database.run(f"SELECT {columns}", *parameters)[0])
+
+
+class RecentSighting:
+    """Spares a busy PostgreSQL session the look at its table for every number.
+
+    The table's OID shows when the session has changed its `search_path`.
+    """
+
+    def __init__(self) -> None:
+        self._seen: Sighting | None = None
+        self._of: tuple[object, int] | None = None
+        self._until = 0.0
+
+    def sighting(self, database: Database, schema: str | None, oid: int) -> Sighting:
+        now, table = monotonic(), (database.session, oid)
+        if self._seen and self._of == table and now < self._until:
+            return self._seen
+        seen = look_at(database, schema)
+        self._seen = seen if identity_of(database, seen) else None
+        self._of, self._until = table, now + _TRUSTED_SECONDS
+        return seen
 
 
 def identity_of(database: Database, seen: Sighting) -> Identity | None:

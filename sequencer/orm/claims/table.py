@@ -10,10 +10,10 @@ from sequencer.documents.operation import check_object_ref
 from sequencer.errors import InvalidInput
 from sequencer.orm.claims.identity import (
     Identity,
+    RecentSighting,
     Sighting,
     identity_of,
     look_at,
-    sighting_columns,
     store_identity,
 )
 from sequencer.orm.claims.rows import (
@@ -46,8 +46,11 @@ class Row(NamedTuple):
 class ClaimsTable:
     """Once its schema is known, every statement names it: other sessions may look elsewhere."""
 
-    def __init__(self, database: Database, schema: str | None = None) -> None:
+    def __init__(
+        self, database: Database, schema: str | None = None, recent: RecentSighting | None = None
+    ) -> None:
         self.database = database
+        self._recent = recent or RecentSighting()
         self._run = database.run
         self._schema = schema or database.schema_of(TABLE)
         self._seen: Sighting | None = None
@@ -94,10 +97,9 @@ class ClaimsTable:
         key = ref and digest(tenant, *ref)
         row = new_row(new.hex, "claim", {"tenant": tenant, "object_ref": ref}, key)
         statement = f"{insert(self.name)} {self._unless_present}"
-        if self.database.dialect == "postgresql":  # It spares `identity` a statement.
-            columns, parameters = sighting_columns(self.database, self._schema)
-            for seen in self._run(f"{statement} RETURNING {columns}", *row, *parameters):
-                self._seen = Sighting(*seen)
+        if self.database.dialect == "postgresql":
+            for (oid,) in self._run(f"{statement} RETURNING tableoid", *row):
+                self._seen = self._recent.sighting(self.database, self._schema, oid)
                 return new
         else:
             self._run(statement, *row)

@@ -6,12 +6,14 @@ import subprocess
 import sys
 from contextlib import closing
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
-from sqlalchemy import create_engine, text
+from sqlalchemy import create_engine, event, text
 from sqlalchemy.orm import Session
 from sqlalchemy.pool import NullPool
 
+from sequencer.orm.claims import identity
 from sequencer.orm.claims.rows import quoted_name
 from sequencer.sqlalchemy import Numbers
 from sequencer.sqlalchemy.database import AlchemyDatabase
@@ -97,6 +99,22 @@ def test_a_cloned_schema_releases_nothing_of_the_original(numbers, engine, clone
             assert numbers.reclaim(other) == 0
     found = numbers.connection.documents.numbers("acme", "invoice")
     assert [each.status for each in found] == ["committed"] * 3
+
+
+@ON_POSTGRES
+def test_a_session_looks_at_its_table_again_only_when_it_changes_its_schema(numbers, engine):
+    sell(numbers, engine)
+    clone(engine, "other")
+    looks = []
+    event.listen(
+        engine, "before_cursor_execute", lambda *call: looks.append("pg_control" in call[2])
+    )
+    with engine.connect() as connection, patch.object(identity, "_TRUSTED_SECONDS", 600):
+        for schema in ("public", "public", "other"):
+            sell(numbers, connection, first=f"SET search_path = {schema}")
+        assert sum(looks) == 2
+        fenced = "SELECT count(*) FROM {}.sequencer_claim WHERE kind = 'number'"
+        assert [connection.scalar(text(fenced.format(s))) for s in ("public", "other")] == [3, 2]
 
 
 @ON_POSTGRES
