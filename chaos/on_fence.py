@@ -2,10 +2,12 @@
 
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from random import Random
+
+import psycopg
 
 import sequencer
 from chaos.audit import Audit
@@ -14,7 +16,9 @@ from chaos.load import Load
 from chaos.on_application import OnSqlalchemy, check_calls
 from chaos.stage import Fault, Strike
 
-_LATEST = "SELECT event::jsonb FROM sequencer.plog WHERE partition = 0 ORDER BY plog_offset DESC"
+_LATEST = """SELECT event::jsonb FROM sequencer.plog WHERE partition = 0
+    ORDER BY plog_offset DESC LIMIT 30"""
+_WAITING = "SELECT count(*) FROM pg_locks WHERE relation = 'invoice'::regclass AND NOT granted"
 _CLASHES = "SELECT count(*) FROM sequencer.plog WHERE event LIKE '%found taken%'"
 _LOSE = "DROP SCHEMA IF EXISTS sequencer CASCADE"
 _GO_BACK = """TRUNCATE sequencer.checkpoints, sequencer.state;
@@ -67,30 +71,26 @@ class OnFence(OnSqlalchemy):
 
     @contextmanager
     def _release_saved_numbers(self, load: Load) -> Iterator[Strike]:
-        """Tells the log that the newest reservations were rolled back, whatever becomes of them."""
+        """Tells the log that transactions were rolled back, while they wait to save an invoice."""
         at, before = load.busy_moment(), self._clashes()
-        with sequencer.connect_blocking(self.log, partitions=self.partitions) as seq:
-
-            def release() -> None:
-                for (event,) in self._server.sql(f"{_LATEST} LIMIT 3"):
-                    for change in event.get("documents", ()):
-                        if change["action"] == "reserve":
-                            verdicts = [{"reservation_id": change["reservation"], "saved": False}]
-                            payload = {"claims_table": change["claims_table"], "verdicts": verdicts}
-                            with suppress(sequencer.Busy):
-                                seq.execute(event["workspace"], "documents.settle_claims", payload)
-
-            self._wait_for_clash(load, before, release)
+        with (
+            sequencer.connect_blocking(self.log, partitions=self.partitions) as seq,
+            psycopg.connect(self.log) as blocker,
+        ):
+            blocker.execute("LOCK TABLE invoice IN SHARE MODE")
+            callers = self.clients * self.callers_per_client
+            self._server.wait_for(f"({_WAITING}) = {callers}")
+            for (event,) in self._server.sql(_LATEST):
+                for change in event.get("documents", ()):
+                    if change["action"] == "reserve":
+                        verdicts = [{"reservation_id": change["reservation"], "saved": False}]
+                        payload = {"claims_table": change["claims_table"], "verdicts": verdicts}
+                        seq.execute(event["workspace"], "documents.settle_claims", payload)
+        self._wait_for_clash(load, before)
         yield Strike(at, time.monotonic())
 
-    def _wait_for_clash(
-        self, load: Load, before: int, meanwhile: Callable[[], None] = lambda: None
-    ) -> None:
-        def clashed() -> bool:
-            meanwhile()
-            return self._clashes() > before
-
-        load.wait_for("the fence to meet a number that is taken", clashed)
+    def _wait_for_clash(self, load: Load, before: int) -> None:
+        load.wait_for("the fence to meet a number that is taken", lambda: self._clashes() > before)
 
     def _clashes(self) -> int:
         return int(self._server.sql(_CLASHES)[0][0])
