@@ -257,7 +257,9 @@ class Documents(DocumentQueries):
     async def reclaim(self) -> Reclaimed:
         """End every overdue reservation now, as a long-lived process does periodically.
 
-        Returns how many ended in each way.
+        Returns how many ended in each way. A number that a Django or SQLAlchemy transaction holds
+        counts as left open: only `manage.py sequencer documents reclaim` or `Numbers.reclaim` can
+        ask that database what became of it.
         """
         return await self._transport.reclaim()
 
