@@ -13,6 +13,7 @@ from sequencer.documents.claimed import OfferedNumber
 from sequencer.documents.frameworks import FindDated
 from sequencer.documents.operation import check_reason
 from sequencer.errors import DocumentRefused, InvalidInput
+from sequencer.inputs import MAX_NAME_LENGTH
 from sequencer.orm.claims.table import ClaimsTable
 
 
@@ -37,7 +38,7 @@ def void(
     If the process dies right after the commit, the next `void`, `reclaim` or `reconcile_numbers`
     tells the log. In a `TestCase`, it takes effect at the end of your own outermost `atomic`.
     """
-    check_reason(reason)
+    reason = check_reason(reason)
     chosen = _field_of(instance, field)
     alias = using or router.db_for_write(type(instance), instance=instance)
     with transaction.atomic(alias):
@@ -51,7 +52,7 @@ def _logged_number(field: DocumentNumberField, row: Any, database: DjangoDatabas
     tenant, at = field.sources.tenant(row), field.sources.at(row)
     find = FindDated(field.series, value, at_text(at))
     number: OfferedNumber | None = issuer.settler.ask(database, tenant, find)
-    if _is_anothers(number, ref) and 0 < len(ref[1]) <= 255:
+    if _is_anothers(number, ref) and 0 < len(ref[1]) <= MAX_NAME_LENGTH:
         # Where each period prints the same numbers, the row's date may no longer tell its period.
         bound = issuer.connection.documents.find_by_object(tenant, ref)
         if bound and (bound.series, bound.value) == (field.series, value):

@@ -166,11 +166,12 @@ class ReserveClaimed(DocumentOperation, frozen=True):
             has_documents = period.imported or period.latest_committed_day > date.min
             if has_documents or series.claimed:
                 return None
-        # After a change of reset, a new period goes on from those that share its days.
-        earlier = predecessors(series, definition, name)
-        others = await read_periods(draft, self.reserve.series, earlier)
-        if series.carry and inherited(series, definition, name, others):
-            return None
+        if series.carry:
+            # After a change of reset, a new period goes on from those that share its days.
+            earlier = predecessors(series, definition, name)
+            others = await read_periods(draft, self.reserve.series, earlier)
+            if inherited(series, definition, name, others):
+                return None
         return UnusedPeriod(name, definition, first_of_series=not series.highest)
 
     async def _again(self, draft: Draft, number: NumberChange) -> dict[str, Any]:

@@ -9,13 +9,11 @@ from itertools import islice
 from sequencer.errors import DocumentRefused, InvalidInput
 from sequencer.series.characters import composed
 from sequencer.series.periods import YEARS
-from sequencer.series.reading import read_number
+from sequencer.series.reading import MAX_READ_FIELDS, date_pattern, read_number
 from sequencer.series.tokens import CHECKS, Part, date_text, names_in, parts_of
 from storage_adapters.events.document_changes import Definition
 
 _WITHIN_A_YEAR = ("MM", "DD", "WW")
-# A regular expression tries every way to share a text out among the fields.
-_MAX_FIELDS = 3
 _YEARS_SEARCHED = 100
 # The days of a week's year can lie in three calendar years.
 _YEARS_TAKEN = 3
@@ -41,7 +39,7 @@ def hides_its_counter(definition: Definition, text: str) -> bool:
 
 
 def _has_many_fields(definition: Definition) -> bool:
-    return sum(part.kind == "field" for part in parts_of(definition.format)) > _MAX_FIELDS
+    return sum(part.kind == "field" for part in parts_of(definition.format)) > MAX_READ_FIELDS
 
 
 @lru_cache(64)
@@ -51,8 +49,7 @@ def _shape(definition: Definition) -> re.Pattern[str]:
     for part in parts_of(definition.format):
         match part.kind:
             case "date":
-                example = date_text(part, definition, date(YEARS[-1], 6, 1))
-                digits = re.sub("[0-9]", "[0-9]", example)
+                digits = date_pattern(part, definition)
                 # The year of another era can have fewer digits than it will have later.
                 pattern += f"([0-9]{{1,4}}|{digits})" if part.offset else f"({digits})"
             case "counter":

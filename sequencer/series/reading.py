@@ -10,12 +10,12 @@ from projections.numbers import MAX_NUMBER
 from sequencer.errors import InvalidInput
 from sequencer.series.characters import composed
 from sequencer.series.formats import check_fields, dated_parts, render, render_example
-from sequencer.series.periods import days_of
-from sequencer.series.tokens import CHECKS, date_text, parts_of
+from sequencer.series.periods import YEARS, days_of
+from sequencer.series.tokens import CHECKS, Part, date_text, parts_of
 from storage_adapters.events.document_changes import Definition
 
 # A regular expression tries every way to share a text out among the fields.
-_MAX_FIELDS = 3
+MAX_READ_FIELDS = 3
 
 
 def read_number(definition: Definition, day: date, text: str) -> tuple[int, str]:
@@ -66,8 +66,8 @@ def _patterns(definition: Definition, day: date) -> tuple[re.Pattern[str], re.Pa
             case _:
                 both = re.escape(part.text)
         longest, shortest = longest + both, shortest + both
-    if len(names) > _MAX_FIELDS:
-        raise InvalidInput(f"numbers with more than {_MAX_FIELDS} fields cannot be read")
+    if len(names) > MAX_READ_FIELDS:
+        raise InvalidInput(f"numbers with more than {MAX_READ_FIELDS} fields cannot be read")
     return re.compile(longest), re.compile(shortest)
 
 
@@ -89,6 +89,11 @@ def period_pattern(definition: Definition, period: str) -> tuple[str, Callable[[
     return commonprefix(prefixes), fits  # noqa: RUF071 (they are text, and no paths)
 
 
+def date_pattern(part: Part, definition: Definition) -> str:
+    """Matches what a date token prints on any day, at its full width."""
+    return re.sub("[0-9]", "[0-9]", date_text(part, definition, date(YEARS[-1], 6, 1)))
+
+
 def _shape_on(definition: Definition, day: date | None) -> tuple[str, str]:
     """The prefix of a day's numbers, and a pattern whose group is the counter. None is any day."""
     prefix, pattern, fixed = "", "", True
@@ -103,7 +108,7 @@ def _shape_on(definition: Definition, day: date | None) -> tuple[str, str]:
                 pattern += ".{1,80}?"
             case "date" if day is None:
                 fixed = False
-                pattern += re.sub("[0-9]", "[0-9]", date_text(part, definition, date(2999, 6, 1)))
+                pattern += date_pattern(part, definition)
             case _:
                 pattern += re.escape(part.text)
         prefix += part.text if fixed else ""

@@ -46,9 +46,6 @@ class Shop(BaseShop):
         self.sell()
         connection.close()
 
-    def sql_inside(self, statement):
-        return self.sql(statement)
-
     def atomic(self, using="default"):
         return transaction.atomic(using)
 

@@ -48,9 +48,6 @@ class Shop(BaseShop):
         twin.sessions = {"default": Session(self.engines["default"])}
         twin.sell()
 
-    def sql_inside(self, statement):
-        return AlchemyDatabase(self.sessions["default"].connection()).run(statement)
-
     def atomic(self, using="default"):
         session = self.sessions[using]
         return session.begin_nested() if session.in_transaction() else session.begin()

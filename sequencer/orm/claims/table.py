@@ -206,8 +206,12 @@ def _lock_key(tenant: str, series: str) -> str:
 
 
 def object_in(content: str) -> ObjectRef | None:
-    """The object that a row names, unless the log would refuse it, as it does an empty key."""
-    if ref := json.loads(content).get("object_ref"):
+    return nameable(json.loads(content).get("object_ref"))
+
+
+def nameable(ref: object) -> ObjectRef | None:
+    """The reference, unless the log would refuse it, as it does an empty or a very long key."""
+    if ref:
         with suppress(InvalidInput):
             return check_object_ref(ref)
     return None

@@ -8,7 +8,6 @@ import json
 from uuid import UUID, uuid4
 
 from sequencer.documents.claimed import OfferedNumber
-from sequencer.documents.operation import check_reason
 from sequencer.documents.voiding import VoidNumber
 from sequencer.errors import DocumentRefused
 from sequencer.orm.claims.rows import insert, new_row
@@ -28,7 +27,7 @@ def request_void(table: ClaimsTable, number: OfferedNumber, reason: str, seconds
         "series": number.series,
         "period": number.period,
         "value": number.value,
-        "reason": check_reason(reason),
+        "reason": reason,
         "claim": number.id and number.id.hex,
     }
     # On SQLite this makes the transaction the writer, as storing the identity requires.

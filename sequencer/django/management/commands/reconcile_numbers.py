@@ -13,9 +13,9 @@ from sequencer.django.database import DjangoDatabase
 from sequencer.django.logs import current_issuer, require_matching_log
 from sequencer.django.own_rows import UNREADABLE, column_of, numbered_fields
 from sequencer.documents.arguments import at_text
-from sequencer.documents.operation import check_object_ref
-from sequencer.errors import InvalidInput, SequencerError
+from sequencer.errors import SequencerError
 from sequencer.orm.claims.rows import TABLE
+from sequencer.orm.claims.table import nameable
 from sequencer.orm.claims.voids import complete_voids
 from sequencer.orm.reconciling.ledger import AppRow
 from sequencer.orm.reconciling.reconciler import Reconciler
@@ -86,9 +86,7 @@ class Command(BaseCommand):  # type: ignore[misc]
                 with suppress(*UNREADABLE):
                     unnumbered += field.sources.is_due(instance)
                 continue
-            ref = None
-            with suppress(InvalidInput):  # The log cannot name an empty or a very long key.
-                ref = check_object_ref(field.object_ref(instance))
+            ref = nameable(field.object_ref(instance))
             try:
                 tenant, at = field.sources.tenant(instance), field.sources.at(instance)
                 at_text(at)
