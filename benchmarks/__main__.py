@@ -1,4 +1,4 @@
-"""Runs every benchmark in turn, and rewrites the tables and charts of the docs."""
+"""Runs every benchmark in turn, prints all figures, and rewrites those of the docs."""
 
 import argparse
 import asyncio
@@ -9,14 +9,13 @@ from collections.abc import Callable, Coroutine, Iterator
 from fnmatch import fnmatchcase
 from functools import partial
 from pathlib import Path
-from statistics import median
 
 from benchmarks import (
     archiving,
     bare,
-    charts,
     following,
     large_log,
+    manual,
     memory,
     moving_in,
     pages,
@@ -28,8 +27,8 @@ from benchmarks import (
 from benchmarks.bench import Bench, Scale, set_up
 from benchmarks.load import Sample
 from benchmarks.release import VERSION, Release
+from benchmarks.results import FILE_NAME, Results, Samples, medians, this_machine
 from benchmarks.tables import (
-    Samples,
     archive_table,
     following_table,
     pages_table,
@@ -39,7 +38,6 @@ from benchmarks.tables import (
     transaction_table,
 )
 
-_DOCS = Path(__file__).parents[1] / "docs"
 # Each takes a minute or more, and they vary little.
 _MAX_LONG_ROUNDS = 3
 _ONCE = ("import", "archive")
@@ -85,18 +83,14 @@ def _steps(bench: Bench, chosen: list[str], release: Release | None) -> Iterator
         yield memory.measure(bench.urls("sqlite")[0], scale.size, "memory")
 
 
-def _write(samples: Samples, scale: Scale, folder: Path) -> None:
-    page = (_DOCS / "performance.md").read_text()
-    for name, table in tables(samples, scale).items():
-        before, start, rest = page.partition(f"<!-- {name} -->\n")
-        page = f"{before}{start}{table}\n{rest[rest.index('<!-- end -->') :]}"
+def _report(results: Results, folder: Path) -> None:
+    for table in tables(results.samples, results.scale).values():
         print(table, end="\n\n")
-    (folder / "performance.md").write_text(page)
-    charts.draw(samples, folder)
+    manual.write(results, folder)
 
 
 def _print(samples: Samples, chosen: list[str]) -> None:
-    figures = {name: median(values) for name, values in samples.items()}
+    figures = medians(samples)
     if any(name in processes.CASES for name in chosen):
         print(process_table(figures))
     if any(name in transactions.CASES for name in chosen):
@@ -121,7 +115,18 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=usual.rounds)
     parser.add_argument("--seconds", type=float, default=usual.seconds, help="of each round")
     parser.add_argument("--size", type=int, default=usual.size, help="events and workspaces")
-    parser.add_argument("--into", type=Path, default=_DOCS, help="the folder for page and charts")
+    parser.add_argument(
+        "--into",
+        type=Path,
+        default=manual.DOCS,
+        help=f"the folder for page, charts and {FILE_NAME}",
+    )
+    parser.add_argument(
+        "--saved",
+        type=Path,
+        metavar="FILE",
+        help=f"measure nothing, and report the {FILE_NAME} of an earlier run",
+    )
     parser.add_argument(
         "--release",
         action="store_true",
@@ -131,6 +136,11 @@ def main() -> None:
     scale = Scale(options.rounds, options.seconds, options.size)
     if scale.rounds < 1 or scale.seconds <= 0 or scale.size < 10_000 or not options.into.is_dir():
         parser.error("needs a round, some seconds, a size of 10000 or more, and an existing folder")
+    if options.saved:
+        if options.rows or options.release or not options.saved.is_file():
+            parser.error("--saved needs an existing file, and takes neither rows nor --release")
+        _report(Results.load(options.saved), options.into)
+        return
     for pattern in options.rows:
         if not _choose([pattern]):
             parser.error(f"no row matches {pattern!r}; the rows are {', '.join(_ROWS)}")
@@ -144,10 +154,14 @@ def main() -> None:
             for name, value in found:
                 samples[name].append(value)
             print(*(f"{name} {value:,.2f}" for name, value in found), sep=", ", file=sys.stderr)
+        results = Results(this_machine(), scale, samples)
+        if not chosen:
+            # Saved first, so that a fault in stopping the servers or in the report costs no run.
+            results.save(options.into)
     if chosen:
         _print(samples, chosen)
     else:
-        _write(samples, scale, options.into)
+        _report(results, options.into)
     if release:
         print(release_table(samples, release.samples, VERSION))
 

@@ -7,7 +7,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from benchmarks.tables import Samples
+from benchmarks.results import Samples
 
 #: The figure behind each label. The first is the row lock, against which the others are given.
 Bars = dict[str, str]

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from benchmarks.bench import Scale
 from benchmarks.load import Sample
-from benchmarks.tables import Samples
+from benchmarks.results import Samples
 from testbed.process import run
 
 VERSION = "0.2"

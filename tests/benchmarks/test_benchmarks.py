@@ -8,8 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from benchmarks import processes, product
+from benchmarks import manual, processes, product
 from benchmarks.load import WrongNumbers, drive
+from benchmarks.results import Results
 
 
 @pytest.mark.parametrize("numbers", [(1, 2, 2), (1, 2, 4), (2, 3, 4)])
@@ -50,3 +51,9 @@ def test_a_small_run_writes_the_page_and_its_charts(tmp_path):
     assert "1,000,000 events" not in page
     charts = set(re.findall(r"\]\((.*\.svg)\)", page))
     assert charts == {chart.name for chart in tmp_path.glob("*.svg")} != set()
+    assert "Least share" in done.stdout and "Least share" not in page
+
+    again = tmp_path / "again"
+    again.mkdir()
+    manual.write(Results.load(tmp_path / "measurements.json"), again)
+    assert (again / "performance.md").read_text() == page
