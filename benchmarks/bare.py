@@ -1,4 +1,8 @@
-"""What the bare Sequencer adds to the cache that it is built on."""
+"""What the bare Sequencer adds to the cache that it is built on.
+
+It makes three calls and a coroutine, checks their order, names and range, and moves the checkpoint.
+The benchmark stays on one workspace, which spares the Sequencer a look-up.
+"""
 
 import asyncio
 from time import perf_counter

@@ -1,4 +1,8 @@
-"""Restart, rebuild, verify and queries, on a large SQLite log."""
+"""Restart, rebuild, verify and queries, on a large SQLite log.
+
+A rebuild checks the whole log before it clears a store, so it reads the log twice unless the store
+is empty. It folds each event in Python, and writes a row of the WLog index for it.
+"""
 
 import asyncio
 import statistics

@@ -1,4 +1,8 @@
-"""Numbers a second, and latency, of the product and its peers."""
+"""Numbers a second, and latency, of the product and its peers.
+
+With one caller on SQLite, about half of the time is the commit. The rest is the event loop, the
+checks of the files, and making and folding the event.
+"""
 
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
