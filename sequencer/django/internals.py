@@ -1,4 +1,4 @@
-"""A system check of the methods of Django that the integration wraps."""
+"""The methods of Django that the integration wraps, and a system check of them."""
 
 import inspect
 from typing import Any
@@ -8,6 +8,15 @@ from django.core import checks
 from django.db import models
 from django.db.backends.base.base import BaseDatabaseWrapper
 
+#: The methods that end a connection's transactions, and their parameters. Each gets a wrapper.
+CONNECTION_METHODS = {
+    "commit": "self",
+    "rollback": "self",
+    "close": "self",
+    "savepoint_commit": "self sid",
+    "savepoint_rollback": "self sid",
+    "run_and_clear_commit_hooks": "self",
+}
 #: The parameters with which each method must begin. With "...", further ones are passed on.
 _EXPECTED: dict[Any, dict[str, str]] = {
     models.Model: {
@@ -17,14 +26,7 @@ _EXPECTED: dict[Any, dict[str, str]] = {
         "refresh_from_db": "self using fields ...",
         "clean_fields": "self exclude",
     },
-    BaseDatabaseWrapper: {
-        "commit": "self",
-        "rollback": "self",
-        "close": "self",
-        "savepoint_commit": "self sid",
-        "savepoint_rollback": "self sid",
-        "run_and_clear_commit_hooks": "self",
-    },
+    BaseDatabaseWrapper: CONNECTION_METHODS,
 }
 
 

@@ -17,6 +17,7 @@ from django.db.transaction import TransactionManagementError
 from django.utils import timezone
 
 from sequencer.django.database import DjangoDatabase
+from sequencer.django.internals import CONNECTION_METHODS
 from sequencer.django.logs import current_issuer, require_matching_log, under_test
 from sequencer.errors import UsageError
 from sequencer.inputs import Identifier
@@ -24,19 +25,10 @@ from sequencer.orm.claims.claimant import Claimant, Issued
 from sequencer.orm.claims.table import Claim
 
 _WATCHER = "_sequencer_watcher"
-#: The methods of a connection that `_Watcher` wraps, each with its own method of the same name.
-_WRAPPED = (
-    "commit",
-    "run_and_clear_commit_hooks",
-    "rollback",
-    "savepoint_commit",
-    "savepoint_rollback",
-    "close",
-)
 
 
 class _Watcher:
-    """Follows the transactions of one connection."""
+    """Follows the transactions of one connection. It has wrappers for `CONNECTION_METHODS`."""
 
     def __init__(self, connection: Any) -> None:
         self._connection = connection
@@ -44,7 +36,7 @@ class _Watcher:
         self._pid = os.getpid()
         #: Whether the application commits by hand, so that Django runs no commit hooks.
         self._by_hand = False
-        for name in _WRAPPED:
+        for name in CONNECTION_METHODS:
             original = vars(connection).get(name) or partial(_call, connection, name)
             setattr(connection, name, partial(getattr(self, name), original))
 
