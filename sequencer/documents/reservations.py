@@ -91,7 +91,9 @@ class ReservationOperation(DocumentOperation, frozen=True):
             raise ReservationRefused(
                 f"reservation {held.reservation} of {held.value} belongs to a transaction in the "
                 f"application's database (claims table {held.claims_table}), so only that "
-                "application can settle it"
+                "application can settle it: run `manage.py sequencer documents reclaim` or "
+                "`Numbers.reclaim` there. If that database is gone or has moved, follow "
+                '"The application\'s database moves" in docs/recovery.md'
             )
         return held
 

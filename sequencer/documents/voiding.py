@@ -38,7 +38,8 @@ class VoidNumber(SeriesOperation, frozen=True):
         if isinstance(number, Reserve) and number.claims_table:
             raise DocumentRefused(
                 f"{number.value} belongs to a transaction in the application's database that is "
-                "not settled yet; try again once it is"
+                "not settled yet; try again once it is. If its process has died, first run "
+                "`manage.py sequencer documents reclaim` or `Numbers.reclaim`"
             )
         if isinstance(number, Reserve):
             raise DocumentRefused(

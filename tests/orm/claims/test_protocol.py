@@ -178,7 +178,8 @@ def test_only_its_own_claims_table_settles_a_reservation(shop):
     for stranger in (None, app):
         with sequencer.connect_blocking(shop.log, app=stranger, **SETTINGS) as seq:
             assert seq.documents.reclaim().left_open == 1
-            with pytest.raises(sequencer.ReservationRefused, match="only that application"):
+            remedies = r"only that application.*documents reclaim.*docs/recovery\.md"
+            with pytest.raises(sequencer.ReservationRefused, match=remedies):
                 seq.documents.cancel(shop.tenant, held.reservation_id, reason="tidying up")
     assert shop.reclaim("other") == 0
     assert shop.sell(using="other") == "INV-2"

@@ -28,7 +28,7 @@ def test_a_rollback_of_the_new_number_does_not_bring_the_void_one_back(shop):
     shop.documents.void(shop.tenant, "invoice", "INV-1", reason="wrong customer")
     with shop.rolled_back():
         assert shop.issue(object_ref=ORDER).value == "INV-2"
-        with pytest.raises(sequencer.DocumentRefused, match="not settled yet"):
+        with pytest.raises(sequencer.DocumentRefused, match=r"not settled yet.*documents reclaim"):
             shop.documents.void(shop.tenant, "invoice", "INV-2", reason="too early")
     assert shop.sell(object_ref=ORDER) == "INV-2"
     assert shop.statuses() == ["void", "committed"]
