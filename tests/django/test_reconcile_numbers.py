@@ -46,6 +46,28 @@ def test_old_rows_are_adopted_and_numbering_goes_on(shop):
 
 
 @in_django
+def test_the_next_step_is_named_until_it_is_taken(shop):
+    old_rows(shop.models.Invoice, "INV-1", "OLD-8", "OLD-9", tenant=shop.tenant)
+    with pytest.raises(sequencer.LogMismatch, match=r"numbered without this log.*--adopt"):
+        shop.models.Invoice.objects.create(tenant=shop.tenant)
+    said = reconcile(shop.tenant)[1]
+    assert ("--adopt" in said, "--ignore-other-formats" in said) == (True, True)
+    said = reconcile(shop.tenant, "--adopt")[1]
+    assert ("--adopt" in said, "--ignore-other-formats" in said) == (False, True)
+    said = reconcile(shop.tenant, "--ignore-other-formats")[1]
+    assert said.endswith("3 numbered rows compared, 2 in other formats ignored; no differences\n")
+    assert "--" not in said
+
+
+@in_django
+def test_a_tenant_that_no_row_has_is_named(shop):
+    shop.models.Invoice.objects.create(tenant=shop.tenant)
+    code, said = reconcile(shop.tenant, "--tenant", "misspelt")
+    assert (code, said.count("no numbered row has")) == (0, 1)
+    assert "no numbered row has the tenant 'misspelt'; one has the tenant '" in said
+
+
+@in_django
 def test_a_deleted_or_renumbered_invoice_is_found(shop):
     invoices = shop.models.Invoice.objects
     first, second, _ = (invoices.create(tenant=shop.tenant) for _ in range(3))

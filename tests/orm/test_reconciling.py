@@ -1,5 +1,6 @@
 """Rows against the log, through the call that SQLAlchemy has for it."""
 
+import asyncio
 import tracemalloc
 from contextlib import closing
 from datetime import UTC, date, datetime
@@ -10,6 +11,7 @@ import pytest
 import sequencer
 from sequencer.orm.reconciling import reconciler
 from sequencer.sqlalchemy import Numbers
+from storage_adapters.ports import PAGE_ITEMS
 from testbed.http_server import ServerProcess
 from tests.orm.shops import SETTINGS
 
@@ -127,6 +129,29 @@ def test_where_each_year_prints_the_same_numbers_the_date_tells_them_apart(numbe
     old = [("acme", "S-1", date(2020, 1, 1)), ("acme", "S-1", date(2021, 1, 1)), ("acme", "S-5")]
     found = numbers.reconcile("short", rows + old, adopt=True)
     assert (found.adopted, found.count, "has no date" in found.differences[0]) == (2, 1, True)
+
+
+async def test_what_a_resume_gave_up_causes_no_warning(tmp_path, caplog):
+    log, rows = f"sqlite:///{tmp_path}/numbers.db", [("acme", "INV-1"), ("acme", "INV-2")]
+
+    def reconcile():
+        with closing(Numbers(log, **SETTINGS)) as numbers:
+            return numbers.reconcile("invoice", rows, adopt=True)
+
+    await asyncio.to_thread(reconcile)
+    async with sequencer.connect_admin(log) as admin:
+        await admin.resume("restored", margin=50)
+    caplog.clear()
+    found = await asyncio.to_thread(reconcile)
+    assert (found.adopted, found.count, caplog.text) == (0, 0, "")
+
+
+def test_a_log_of_several_batches_is_read_to_its_end(numbers):
+    rows = [("acme", "INV-1")]
+    for _ in range(PAGE_ITEMS):
+        numbers.connection.next("acme", "ticket")
+    numbers.connection.documents.issue("acme", "invoice")
+    assert numbers.reconcile("invoice", rows).differences == []
 
 
 def test_one_tenant_can_be_compared_alone(numbers, docs):

@@ -21,8 +21,9 @@ from sequencer.series.reading import period_pattern
 from storage_adapters.events.document_changes import Definition, ObjectRef
 
 REMEDY = (
-    "If the log is the wrong one, connect the right one. If it is lost or was never told, run "
-    "`manage.py reconcile_numbers --adopt`, or `Numbers.reconcile` with `adopt=True`"
+    "If the log is the wrong one, connect the right one. If the rows were numbered without this "
+    "log, bring them in with `manage.py reconcile_numbers --adopt`, or `Numbers.reconcile` with "
+    "`adopt=True`"
 )
 # Version 0.2 sets no fence, and deletes a claim after so long.
 _KEPT_BY_0_2_SECONDS = 7 * 86_400

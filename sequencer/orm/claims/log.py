@@ -5,11 +5,13 @@ import multiprocessing.util
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from sequencer.api.blocking.connection import BlockingConnection
 from sequencer.api.blocking.twins import call_through
-from sequencer.api.commands import Commands, send_operation
+from sequencer.api.commands import Commands, read_batch, send_operation
+from sequencer.engine.following.follower import Batch, BatchQuery
 from sequencer.errors import SequencerError
 from sequencer.orm.database import Database
 from sequencer.processor.operations import Operation
@@ -72,6 +74,24 @@ class Log:
             task.add_done_callback(posted.discard)
 
         call_through(self._connection, start)
+
+    def batches(self, after: str | None) -> Iterator[Batch]:
+        """The events up to the log's present end.
+
+        Unlike `follow`, it gives no warning for the offsets that a resume gave up. The log is read
+        from its start each time, so that warning would come back for ever.
+        """
+        ends = None
+        while True:
+            read = partial(read_batch, query=BatchQuery(after))
+            reply = call_through(self._connection, read)
+            if reply.advanced:
+                after = reply.batch.position
+                yield reply.batch
+            reply.require_unsealed()
+            ends = ends or reply.ends
+            if reply.has_reached(ends):
+                return
 
     def _wait_for_posted(self) -> None:
         if posted := self._posted[os.getpid()]:

@@ -54,6 +54,10 @@ class Reconciler(Struct, kw_only=True, dict=True):
     ignore_other_formats: bool = False
     #: Called with each difference as it is found.
     tell: Callable[[str], object] = lambda difference: None
+    #: Counts the rows that `adopt` would have tried to bring in, had it been set.
+    unadopted: int = 0
+    #: Counts the rows whose numbers the series does not print, whether they are ignored or not.
+    in_other_formats: int = 0
 
     def run(self, rows: Iterable[AppRow]) -> Reconciled:
         """`rows` must not have been read yet. It may call `report` for one that is unreadable."""
@@ -85,7 +89,7 @@ class Reconciler(Struct, kw_only=True, dict=True):
         return self.tenants is None or tenant in self.tenants
 
     def _read_log(self, position: str | None, *, early: bool) -> str | None:
-        for batch in self.issuer.connection.follow(position, wait=False):
+        for batch in self.issuer.log.batches(position):
             position = batch.position
             for event in batch.events:
                 for change in event.documents if self._wants(event.workspace) else ():
@@ -143,6 +147,7 @@ class Reconciler(Struct, kw_only=True, dict=True):
         near = day or day_of(definition, None, int(time.time() * 1000))
         counter, printed = _counter_of(definition, near, row.value)
         is_foreign = printed is None and not hides_its_counter(definition, row.value)
+        self.in_other_formats += is_foreign
         if is_foreign and self.ignore_other_formats:
             return
         if earlier := self._ledger.note_stranger(row, period_of(definition, near) * repeats):
@@ -159,6 +164,7 @@ class Reconciler(Struct, kw_only=True, dict=True):
         elif others:
             self._differs(row, f"which the log gave to tenant {others[0]!r}")
         else:
+            self.unadopted += 1
             self._differs(row, "which the log lacks")
 
     def _differs(self, row: StoredRow, how: str) -> None:

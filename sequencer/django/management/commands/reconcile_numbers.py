@@ -48,6 +48,8 @@ class Command(BaseCommand):  # type: ignore[misc]
         # A number that another model of the series has is no number without a row.
         fields = [field for field in numbered_fields() if field.series in series]
         places = [(field, alias) for field in fields for alias in _databases(field, database)]
+        self._tenants_without_rows = set(options["tenant"] or ())
+        self._some_tenant: str | None = None
         try:
             self._reconciler = Reconciler(
                 issuer=current_issuer(),
@@ -61,12 +63,29 @@ class Command(BaseCommand):  # type: ignore[misc]
             found = self._reconciler.run(self._all_rows(places))
         except SequencerError as error:
             raise CommandError(str(error), returncode=2) from None
+        self._advise()
         summary = f"{found.rows:,} numbered rows compared"
         if options["adopt"]:
             summary += f", {found.adopted:,} {'would be ' * options['dry_run']}adopted"
+        if options["ignore_other_formats"] and (ignored := self._reconciler.in_other_formats):
+            summary += f", {ignored:,} in other formats ignored"
         if found.count:
             raise CommandError(f"{summary}; differences: {found.count:,}", returncode=1)
         self.stdout.write(f"{summary}; no differences")
+
+    def _advise(self) -> None:
+        """Say what to do next. These notes come last, where a long list does not bury them."""
+        reconciler, write = self._reconciler, self.stdout.write
+        for tenant in sorted(self._tenants_without_rows):
+            example = f"; one has the tenant {self._some_tenant!r}" if self._some_tenant else ""
+            write(f"note: no numbered row has the tenant {tenant!r}{example}")
+        if reconciler.unadopted:
+            write("note: if this is the right log, --adopt brings in the rows that it lacks")
+        if reconciler.in_other_formats and not reconciler.ignore_other_formats:
+            write(
+                "note: if the series should go on from the numbers that do not fit, correct its "
+                "format; if not, pass --ignore-other-formats"
+            )
 
     def _all_rows(self, places: list[tuple[Any, str]]) -> Iterator[AppRow]:
         for field, alias in places:
@@ -93,6 +112,8 @@ class Command(BaseCommand):  # type: ignore[misc]
             except UNREADABLE as error:
                 self._reconciler.report(f"{name} has {value!r}, but no tenant or date: {error}")
             else:
+                self._tenants_without_rows.discard(tenant)
+                self._some_tenant = tenant
                 yield AppRow(tenant, field.series, value, at, ref, name)
         if unnumbered:
             self.stdout.write(f"note: {unnumbered:,} rows get their {field} at their next save")
