@@ -35,8 +35,11 @@ def get_next_value(
 ) -> int:
     """Return a counter's next value. The counter stays locked until the transaction ends.
 
-    Raises `InvalidInput` for a `reset_value`, and `LogMismatch` for a counter of django-sequences
-    that was not imported. With `nowait`, a locked counter raises Django's `OperationalError`.
+    Counters begin at 1 or above, and one name is one counter in all your databases.
+
+    Raises `InvalidInput` for a `reset_value`, since values would repeat, and `LogMismatch` for a
+    counter of django-sequences that was not imported. With `nowait`, a locked counter raises
+    Django's `OperationalError`.
     """
     _refuse_reset(reset_value)
     return get_next_values(1, sequence_name, initial_value, nowait=nowait, using=using)[0]
@@ -50,7 +53,10 @@ def get_next_values(
     nowait: bool = False,
     using: str | None = None,
 ) -> range:
-    """Return a counter's next `batch_size` values. Raises as `get_next_value` does."""
+    """Return a counter's next `batch_size` values. Raises as `get_next_value` does.
+
+    A batch has at most 10,000 values, and each is a write to the log.
+    """
     count = check_integer("`batch_size`", batch_size, 0, MAX_OPEN_CLAIMS)
     first = check_integer("`initial_value`", initial_value, 1, MAX_NUMBER)
     name, alias = check_series_key(sequence_name), _database(using)
@@ -113,7 +119,7 @@ class Sequence:
         return get_last_value(self.sequence_name, using=self.using)
 
     def delete(self) -> NoReturn:
-        """Raises `UsageError`."""
+        """Raises `UsageError`, since values would repeat."""
         raise UsageError(NO_DELETE)
 
     def __iter__(self) -> "Sequence":

@@ -44,16 +44,36 @@ class DocumentNumberField(models.CharField):  # type: ignore[misc]
     """Holds the row's number in `series`, from its first save, or from the first one `when` holds.
 
     `tenant`, `at` and `fields` give those arguments of `issue`. `save` raises what `issue` raises.
-    `bulk_create` raises `UsageError` for a row that lacks its number, and `bulk_update` of this
-    field for an instance whose number the application has not changed.
+
+    A stale instance that is saved leaves the row its number. A row that is saved again after a
+    rollback gets a new one, and so does a copy with `pk = None`. A number that you set yourself, or
+    write with `update`, is stored as it is. If it came from `issue`, a rollback releases it, so
+    take another before you retry.
+
+    `bulk_create` raises `UsageError` until you give each row a number from `issue`, in the same
+    `atomic` block. Keep the number out of its `update_fields`, or a stale draft empties it.
+    `bulk_update` of this field raises the same for an instance whose number you have not changed.
+
+    `full_clean` raises `ValidationError` if the series would refuse the row, as for a date in a
+    closed period. If your view sets the tenant only after validation, `save` raises instead.
 
     The options see the row as it will be stored: with the date that `auto_now` sets, and without
-    changes that `update_fields` leaves out. In autocommit, the row is numbered and written in one
+    changes that `update_fields` leaves out. A value that only the database can compute, such as
+    `db_default=Now()`, is refused. In autocommit, the row is numbered and written in one
     transaction, between the signals `pre_save` and `post_save`.
 
     A row that is saved into another database takes its number along, and a copy by django-clone
     gets a new one. Fixtures and reverts by django-reversion neither take a number nor empty one.
-    The rows of django-simple-history take none.
+    Data migrations and the rows of django-simple-history take none.
+
+    Before a period's first number, `save` raises `LogMismatch` if a row has a number of that
+    period. That check can miss old rows in three cases, and adopting the rows covers all of them:
+
+    - A function gives the tenant, so SQL cannot pick that tenant's rows. Only the 10,000 lowest
+      numbers of all tenants are then read.
+    - The series prints the same numbers in each period, and there is no `at` to tell a row's
+      period. The table is then read only before the series' very first number.
+    - The period goes on from the counter of an earlier reset.
 
     `find_by_object(tenant, ("billing.invoice", pk))` finds a row's number, unless its key is empty
     or longer than 255 characters. The type of a model's second such field ends in its name, as in

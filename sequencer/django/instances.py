@@ -35,6 +35,9 @@ def void(
     Outside `atomic` it is void at once. `field` names one of several number fields. Raises
     `DocumentRefused` unless the log has that number for this row.
 
+    To keep the row and give it a new number, empty the column with `QuerySet.update` and `save` the
+    row, in the same `atomic` block.
+
     If the process dies right after the commit, the next `void`, `reclaim` or `reconcile_numbers`
     tells the log. In a `TestCase`, it takes effect at the end of your own outermost `atomic`.
     """

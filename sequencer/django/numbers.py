@@ -21,6 +21,10 @@ def connection() -> BlockingConnection:
     """The project's connection to the log, for `define`, `find`, `report` and the like.
 
     Its calls are no part of any database transaction. Raises `InvalidInput` for a wrong setting.
+
+    Under a test runner it leads to the test's own log. In a `TestCase` nothing commits, so that log
+    shows numbers as reserved, unless you use `captureOnCommitCallbacks(execute=True)`. Tests that
+    use no database, and those with `serialized_rollback`, share their log with the next test.
     """
     return current_issuer().connection
 

@@ -66,7 +66,11 @@ class Numbers:
 
         `mapper` is the document's class, for a session with several databases. Returns the number.
         An object that has a number gets that one again. The audit shows `actor`. Raises
-        `UsageError` in autocommit, and otherwise what `documents.issue` raises.
+        `UsageError` under `AUTOCOMMIT`, and otherwise what `documents.issue` raises.
+
+        A rollback of `begin_nested` releases its numbers at once. Python's `sqlite3` takes a
+        savepoint that comes before any write for the whole transaction, so send `BEGIN` yourself
+        there. With a `schema_translate_map`, the claims table is that of the mapped schema.
 
         The end of a `begin_nested` block reads the claims table. If that read fails, the block
         raises the database's error, and you must roll back the whole transaction. SQLite keeps a
@@ -103,7 +107,10 @@ class Numbers:
         mapper: Any = None,
         actor: Identifier | None = None,
     ) -> DocumentNumber:
-        """`issue` for an `AsyncSession`. It returns and raises the same."""
+        """`issue` for an `AsyncSession`. It returns and raises the same.
+
+        In tests under freezegun, pass it `real_asyncio=True`, or the event loop's timers stop.
+        """
         session = session() if callable(session) else session  # An `async_scoped_session`.
         return await session.run_sync(
             self.issue,
