@@ -256,7 +256,8 @@ class Admin:
     ) -> copying.Copied:
         """Create this deployment from an export, compressed or not, and return the counts.
 
-        `path` may also be an archive's URL. The log then gets the events that it lacks.
+        `path` may also be an archive's URL. The log then gets the events that it lacks, and if
+        there were any, it takes no command until `resume`.
 
         Numbers issued after the export can repeat until `resume`. A spoilt file raises
         `InvalidInput` and creates nothing. `LogMismatch`: the log or the store holds other events.

@@ -100,7 +100,10 @@ class Chain:
             return None
         if isinstance(self.note, Seal):
             return LogSealed(f"{self.label} is sealed; use its copy at {self.note.successor}")
-        return LogDamaged(f"{self.label} has a half-done resume; run `sequencer resume` again")
+        return LogDamaged(
+            f"{self.label} has a half-done resume, which an import from the archive or an "
+            "interrupted `resume` has left; run `sequencer resume` with a margin"
+        )
 
     async def entry(self, offset: int, position: int | None = None) -> Entry | None:
         pages = self._log.read(self._partition, offset, offset, position=position)

@@ -6,11 +6,13 @@ from projections.numbers import MAX_NUMBER
 from sequencer.engine.archive.catalog import Archive
 from sequencer.engine.chain import Chain
 from sequencer.errors import LogDamaged, LogNotFound, UsageError
+from sequencer.recovery.appender import Appender, operator_event
 from sequencer.recovery.copying import Copied, Copier
 from sequencer.recovery.deployment import Deployment
 from sequencer.recovery.sources import LogSource
 from sequencer.recovery.unfinished import is_being_copied_to
 from storage_adapters.events.event import Entry
+from storage_adapters.events.notes import Filler
 from storage_adapters.loggers import logger
 from storage_adapters.ports import START, Checkpoint, PLog
 
@@ -75,7 +77,7 @@ class ArchiveAsLog(PLog):
 
 
 async def import_archive(source: ArchiveAsLog, target: Deployment) -> Copied:
-    """Put back the events that the target lacks. A partition that has gone on is left as it is."""
+    """Put back the events that the target lacks. A partition that has gone on keeps its events."""
     log = target.log
     shared = await source.shared_with(log)
     if shared and not await _lacks_any(source, target, shared):
@@ -85,12 +87,28 @@ async def import_archive(source: ArchiveAsLog, target: Deployment) -> Copied:
     await copier.begin(matched=shared is not None)
     await copier.mark()
     await copier.transfer()
+    await _begin_resume(log)
     report = await copier.finish(sealed=False)
     logger.warning(
-        "numbers that were issued after the last archive run can repeat here: run "
-        "`sequencer resume --margin N` before any writer starts"
+        "the archive lacks what was issued after its last run, so the log takes no command until "
+        "you run `sequencer resume` with a margin that covers those numbers"
     )
     return report
+
+
+async def _begin_resume(log: PLog) -> None:
+    """End each partition in a filler, so that no writer of any version goes on before `resume`.
+
+    A partition that lacked nothing gets one too: it may have lost events that were never archived.
+    """
+    for partition in range(log.partitions):
+        chain = Chain(log, partition)
+        chain.note = await chain.last_note()
+        if chain.refusal() is None:
+            head, format = await log.head(partition), await chain.last_format()
+            appender = Appender(log, partition, head, format)
+            await appender.link(operator_event(Filler()))
+            await appender.flush()
 
 
 async def _lacks_any(source: ArchiveAsLog, target: Deployment, shared: list[Checkpoint]) -> bool:

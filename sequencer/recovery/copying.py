@@ -17,7 +17,7 @@ from sequencer.recovery.verify import verify
 from sequencer.routing import partition_of
 from storage_adapters.copy_marks import UNFINISHED, read_copy_mark, set_copy_mark
 from storage_adapters.events.event import Entry, Event
-from storage_adapters.events.notes import Resume
+from storage_adapters.events.notes import Filler, Resume
 from storage_adapters.loggers import logger
 from storage_adapters.ports import START
 
@@ -187,6 +187,8 @@ class Copier:
         async with aclosing(chain.pages(START)) as pages:
             async for page in pages:
                 for event in page.events:
+                    if isinstance(event.note, Filler):  # An earlier import has ended with it.
+                        continue
                     if event.copied_from is None:
                         raise self._foreign()
                     partition, offset, digest = event.copied_from

@@ -111,8 +111,8 @@ class _Check:
             await self._advance(to)
             if hole := await walk.hole_before(to):
                 await self._findings.add(hole)
-            if to == end and isinstance(walk.note, Filler | Restore):
-                await self._report("unfinished_resume", end - 1, "run `sequencer resume` again")
+            if to == end and isinstance(walk.note, Filler | Restore) and not self._in_copy:
+                await self._report("unfinished_resume", end - 1, "run `sequencer resume`")
         except (LogDamaged, LogMismatch) as error:
             await self._report("unreadable_log", walk.offset, str(error))
         self._findings.report.events += walk.events

@@ -33,6 +33,7 @@ async def test_it_goes_on_from_what_is_left(site, left, caplog):
         await harm.lose_log(site.deployment)
         async with site.admin() as admin:
             assert (await admin.import_log(site.url)).events == 9
+            await admin.resume("the log was lost", margin=0)
     caplog.set_level("INFO", "sequencer")
     async with site.connect() as seq:
         assert await seq.next("acme", "ticket", idempotency_key="key-1") == 2
@@ -40,7 +41,9 @@ async def test_it_goes_on_from_what_is_left(site, left, caplog):
         assert (await seq.documents.issue("acme", "invoice")).value == "INV-0004"
         assert (await seq.documents.report())[0].committed == [(1, 4)]
     assert ("the store is filled from" in caplog.text) == (left == "log and snapshot")
-    assert (await site.findings(), (await site.trim()).log_start) == ([], 11)
+    resumed = left == "archive"
+    assert await site.findings() == ([("explained", "resumed")] if resumed else [])
+    assert (await site.trim()).log_start == (14 if resumed else 11)
 
 
 def newer(data):

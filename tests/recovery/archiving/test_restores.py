@@ -7,6 +7,7 @@ from prometheus_client import REGISTRY
 
 import sequencer
 from sequencer.engine.archive.catalog import Archive
+from sequencer.recovery.copying import Copier
 from simulation.archive import FaultyPlace
 from simulation.loop import VirtualLoop
 from storage_adapters.places.base import THREADS
@@ -33,6 +34,14 @@ async def test_the_runbook_for_a_restored_database(site):
             with pytest.raises(sequencer.LogMismatch, match=r"ends at event 6.*sequencer import"):
                 await call()
         assert (await admin.import_log(site.url)).written == 5
+        assert (await site.status()).state == "resuming"
+        assert await site.findings() == [("critical", "unfinished_resume")]
+        for call in (site.tickets, lambda: site.tickets(archive=None)):
+            with pytest.raises(sequencer.LogDamaged, match="`sequencer resume` with a margin"):
+                await call()
+        with pytest.raises(sequencer.InvalidInput, match="Give a margin"):
+            await admin.resume("restored")
+        assert (await admin.import_log(site.url)).written == 0
         await admin.resume("restored", margin=50)
     assert await site.tickets() == 61
     await site.trim(segment_events=100)
@@ -52,11 +61,50 @@ async def test_an_import_fills_an_empty_log(everywhere, site, tmp_path):
         await everywhere.tickets()
     async with everywhere.admin() as admin:
         assert (await admin.import_log(site.url)).events == 10
+        await admin.resume("the log was lost", margin=0)
     assert await everywhere.tickets() == 11
-    assert ((await everywhere.trim()).log_start, await everywhere.findings()) == (11, [])
+    assert (await everywhere.trim()).log_start == 13
+    assert await everywhere.findings() == [("explained", "resumed")]
 
 
-async def test_an_import_leaves_a_partition_alone_that_has_gone_on(site):
+async def test_a_writer_that_ran_through_the_import_waits_for_the_resume(site):
+    await site.tickets(5)
+    restore = site.back_up()
+    async with site.connect() as seq, site.admin() as admin:
+        assert await seq.next("acme", "ticket") == 6
+        await admin.archive()
+        assert await site.tickets() == 7
+        restore()
+        await admin.import_log(site.url)
+        with pytest.raises(sequencer.LogDamaged, match="resume"):
+            await seq.next("acme", "ticket")
+        await admin.resume("restored", margin=50)
+        assert await seq.next("acme", "ticket") == 57
+
+
+@pytest.mark.parametrize("partitions", [1, 2])
+async def test_an_import_that_is_cut_short_after_its_filler_can_be_run_again(
+    site, tmp_path, monkeypatch, partitions
+):
+    async def crash(*_, **__):
+        raise sequencer.Unavailable("cut short")
+
+    await site.tickets(5)
+    await site.run()
+    url, name = f"sqlite:///{tmp_path}/new.db", site.deployment.name
+    async with sequencer.connect_admin(url, name=name) as admin:
+        with monkeypatch.context() as patch, pytest.raises(sequencer.Unavailable, match="short"):
+            patch.setattr(Copier, "finish", crash)
+            await admin.import_log(site.url, partitions=partitions)
+        await admin.import_log(site.url, partitions=partitions)
+        assert sum(each.head for each in await admin.status()) == 5 + partitions
+        await admin.resume("restored", margin=10)
+        assert (await admin.verify()).clean
+    async with sequencer.connect(url, name=name) as seq:
+        assert await seq.next("acme", "ticket") == 16
+
+
+async def test_a_partition_that_has_gone_on_keeps_its_events_and_waits_for_the_resume_too(site):
     async with site.connect(partitions=2) as seq, site.admin() as admin:
         for turn in range(3):
             await asyncio.gather(*(seq.next(each, "ticket") for each in range(8)))
@@ -66,8 +114,22 @@ async def test_an_import_leaves_a_partition_alone_that_has_gone_on(site):
     await harm.lose_store(site.deployment)
     async with site.admin() as admin:
         await admin.import_log(site.url)
+        assert [each.state for each in await admin.status()] == ["resuming"] * 2
+        await admin.resume("restored", margin=0)
     async with site.connect(partitions=2) as seq:
         assert {await seq.last_value(each, "ticket") for each in range(8)} == {2, 3}
+
+
+async def test_an_import_leaves_a_sealed_partition_sealed(site, tmp_path):
+    async with site.connect(partitions=2) as seq, site.admin() as admin:
+        await asyncio.gather(*(seq.next(each, "ticket") for each in range(8)))
+        await admin.archive()
+        await admin.copy(f"sqlite:///{tmp_path}/new.db", seal=True)
+    harm.on_events(site.deployment, "DELETE FROM plog ", "partition = 0 AND {offset} > 1")
+    await harm.lose_store(site.deployment)
+    async with site.admin() as admin:
+        await admin.import_log(site.url)
+        assert [each.state for each in await admin.status()] == ["resuming", "sealed"]
 
 
 async def test_an_import_needs_an_archive_of_that_name(site):
