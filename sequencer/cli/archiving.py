@@ -35,15 +35,16 @@ async def archive(
         say_json(reports)
         return
     for each in reports:
-        say(_describe(each, trim))
+        say(_describe(each, trim, dry_run))
     if dry_run:
         say("dry run: nothing was changed")
 
 
-def _describe(report: Archived, trim: bool) -> str:
-    parts = [f"{report.written:,} events archived, up to offset {report.archived}"]
+def _describe(report: Archived, trim: bool, dry_run: bool) -> str:
+    archived, trimmed = ("to archive", "to trim") if dry_run else ("archived", "trimmed")
+    parts = [f"{report.written:,} events {archived}, up to offset {report.archived}"]
     if report.snapshot:
         parts.append(f"snapshot at {report.snapshot}")
     if trim:
-        parts.append(f"{report.trimmed:,} trimmed, the log starts at {report.log_start}")
+        parts.append(f"{report.trimmed:,} {trimmed}, the log starts at {report.log_start}")
     return f"partition {report.partition}: {'; '.join(parts)}"

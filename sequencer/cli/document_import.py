@@ -97,7 +97,8 @@ async def import_counters(
     if undefined := [counter for counter in counters if not counter.defined]:
         logger.warning(
             "tenant %r has no series %r (rows without a definition: %d); check the spelling, and "
-            "define it unless only next_sequence will use it",
+            "define it unless only next_sequence will use it. `next` counts separately: raise "
+            "its sequences with `sequencer next --count`",
             undefined[0].tenant,
             undefined[0].series,
             len(undefined),

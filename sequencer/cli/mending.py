@@ -12,7 +12,7 @@ from sequencer.cli.common import (
     load_app,
     with_common_options,
 )
-from sequencer.cli.output import say, say_json, say_table, show
+from sequencer.cli.output import say, say_hint, say_json, say_table, show
 from sequencer.recovery.replay import Difference
 from sequencer.recovery.resume import Resumed
 
@@ -20,6 +20,15 @@ DryRun = Annotated[bool, typer.Option("--dry-run", help="Show what would happen;
 Reason = Annotated[str, typer.Option(help="Why. It stays in the log.", metavar="TEXT")]
 
 _RUNS_SHOWN = 10
+_RESTORE_HINT = (
+    "A restored database shows no damage, but its numbers can repeat. After a restore, run this "
+    "again with --margin."
+)
+_NEWCOMERS_HINT = (
+    "A customer, sequence or series that first appeared in the lost events starts again from its "
+    "first number. Before any writer starts, raise those with `sequencer next --count` and "
+    "`sequencer documents import`."
+)
 
 
 @with_common_options
@@ -105,6 +114,10 @@ async def resume(
         _describe(each, margin)
     if not reports:
         say("nothing to resume: the log has no unacknowledged damage")
+        if margin is None:
+            say_hint(_RESTORE_HINT)
+    elif margin:
+        say_hint(_NEWCOMERS_HINT)
     if dry_run:
         say("dry run: nothing was changed")
 

@@ -194,6 +194,10 @@ class ExportFile:
             ) from None
         except (gzip.BadGzipFile, EOFError, zlib.error) as error:
             raise InvalidInput(f"{self._path} is cut short or damaged: {error}") from None
+        except IsADirectoryError:
+            raise InvalidInput(
+                f"{self._path} is a folder; for an archive, give {self._path.resolve().as_uri()}"
+            ) from None
         except OSError as error:
             raise InvalidInput(f"{self._path} cannot be read: {error.strerror}") from None
 

@@ -76,7 +76,8 @@ def test_find_shows_the_object_and_the_payload_as_they_were_typed(documents):
 def test_an_import_names_the_tenant_that_lacks_a_definition(documents):
     documents("define", "acme", "inv", "--format", "I{00}")
     Path("in.csv").write_text("tenant,series,last\nacme,inv,1\nbolt,inv,2\n")
-    assert "tenant 'bolt' has no series 'inv'" in documents("import", "in.csv").stderr
+    warning = documents("import", "in.csv").stderr
+    assert "tenant 'bolt' has no series 'inv'" in warning and "next --count" in warning
 
 
 @pytest.mark.parametrize("name", ["shop.py", "shop.py:app", "src/shop:app"])

@@ -94,7 +94,9 @@ class TestOnSqlite:
         assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
         assert "sequencer resume" in run("rebuild", exits=1).stderr
         assert "--margin" in run("resume", "--reason", "old backup", exits=2).stderr
-        assert "needs" not in run("resume", "--reason", "old backup", "--margin", 10).stdout
+        resumed = run("resume", "--reason", "old backup", "--margin", 10)
+        assert "needs" not in resumed.stdout and "starts again from its first" in resumed.stderr
+        assert "again with --margin" in run("resume", "--reason", "restored").stderr
         assert "1 explained" in run("verify").stdout
         assert run("next", "acme", "ticket").stdout == "21\n"
 
@@ -109,6 +111,9 @@ class TestOnSqlite:
         imported = run("import", "-", "--log", f"sqlite:///{tmp_path}/in.db", input=packed)
         assert b"10 events written" in imported.stdout
         assert b"can repeat" in imported.stderr
+
+    def test_an_import_of_a_folder_names_its_url(self, run, tmp_path):
+        assert tmp_path.as_uri() in run("import", tmp_path, exits=2).stderr
 
     def test_a_margin_counts_from_the_apps_first_value(self, run, deployment):
         asyncio.run(harm.fill(deployment))

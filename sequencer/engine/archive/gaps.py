@@ -139,4 +139,6 @@ class GapReader:
     def _describe_absence(self, note: Trim) -> str:
         if self._archive is None:
             return f"the setting `archive` is not given, and they were moved to {note.archive}"
+        if note.archive == self._archive.place.address:
+            return f"{self._archive.label} no longer has them (is its volume mounted?)"
         return f"{self._archive.label} lacks them, and they were moved to {note.archive}"

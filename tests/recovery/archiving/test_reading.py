@@ -117,7 +117,9 @@ async def test_an_archive_that_is_needed_and_missing_is_never_a_hole(everywhere,
         for call in (seq.documents.report, admin.rebuild, lambda: admin.resume("lost", margin=0)):
             with pytest.raises(sequencer.LogDamaged, match="the%20archive"):
                 await call()
-        assert not (await admin.verify()).clean
+        found = (await admin.verify()).findings
+        assert "critical" in {each.severity for each in found}
+        assert ("volume mounted" in str(found)) == (harm_done == "lost")
         assert await seq.next("acme", "ticket") == 11
     async with everywhere.admin(**settings) as admin:
         [report] = await admin.resume("the disk is gone", give_up_archive=True)

@@ -233,6 +233,7 @@ def test_the_command_and_the_status(site, cli):
     )
     assert "only with" in cli("archive", "--keep-days", 1, exits=2, **site.variables).stderr
     cli("archive", "--trim", "--keep-days", "nan", exits=2, **site.variables)
+    assert "5 events to archive" in cli("archive", "--dry-run", **site.variables).stdout
     assert cli("archive", "--trim", "--keep-days", 0, **site.variables).stdout == (
         "partition 0: 5 events archived, up to offset 5; snapshot at 5; "
         "4 trimmed, the log starts at 5\n"
