@@ -48,6 +48,7 @@ def test_rows_that_agree_and_void_or_open_numbers_are_no_difference(numbers, doc
     ("change", "said"),
     [
         (lambda a, b: [a], ["'2025-2' of tenant 'acme' is committed in period 2025"]),
+        (lambda a, b: [b], ["no row has it; the log has it for bill '2025.0'"]),
         (lambda a, b: [a, b, ("acme", "2025-9")], ["row 3 of tenant 'acme' has '2025-9', which"]),
         (lambda a, b: [a, b, b[:3]], ["has '2025-2', but so has bill '2025.1'"]),
         (lambda a, b: [a, b, *[("acme", "2025-9")] * 2], ["log lacks", "but so has row 3"]),

@@ -138,11 +138,11 @@ class Ledger:
         for *row, _, day, printed in self._run(query):
             yield Adoptable(StoredRow(*row), date.fromordinal(day), date.fromordinal(printed))
 
-    def without_row(self) -> Iterator[tuple[str, str, str, str]]:
-        """The tenant, series, period and value of each committed number that no row has."""
+    def without_row(self) -> Iterator[tuple[str, str, str, str, str | None]]:
+        """The tenant, series, period, value and object of each committed number that no row has."""
         return self._run(
-            "SELECT tenant, series, period, value FROM logged WHERE early AND state = 'committed' "
-            "AND holder IS NULL ORDER BY tenant, series, period, counter"
+            "SELECT tenant, series, period, value, object FROM logged WHERE early AND "
+            "state = 'committed' AND holder IS NULL ORDER BY tenant, series, period, counter"
         )
 
 

@@ -71,10 +71,11 @@ class Reconciler(Struct, kw_only=True, dict=True):
             self._read_log(position, early=False)
             for row in self._ledger.rows():
                 self._compare(row)
-            for tenant, series, period, value in self._ledger.without_row():
+            for tenant, series, period, value, ref in self._ledger.without_row():
+                whose = f"; the log has it for {_named(ref)}" if ref else ""
                 self.report(
                     f"{value!r} of tenant {tenant!r} is committed in period {period} of series "
-                    f"{series!r}, but no row has it"
+                    f"{series!r}, but no row has it{whose}"
                 )
             self._adopt_all()
         return self._result
@@ -233,5 +234,9 @@ def _object_of(row: StoredRow) -> ObjectRef | None:
 def _other_of_its_type(logged: str | None, own: str | None) -> str | None:
     """A number may well be bound to an object of another type, such as the invoice's order."""
     if logged and own and logged != own and json.loads(logged)[0] == json.loads(own)[0]:
-        return "{} {!r}".format(*json.loads(logged))
+        return _named(logged)
     return None
+
+
+def _named(ref: str) -> str:
+    return "{} {!r}".format(*json.loads(ref))
