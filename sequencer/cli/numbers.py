@@ -9,7 +9,7 @@ from sequencer.api.commands import send_operation
 from sequencer.api.connection import Connection
 from sequencer.cli.common import AsJson, IdempotencyKey, Invocation, load_app, with_common_options
 from sequencer.cli.output import show
-from sequencer.documents.importing.history import ReadDefinition
+from sequencer.documents.queries import ReadDefinition
 from sequencer.errors import InvalidInput, UnknownCommand, UnknownSeries
 from sequencer.inputs import check_integer, check_text
 from storage_adapters.loggers import logger

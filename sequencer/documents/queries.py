@@ -16,7 +16,13 @@ from projections.documents import (
     value_key,
 )
 from sequencer.documents.counters import Counter
-from sequencer.documents.defining import define, read_periods, read_series, stored_series
+from sequencer.documents.defining import (
+    define,
+    definition_of,
+    read_periods,
+    read_series,
+    stored_series,
+)
 from sequencer.documents.holders import number_at
 from sequencer.documents.operation import (
     MAX_PAYLOAD_BYTES,
@@ -33,7 +39,7 @@ from sequencer.series.characters import composed
 from sequencer.series.definitions import MAX_VALUE_LENGTH, simple_definition
 from sequencer.series.formats import Fields, check_fields, render_example
 from sequencer.series.periods import day_of, is_period_name, periods_around, periods_between
-from storage_adapters.events.document_changes import NumberChange, ObjectRef
+from storage_adapters.events.document_changes import Definition, NumberChange, ObjectRef
 
 _LOOK_BACK = timedelta(days=731)
 _PAGE_NUMBERS = 200
@@ -173,3 +179,13 @@ class ListNumbers(SeriesQuery, frozen=True):
                 break
             page.append(number_fields(draft.workspace, number))
         return page
+
+
+class ReadDefinition(SeriesOperation, frozen=True):
+    """Gives the definition that is in force for a series."""
+
+    name: ClassVar[str] = "documents.read_definition"
+    query: ClassVar[bool] = True
+
+    async def run(self, draft: Draft) -> Definition:
+        return definition_of(draft, self.series, await read_series(draft, self.series))

@@ -30,7 +30,6 @@ from storage_adapters.base_types import date
 from storage_adapters.events.document_changes import (
     Cancel,
     Commit,
-    Definition,
     Import,
     ImportNumber,
     Issue,
@@ -165,16 +164,6 @@ class PreviewNumbers(ImportNumbers, frozen=True):
 
     async def run(self, draft: Draft) -> list[Placed | str]:
         return (await self._plan(draft))[0]
-
-
-class ReadDefinition(SeriesOperation, frozen=True):
-    """Gives the definition in force, by which an importer judges the rows that were refused."""
-
-    name: ClassVar[str] = "documents.read_definition"
-    query: ClassVar[bool] = True
-
-    async def run(self, draft: Draft) -> Definition:
-        return definition_of(draft, self.series, await read_series(draft, self.series))
 
 
 async def _place(

@@ -17,13 +17,13 @@ from sequencer.documents.importing.history import (
     ImportNumbers,
     Placed,
     PreviewNumbers,
-    ReadDefinition,
     unique_keys,
 )
 from sequencer.documents.importing.history_file import DocumentRow, says_void
 from sequencer.documents.importing.imported_file import ImportedFile, ImportedStatus, LeftOutRow
 from sequencer.documents.importing.job import PARTLY_IMPORTED, ROWS_AT_ONCE, Job
 from sequencer.documents.managing import IF_MEANT
+from sequencer.documents.queries import ReadDefinition
 from sequencer.documents.results import ImportedCounter
 from sequencer.errors import DocumentRefused, InvalidInput, UnknownCommand, UnknownSeries
 from sequencer.series.formats import render_example
