@@ -7,6 +7,7 @@ import socket
 import sys
 from contextlib import suppress
 from hashlib import sha256
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import msgspec
@@ -54,6 +55,11 @@ class Orders(Struct):
     #: A time before the writer imported anything.
     ordered_ns: int
     idle_seconds: float
+
+    @property
+    def output(self) -> Path:
+        """The file to which the writer logs."""
+        return Path(self.folder, f"{self.work.settings['name']}.log")
 
 
 class Plan(NamedTuple):

@@ -15,6 +15,7 @@ from sequencer.errors import InvalidInput
 
 # In another process, these names mean that process's own program.
 _SCRIPTS = ("__main__", "__mp_main__")
+_DEFINE_AT_TOP_LEVEL = "define the App and its handlers at the top level of a module"
 
 
 class AppName(Struct):
@@ -40,10 +41,9 @@ def name_app(app: App) -> AppName:
     raise app_refused("it is not in a variable of a module, or a part of it is in the main script")
 
 
-def app_refused(cause: str) -> InvalidInput:
+def app_refused(cause: str, remedy: str = _DEFINE_AT_TOP_LEVEL) -> InvalidInput:
     return InvalidInput(
-        f"the shared writer cannot import the App: {cause}; define the App and its handlers at "
-        "the top level of a module, or set shared_writer=False"
+        f"the shared writer cannot import the App: {cause}; {remedy}, or set shared_writer=False"
     )
 
 

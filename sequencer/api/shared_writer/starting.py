@@ -4,9 +4,11 @@ import os
 import signal
 import socket
 import subprocess
+import sys
 from collections.abc import Mapping
 from contextlib import suppress
-from pathlib import Path
+from importlib.util import module_from_spec
+from types import ModuleType, SimpleNamespace
 
 import msgspec
 
@@ -29,12 +31,12 @@ def start_writer(orders: Orders, environment: Mapping[str, str], seconds: float)
             "`sequencer serve` and give its URL, or set shared_writer=False"
         )
     name = orders.work.settings["name"]
-    output = Path(orders.folder, f"{name}.log")
+    output = orders.output
     ours, theirs = socket.socketpair()
     with ours:
         with theirs, output.open("ab") as file:
             # The name is only there for `ps`. With -P, the working folder cannot hide a module.
-            child = subprocess.Popen(
+            child = _subprocess_for_this_thread().Popen(
                 [python, "-P", "-m", _MODULE, name],
                 stdin=theirs.fileno(),
                 stdout=file,
@@ -57,6 +59,24 @@ def start_writer(orders: Orders, environment: Mapping[str, str], seconds: float)
     if failure := msgspec.json.decode(report, type=Failure | None):
         raise error_of(failure)
     logger.info("started a shared writer for %r, which logs to %s", name, output)
+
+
+def _subprocess_for_this_thread() -> ModuleType:
+    """gevent's `Popen` works only in the main thread, and its patch breaks the original class.
+
+    So any other real thread gets a private copy of the module, which the patch has not touched.
+    """
+    monkey = sys.modules.get("gevent.monkey")
+    if monkey and monkey.is_module_patched("subprocess"):
+        from gevent import get_hub
+
+        if not get_hub().loop.default and (spec := subprocess.__spec__) and spec.loader:
+            spec.loader.exec_module(unpatched := module_from_spec(spec))
+            # gevent's `os.close` leaves the closing to the hub, so `Popen` would wait for ever.
+            plain_os = vars(os) | {"close": monkey.get_original("os", "close")}
+            vars(unpatched)["os"] = SimpleNamespace(**plain_os)
+            return unpatched
+    return subprocess
 
 
 def _exchange(channel: socket.socket, orders: bytes, seconds: float) -> bytes | None:

@@ -7,7 +7,6 @@ import asyncio
 import json
 import logging
 import os
-import pkgutil
 import signal
 import socket
 from contextlib import suppress
@@ -16,7 +15,7 @@ from importlib import import_module
 import msgspec
 
 from sequencer.api.shared_writer.keeper import SharedWriter
-from sequencer.api.shared_writer.orders import Orders, Work
+from sequencer.api.shared_writer.orders import Orders
 from sequencer.api.shared_writer.own_code import app_refused, parts_of
 from sequencer.app.app import App
 from sequencer.errors import InvalidInput, SequencerError, StorageError
@@ -50,8 +49,10 @@ def main() -> int:
             raise InvalidInput(
                 f"the shared writer needs {error.name}: pip install 'plog-sequencer[serve]'"
             ) from None
-        app = _import_own_code(orders.work)
-        _log_to_standard_error()  # The user's code may have set logging up in its own way.
+        try:
+            app = _import_own_code(orders)
+        finally:
+            _log_to_standard_error()  # The user's code may have set logging up in its own way.
         with asyncio.Runner(loop_factory=uvloop.new_event_loop) as runner:
             runner.run(run_writer(orders, app, report))
     except SequencerError as error:
@@ -75,17 +76,22 @@ def _log_to_standard_error() -> None:
         logging.getLogger(driver).setLevel(logging.CRITICAL)
 
 
-def _import_own_code(work: Work) -> App | None:
+def _import_own_code(orders: Orders) -> App | None:
+    work = orders.work
     try:
         if work.needs_django:
             import_module("django").setup()
         if work.app is None:
             return None
-        app = pkgutil.resolve_name(work.app.name)
+        home, _, variable = work.app.name.partition(":")
+        app = getattr(import_module(home), variable, None)
         for module in work.app.modules:
             import_module(module)
     except (Exception, SystemExit) as error:
-        raise app_refused(f"the import raised {type(error).__name__}: {error}") from error
+        raise app_refused(
+            f"the import raised {type(error).__name__}: {error}",
+            f"mend that with the traceback in {orders.output}",
+        ) from error
     if not isinstance(app, App):
         raise app_refused(f"after the import, {work.app.name} is no App")
     if lacking := sorted(set(work.app.parts).difference(parts_of(app))):

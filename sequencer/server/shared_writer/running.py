@@ -30,6 +30,7 @@ from sequencer.server.shared_writer.loaded_code import LoadedCode
 from sequencer.tasks import stop
 from storage_adapters.loggers import logger
 from storage_adapters.ports import Access, PLog
+from storage_adapters.urls import redact
 
 _LOOK_SECONDS = 1.0
 # A writer exits if it stands still, or takes to end, for this much longer than a handler may run.
@@ -61,7 +62,8 @@ async def run_writer(orders: Orders, app: App | None, on_ready: Callable[[], Non
             task.add_done_callback(lambda _: writer.end("it has failed"))
         gc.freeze()  # The objects made so far stay, so the collector need not scan them.
         writer.place.publish(writer.socket)
-        logger.info("the shared writer of %r has started", settings.name)
+        # All writers of one name share a file, whichever log they serve.
+        logger.info("the shared writer of %r has started on %s", settings.name, redact(work.log))
         on_ready()
         await writer.ending.wait()
 
@@ -123,7 +125,7 @@ class _Writer:
             if self.place.current_socket() != self.socket or not self.socket.exists():
                 self.end("its socket was removed or replaced")
             elif is_private(self.place.folder):
-                _limit_output(self.place.folder / f"{self._orders.work.settings['name']}.log")
+                _limit_output(self._orders.output)
 
     async def watch_log(self) -> None:
         while True:

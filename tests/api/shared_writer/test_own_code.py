@@ -110,6 +110,23 @@ def test_a_successor_that_cannot_start_says_nothing_of_the_call_under_way(
         seq.next("acme", "ticket")
 
 
+def test_broken_code_is_refused_with_the_file_that_has_its_traceback(writers, connect, shop, write):
+    write("prefix", "PREFIX = (")
+    with pytest.raises(sequencer.InvalidInput, match="SyntaxError") as refusal:
+        connect(app=shop.app).next("acme", "ticket")
+    assert f"traceback in {writers.folder / 'sequencer.log'}" in str(refusal.value)
+    assert "top level" not in str(refusal.value)
+    assert "PREFIX = (" in writers.output
+
+
+def test_an_app_that_an_import_does_not_make_is_refused(connect, write):
+    write("lazy", "")
+    importlib.invalidate_caches()
+    importlib.import_module("writers_lazy").app = app = sequencer.App()
+    with pytest.raises(sequencer.InvalidInput, match=r"writers_lazy:app is no App.*top level"):
+        connect(app=app).next("acme", "ticket")
+
+
 def test_an_app_in_the_main_script_is_refused(writers, url):
     program = """
         import sys, sequencer

@@ -20,6 +20,7 @@ from sequencer.api.shared_writer.folder import private_folder
 from sequencer.api.shared_writer.orders import make_plan
 from sequencer.api.transports.http.wire import CannotStart, NotSent
 from storage_adapters.ports import Access
+from storage_adapters.urls import redact
 from tests.api.blocking.programs import output_of
 from tests.api.shared_writer.waiting import wait_until
 
@@ -41,6 +42,7 @@ def test_sixteen_processes_start_one_writer_with_three_connections(writers, url_
     url += f"{'&' if '?' in url else '?'}application_name={name}"
     assert sorted(map(int, output_of(SIXTEEN_AT_ONCE, url, name))) == list(range(1, 321))
     assert (len(writers.serving), writers.output.count("has started")) == (1, 1)
+    assert f"has started on {redact(url)}\n" in writers.output
     with psycopg.connect(url_of("postgres")) as database:
         query = "SELECT count(*) FROM pg_stat_activity WHERE application_name = %s"
         assert 1 <= database.execute(query, [name]).fetchone()[0] <= 3
@@ -60,6 +62,20 @@ async def test_blocking_async_and_command_line_share_a_writer(writers, connect, 
     command = [sys.executable, "-m", "sequencer", "next", "acme", "ticket"]
     assert subprocess.check_output(command) == b"1\n"
     assert writers.output.count("has started") == 1
+
+
+@pytest.mark.parametrize("spawn", ["gevent.spawn", "gevent.get_hub().threadpool.spawn"])
+def test_under_gevent_a_greenlet_or_a_real_thread_starts_the_writer(writers, url, spawn):
+    program = f"""
+        from gevent import monkey
+        monkey.patch_all()
+        import subprocess, sys, gevent, sequencer
+        subprocess.check_call(["true"])  # From now on, gevent collects every child that ends.
+        seq = sequencer.connect_blocking(sys.argv[1], shared_writer=True)
+        print({spawn}(seq.next, "acme", "ticket").get(), seq.next("acme", "ticket"))
+    """
+    assert output_of(program, url) == ["1", "2"]
+    assert len(writers.serving) == 1
 
 
 def test_a_writer_keeps_nothing_of_its_starter(writers, connect, tmp_path, monkeypatch):
