@@ -4,7 +4,14 @@ from typing import Any
 
 from sequencer.app.handlers import RunHandler
 from sequencer.app.registry import Registry
-from sequencer.errors import AlreadyHandled, Busy, Closed, SequencerError, StorageError
+from sequencer.errors import (
+    AlreadyHandled,
+    Busy,
+    Closed,
+    SequencerError,
+    StorageError,
+    UnknownCommand,
+)
 from sequencer.processor.command import Command
 from sequencer.processor.draft import Draft
 from sequencer.processor.operations import Operation
@@ -47,8 +54,13 @@ def loggable(error: Exception, *, withhold: bool) -> tuple[Failure, BaseExceptio
 
 
 def operation_for(registry: Registry, command: Command, *, log_reads: bool = False) -> Operation:
-    """The operation of `command`. Without `log_reads`, the reads of the log are unknown."""
-    if command.name in DIRECT and (log_reads or command.name not in LOG_READS):
+    """The operation of `command`. Without `log_reads`, the reads of the log are refused."""
+    if command.name in LOG_READS and not log_reads:
+        raise UnknownCommand(
+            f"{command.name!r} reads the log, and is a command only of `sequencer serve`; send it "
+            "there, or in Python use `documents.report`, `documents.audit` or `follow`"
+        )
+    if command.name in DIRECT:
         return DIRECT[command.name].decode(command)
     return registry.operation_for(command)
 

@@ -96,6 +96,7 @@ BAD = {
     "odd field": (changed(**{"x" * 1_000_000: 1}), "bad", "invalid_input", "unknown field"),
     "newer": (changed(format=2, priority=1), "bad", "newer_format", "upgrade"),
     "misspelt": (changed(command="nxt"), "bad", "unknown_command", "did you mean 'next'"),
+    "a read of the log": (changed(command="documents.report"), "bad", "unknown_command", "serve`"),
     "wrong payload": (changed(payload={"sequence": 5}), "bad", "invalid_input", "`sequence`"),
     "raises": (text(b"{}"), "bad", "handler_failed", "ValueError: an order needs"),
     "raises Busy": (changed(command="raise", payload="busy"), "bad", "handler_failed", "Busy: not"),
