@@ -13,6 +13,10 @@ class Client(Commands):
     It takes the URLs and settings of `connect`, so that one configuration serves both, but never
     opens the store. A call that has no reply after `timeout_seconds` raises `OutcomeUnknown`.
 
+    Of the settings, it goes only by `name`, `partitions`, `archive`, `timeout_seconds`,
+    `storage_timeout_seconds`, `max_queued_commands`, `follow_interval_seconds` and
+    `kafka_token_provider`.
+
     A wrong setting raises `InvalidInput`. Entering the block raises `LogNotFound` if no worker has
     ever started, and `Unavailable` if Kafka is down. A call outside the block raises `Closed`.
     """

@@ -1,4 +1,5 @@
 import asyncio
+import re
 import subprocess
 import sys
 
@@ -11,7 +12,7 @@ from sequencer.errors import HandlerFailed
 from storage_adapters.kafka.client.connections import BrokerConnection
 from storage_adapters.kafka.client.failures import error_for
 from testbed.worker import environment
-from tests.project.test_docs import blocks, run
+from tests.project.test_docs import ROOT, blocks, run
 from tests.worker.fleet import at_least, until
 
 servers = pytest.mark.servers
@@ -33,8 +34,11 @@ async def test_the_example_s_command_and_next_give_numbers_and_receipts(seq, sho
 
 @servers
 @pytest.mark.parametrize("block", blocks(with_client=True))
-def test_a_python_block_of_the_manual_runs_against_a_worker(fleet, block, tmp_path):
-    fleet.worker(app="examples.worker_app:app").start()
+def test_a_python_block_of_the_manual_runs_against_a_worker(fleet, block, tmp_path, monkeypatch):
+    shop = re.search(r"```python\n(.*?)```", (ROOT / "docs/workers.md").read_text(), re.S)[1]
+    (tmp_path / "shop.py").write_text(shop)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    fleet.worker(app="shop:app").start()
     run(block, tmp_path, environment({"log": fleet.log, "name": fleet.name}))
     replies = fleet.replies()
     assert replies
