@@ -1,4 +1,4 @@
-"""Calls that every release has, for either version to make."""
+"""Calls that the releases have, for either version to make."""
 
 from datetime import date
 
@@ -54,3 +54,41 @@ async def look(seq, shop):
             await docs.reclaim(),
         ]
     )
+
+
+async def trade_as_0_2_can(seq, shop):
+    """After `trade`, which it resembles, but release 0.1 lacks these calls."""
+    docs, refusals = seq.documents, []
+    await docs.define(shop, "till", format="{branch}/{0}", maximum=1, idempotency_key="j")
+    sold = await docs.issue(shop, "till", fields={"branch": "N"}, idempotency_key="k")
+    void = await docs.void(shop, "till", sold.value, reason="typo", idempotency_key="l")
+    for call in (
+        docs.issue(shop, "till", fields={"branch": "N"}),
+        docs.issue(shop, "nothing"),
+        seq.execute(shop, "nothing"),
+        seq.execute(shop, "place_order", expected_wlog_offset=0),
+        seq.next(shop, "other", idempotency_key="b"),
+    ):
+        try:
+            await call
+        except sequencer.SequencerError as error:
+            refusals.append(type(error).__name__)
+    followed = [event async for batch in seq.follow(wait=False) for event in batch.events]
+    return plain(
+        {
+            "numbers": [sold, void],
+            "refusals": refusals,
+            "last": await seq.last_value(shop, "ticket"),
+            "followed": [event for event in followed if event.workspace == shop][:12],
+        }
+    )
+
+
+async def trade_and_look(seq, shop, version):
+    calls = (trade, look) if version == "0.1" else (trade, trade_as_0_2_can, look)
+    return [await call(seq, shop) for call in calls]
+
+
+async def read_back(seq, shop):
+    """A client of workers cannot do this."""
+    return plain([event async for event in seq.read_wlog(shop, 1, 12)])

@@ -11,17 +11,18 @@ from sqlalchemy.pool import NullPool
 
 from sequencer.sqlalchemy import Numbers
 from tests.orm.shops import SETTINGS
-from tests.orm.sqlalchemy_shop import metadata, with_driver
+from tests.orm.sqlalchemy_shop import with_driver
 
 OLD_PROCESS = """
 import json, sys
-from sqlalchemy import create_engine
+from sqlalchemy import MetaData, create_engine
 from sqlalchemy.orm import Session
 from sequencer.claims import issuer, settler
-from sequencer.sqlalchemy import Numbers
+from sequencer.sqlalchemy import Numbers, claims_table
 
 issuer._CLAIMS_PER_PRUNING, settler._KEEP_SECONDS = 1, -1  # It prunes at every commit.
 engine, numbers = create_engine(sys.argv[1]), Numbers(sys.argv[2], **json.loads(sys.argv[3]))
+claims_table(MetaData()).create(engine)
 for line in sys.stdin:
     if line.startswith("leave"):
         with engine.connect() as connection, connection.begin() as outer:
@@ -35,10 +36,14 @@ for line in sys.stdin:
 
 
 def test_both_versions_share_a_claims_table(new_database, url_of, release_0_2):
-    url, log = with_driver(new_database()), url_of("sqlite")
+    log = url_of("sqlite")
+    share_a_claims_table(release_0_2, with_driver(new_database()), log, log)
+
+
+def share_a_claims_table(release_0_2, url, its_log, our_log):
+    """The release creates the table. The two URLs must lead to one log."""
     engine = create_engine(url, poolclass=NullPool)
-    metadata.create_all(engine)
-    command = [sys.executable, "-c", OLD_PROCESS, url, log, json.dumps(SETTINGS)]
+    command = [sys.executable, "-c", OLD_PROCESS, url, its_log, json.dumps(SETTINGS)]
     options = {"cwd": release_0_2.installed, "env": release_0_2.env(), "text": True}
 
     def old(line):
@@ -51,7 +56,7 @@ def test_both_versions_share_a_claims_table(new_database, url_of, release_0_2):
 
     with (
         Popen(command, stdin=PIPE, stdout=PIPE, stderr=PIPE, **options) as process,
-        closing(Numbers(log, **SETTINGS)) as numbers,
+        closing(Numbers(our_log, **SETTINGS)) as numbers,
     ):
         assert [old("leave"), new("a"), old("a")] == [1, 1, 1]
         with engine.connect() as connection, connection.begin() as outer:

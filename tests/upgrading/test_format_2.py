@@ -15,6 +15,7 @@ from sqlalchemy import NullPool, create_engine
 
 import sequencer
 from sequencer.sqlalchemy import projector
+from storage_adapters.events.event import Entry, digest_of
 from tests.recovery import harm
 from tests.upgrading.samples import THAT_EVENING, connected
 
@@ -125,3 +126,13 @@ async with sequencer.connect_admin("sqlite:///{tmp_path}/new.db") as admin:
     assert done.stdout.splitlines() == ["2"] + ["newer_format"] * 10, done.stderr
     assert await harm.tickets(database) == 3
     assert await harm.is_clean(database)
+
+
+async def test_a_newer_copy_mark_is_refused(embedded):
+    mark = b'{"format":2,"copy_mark":""}'
+    async with embedded.connect():
+        pass
+    async with harm.storage_of(embedded) as (log, _):
+        assert await log.append(4096, await log.head(4096), [Entry(1, mark, digest_of(mark))])
+    with pytest.raises(sequencer.NewerFormat, match="the copy mark"):
+        await harm.tickets(embedded)

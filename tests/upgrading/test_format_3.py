@@ -1,17 +1,20 @@
 """A trimmed log and its archive, as tests/format_3 stores them, open and go on.
 
 Events 1 to 7 are a series, 3 tickets and 3 invoices. The snapshot stands at 7, the log starts at 7,
-event 8 is the trim's note, and event 9 is a ticket.
+event 8 is the trim's note, and event 9 is a ticket. A shared writer has left writer.heads.
 """
 
 import gzip
 import json
 import shutil
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 
 import sequencer
+from sequencer.server.shared_writer.known_heads import KnownHeads
 from tests.recovery import harm
 from tests.recovery.archiving.archived import Archived
 
@@ -50,13 +53,20 @@ def newer(data):
     return data.replace(b'"archive_format":1', b'"archive_format":2')
 
 
-async def test_a_newer_archive_is_refused(site):
-    segment, description = site.segments()[0], site.folder / "sequencer/archive.json"
+async def test_a_newer_segment_is_refused(site):
+    segment = site.segments()[0]
     segment.write_bytes(gzip.compress(newer(gzip.decompress(segment.read_bytes()))))
+    async with site.admin() as admin:
+        with pytest.raises(sequencer.NewerFormat, match=segment.name):
+            await admin.log().first()
+
+
+async def test_a_newer_archive_is_refused(site):
+    description = site.folder / "sequencer/archive.json"
     description.write_bytes(newer(description.read_bytes()))
     async with site.admin() as admin:
-        for call in (admin.log().first, admin.archive, lambda: admin.import_log(site.url)):
-            with pytest.raises(sequencer.NewerFormat, match="the archive at"):
+        for call in (admin.archive, lambda: admin.import_log(site.url)):
+            with pytest.raises(sequencer.NewerFormat, match=description.name):
                 await call()
 
 
@@ -66,3 +76,17 @@ async def test_a_newer_snapshot_is_passed_over(site, caplog):
     await harm.lose_store(site.deployment)
     assert await site.tickets() == 5
     assert "has format version 2" in caplog.text
+
+
+async def test_the_heads_of_a_shared_writer_show_a_log_that_has_gone_back(database):
+    async def check():
+        async with harm.storage_of(database) as (log, _):
+            heads = KnownHeads(log, FILES / "writer.heads")
+            heads.inherit()
+            await heads.check([0])
+
+    await check()
+    with closing(sqlite3.connect(database.log.removeprefix("sqlite:///"))) as file, file:
+        file.execute("DELETE FROM plog WHERE offset = 9")
+    with pytest.raises(sequencer.LogMismatch, match="Numbers would repeat"):
+        await check()

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+import sequencer
 from tests.recovery import harm
 from tests.upgrading import old_calls
 from tests.upgrading.comparison import losses
@@ -18,7 +19,7 @@ OLD_CALLS = Path(old_calls.__file__).read_text("utf-8")
 TRADE_AND_LOOK = """
 import json
 async with {connect} as seq:
-    print(json.dumps([await trade(seq, {shop!r}), await look(seq, {shop!r})]))"""
+    print(json.dumps(await trade_and_look(seq, {shop!r}, {version!r})))"""
 TICKETS_ON_DEMAND = """
 import sequencer, sys
 with sequencer.connect_blocking(**sequencer.load_settings()) as seq:
@@ -28,14 +29,16 @@ EMBEDDED = "sequencer.connect(app=app, partitions=1, **sequencer.load_settings()
 CLIENT = "sequencer.Client(**sequencer.load_settings(), timeout_seconds=60)"
 
 
-def the_release_trades(release, connect, shop, env):
-    done = release.run(OLD_CALLS + TRADE_AND_LOOK.format(connect=connect, shop=shop), env=env)
+def the_release_trades(release, connect, shop, env, version="0.1"):
+    """It makes the calls that `version` has."""
+    program = OLD_CALLS + TRADE_AND_LOOK.format(connect=connect, shop=shop, version=version)
+    done = release.run(program, env=env)
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)
 
 
-async def we_trade(seq, shop):
-    return [await old_calls.trade(seq, shop), await old_calls.look(seq, shop)]
+async def we_trade(seq, shop, version="0.1"):
+    return await old_calls.trade_and_look(seq, shop, version)
 
 
 async def test_what_the_release_stored_opens_and_continues(deployment, each_release):
@@ -140,7 +143,9 @@ async def test_workers_are_upgraded_one_by_one_under_load(url_of, each_release, 
             old = await fleet.start(app="worker_app:app")
         old_replies = replies_to_messages(fleet, "before")
         async with fleet.client() as seq:
-            ours = await we_trade(seq, "acme")
+            with pytest.raises(sequencer.UnknownCommand):  # So the worker is really old.
+                await seq.execute("acme", "documents.last_counters", {"series": "inv"})
+            ours = await we_trade(seq, "acme", each_release.version)
             shops, taken = [fleet.workspace_in(n) for n in range(2)], []
 
             async def load():
@@ -167,12 +172,11 @@ async def test_workers_are_upgraded_one_by_one_under_load(url_of, each_release, 
         assert taken == [[n, n] for n in range(1, len(taken) + 1)]
 
         env = {"SEQUENCER_LOG": fleet.log, "SEQUENCER_NAME": fleet.name}
-        assert not list(losses(the_release_trades(each_release, CLIENT, "acme", env), ours))
-        new_replies = replies_to_messages(fleet, "after")
-        assert not list(losses(old_replies, new_replies))
-        if each_release.version == "0.1":  # Its replies lack fields, so the worker was really old.
-            assert old_replies != new_replies
-        assert {event.format for event in await fleet.events()} == {1}
+        theirs = the_release_trades(each_release, CLIENT, "acme", env, each_release.version)
+        assert not list(losses(theirs, ours))
+        assert not list(losses(old_replies, replies_to_messages(fleet, "after")))
+        highest = max(event.format for event in await fleet.events())
+        assert highest == {"0.1": 1, "0.2": 2}[each_release.version]
 
 
 async def test_the_release_goes_on_from_our_export_and_our_copy(embedded, each_release, tmp_path):
