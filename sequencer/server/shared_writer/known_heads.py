@@ -19,8 +19,11 @@ from storage_adapters.ports import START, Checkpoint, PLog
 _FORMAT = 1
 
 
-class _Record(Struct):
+class _Versioned(Struct):
     format: int
+
+
+class _Record(_Versioned):
     heads: dict[int, Checkpoint] = {}
 
 
@@ -32,9 +35,10 @@ class KnownHeads:
 
     def inherit(self) -> None:
         with suppress(FileNotFoundError, msgspec.DecodeError):
-            record = msgspec.json.decode(self._file.read_bytes(), type=_Record)
-            require_known_format(str(self._file), record.format, _FORMAT)
-            self._heads = record.heads
+            data = self._file.read_bytes()
+            found = msgspec.json.decode(data, type=_Versioned).format
+            require_known_format(str(self._file), found, _FORMAT)
+            self._heads = msgspec.json.decode(data, type=_Record).heads
 
     async def check(self, partitions: Sequence[int]) -> None:
         """Move on to the present heads. Raises `LogMismatch` if a known one has gone."""

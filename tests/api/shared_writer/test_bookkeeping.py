@@ -38,7 +38,7 @@ async def test_a_writer_that_was_replaced_leaves_its_successor_s_files_alone(wri
 
 
 def test_heads_in_a_newer_format_are_refused(tmp_path, log):
-    (file := tmp_path / "heads").write_text('{"format": 2}')
+    (file := tmp_path / "heads").write_text('{"format": 2, "heads": ["of another shape"]}')
     with pytest.raises(sequencer.NewerFormat):
         KnownHeads(log, file).inherit()
 
