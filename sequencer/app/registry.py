@@ -82,6 +82,9 @@ class Registry:
         return read_payload(command, BUILT_IN[command.name])
 
     def _unknown(self, name: str) -> str:
+        for prefixed in (f"documents.{name}", f"sequencer.{name}"):
+            if prefixed in BUILT_IN:
+                return f"unknown command {name!r}; did you mean {prefixed!r}?"
         meant_built_in = close_match(name[:MAX_NAME_LENGTH], BUILT_IN, cutoff=0.75)
         if self.handlers or meant_built_in:
             return unknown("command", name, [*self.handlers, *(BUILT_IN if meant_built_in else ())])

@@ -119,7 +119,7 @@ class Group:
         if command.deadline_ms is not None and self.time_ms > command.deadline_ms:
             raise DeadlinePassed(
                 f"the command came {self.time_ms - command.deadline_ms:,} ms after its "
-                "`deadline_ms`, and was not run now"
+                "`deadline_ms` (milliseconds since 1970), and was not run now"
             )
         offset = self.after.offset + len(self.entries)
         draft = Draft(self.overlay, self.environment, command.workspace, offset, self.time_ms)

@@ -34,6 +34,8 @@ async def test_a_call_without_await_in_a_handler():
         (app, "ship", "known: 'place_order'$"),
         (app, "placeorder", "did you mean 'place_order'"),
         (app, "documents.isue", "did you mean 'documents.issue'"),
+        (app, "issue", "did you mean 'documents.issue'"),
+        (None, "last_value", "did you mean 'sequencer.last_value'"),
         (None, "nxt", "did you mean 'next'"),
     ],
 )

@@ -148,5 +148,7 @@ async def test_a_release_refuses_a_half_loaded_store(site, each_release):
     await site.run()
     await leave_half_loaded(site)
     for command in (["next", "acme", "ticket"], ["resume", "--reason", "why", "--margin", "0"]):
-        assert each_release.cli(*command, env=site.deployment.env).returncode == 1
+        refused = each_release.cli(*command, env=site.deployment.env)
+        assert refused.returncode == 1 and "Traceback" not in refused.stderr
+        assert "error: " in refused.stderr
     assert await site.tickets() == 11
