@@ -102,11 +102,11 @@ async def _begin_resume(log: PLog) -> None:
     A partition that lacked nothing gets one too: it may have lost events that were never archived.
     """
     for partition in range(log.partitions):
-        chain = Chain(log, partition)
+        # The head is read first, so that the append fails if a seal or a filler comes meanwhile.
+        chain, head = Chain(log, partition), await log.head(partition)
         chain.note = await chain.last_note()
         if chain.refusal() is None:
-            head, format = await log.head(partition), await chain.last_format()
-            appender = Appender(log, partition, head, format)
+            appender = Appender(log, partition, head, await chain.last_format())
             await appender.link(operator_event(Filler()))
             await appender.flush()
 

@@ -6,7 +6,7 @@ from contextlib import aclosing
 from msgspec import Struct
 from msgspec.structs import replace
 
-from sequencer.engine.chain import Chain
+from sequencer.engine.chain import Chain, decode_intact
 from sequencer.errors import InvalidInput, LogDamaged, LogMismatch
 from sequencer.recovery.appender import Appender
 from sequencer.recovery.deployment import Deployment
@@ -16,7 +16,7 @@ from sequencer.recovery.unfinished import UnmarkedStore, is_unfinished, set_unfi
 from sequencer.recovery.verify import verify
 from sequencer.routing import partition_of
 from storage_adapters.copy_marks import UNFINISHED, read_copy_mark, set_copy_mark
-from storage_adapters.events.event import Entry, Event
+from storage_adapters.events.event import Entry, Event, note_of
 from storage_adapters.events.notes import Filler, Resume
 from storage_adapters.loggers import logger
 from storage_adapters.ports import START
@@ -197,12 +197,29 @@ class Copier:
     async def _require_prefix(self) -> None:
         """A digest vouches for all events before it, so the last one copied is enough."""
         unseen = {(partition, *point) for (partition, _), point in self._reached.items()}
+        last_digests = [START.digest] * self._source.partitions
         async with aclosing(self._source.batches()) as batches:
             async for partition, batch in batches:
                 unseen -= {(partition, entry.offset, entry.digest) for entry, _ in batch}
-        if unseen:
+                if batch:
+                    last_digests[partition] = batch[-1][0].digest
+        if unseen and not self._restoring:
             raise self._foreign()
+        for partition, offset, _ in sorted(unseen):
+            await self._require_filler(partition, offset, last_digests[partition])
         self._source.rewind()
+
+    async def _require_filler(self, partition: int, offset: int, after_digest: str) -> None:
+        """The only event that the source may lack is the filler with which an import has ended."""
+        chain = Chain(self._target.log, partition)
+        entry = await chain.entry(offset)
+        if not (entry and isinstance(note_of(entry), Filler)):
+            raise self._foreign()
+        if decode_intact(entry).previous != after_digest:
+            raise LogMismatch(
+                f"{chain.label} waits for a `resume`, as it does after an import from an archive, "
+                "and can take no further events from this source; import into a new log"
+            )
 
     def _foreign(self) -> LogMismatch:
         return LogMismatch(

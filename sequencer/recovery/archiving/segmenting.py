@@ -14,11 +14,12 @@ from storage_adapters.ports import START, Checkpoint
 async def archive_new_events(job: Job) -> tuple[Checkpoint, int]:
     """Returns where the archive ends, and how many events this run has written."""
     at, written = await _held_end(job, await job.archive.end(job.partition)), 0
+    # An import could not bring back an archive that ends within a resume. The head is read first,
+    # so that a filler which comes after the check lies beyond it.
+    head = await job.log.head(job.partition)
     job.chain.note = await job.chain.last_note()
-    # An import could not bring back an archive that ends within a resume.
     if isinstance(refusal := job.chain.refusal(), LogDamaged):
         raise refusal
-    head = await job.log.head(job.partition)
     if refusal and at.offset >= head.offset:
         raise refusal  # The copy of this sealed log has gone on with the archive.
     while True:

@@ -7,7 +7,10 @@ from prometheus_client import REGISTRY
 
 import sequencer
 from sequencer.engine.archive.catalog import Archive
+from sequencer.engine.chain import Chain
+from sequencer.recovery.archive_import import _begin_resume
 from sequencer.recovery.copying import Copier
+from sequencer.recovery.sealing import seal
 from simulation.archive import FaultyPlace
 from simulation.loop import VirtualLoop
 from storage_adapters.places.base import THREADS
@@ -48,6 +51,13 @@ async def test_the_runbook_for_a_restored_database(site):
     await harm.lose_store(site.deployment)
     assert await site.tickets() == 62
     assert {severity for severity, _ in await site.findings()} == {"explained"}
+
+
+async def test_the_filler_keeps_the_format_of_a_trimmed_log(site):
+    await restored(site)
+    async with site.admin() as admin, harm.storage_of(site.deployment) as (log, _):
+        await admin.import_log(site.url)
+        assert await Chain(log, 0).last_format() == 3
 
 
 async def test_an_import_fills_an_empty_log(everywhere, site, tmp_path):
@@ -102,6 +112,81 @@ async def test_an_import_that_is_cut_short_after_its_filler_can_be_run_again(
         assert (await admin.verify()).clean
     async with sequencer.connect(url, name=name) as seq:
         assert await seq.next("acme", "ticket") == 16
+
+
+async def test_an_import_that_has_closed_a_hole_can_be_run_again(site, tmp_path, monkeypatch):
+    async def crash(*_, **__):
+        raise sequencer.Unavailable("cut short")
+
+    await site.tickets(5)
+    harm.delete(site.deployment, 3, 3)
+    async with site.admin() as admin:
+        await admin.resume("bad sector")
+        await admin.archive()
+    url, name = f"sqlite:///{tmp_path}/new.db", site.deployment.name
+    async with sequencer.connect_admin(url, name=name) as admin:
+        with monkeypatch.context() as patch, pytest.raises(sequencer.Unavailable, match="short"):
+            patch.setattr(Copier, "finish", crash)
+            await admin.import_log(site.url)
+        assert (await admin.import_log(site.url)).written == 0
+        await admin.resume("restored", margin=10)
+    async with sequencer.connect(url, name=name) as seq:
+        assert await seq.next("acme", "ticket") == 16
+
+
+async def test_an_archive_that_has_grown_since_its_import_needs_a_new_log(site, tmp_path):
+    await site.tickets(5)
+    await site.run()
+    url, name = f"sqlite:///{tmp_path}/new.db", site.deployment.name
+    async with sequencer.connect_admin(url, name=name) as admin:
+        await admin.import_log(site.url)
+        await site.tickets(5)
+        await site.run()
+        with pytest.raises(sequencer.LogMismatch, match="import into a new log"):
+            await admin.import_log(site.url)
+        assert [(each.state, each.head) for each in await admin.status()] == [("resuming", 6)]
+
+
+def after_the_next_look(monkeypatch, act):
+    """Run `act` once, right after somebody has read the note of the log's last event."""
+    last_note = Chain.last_note
+
+    async def look(chain):
+        monkeypatch.setattr(Chain, "last_note", last_note)
+        note = await last_note(chain)
+        await act()
+        return note
+
+    monkeypatch.setattr(Chain, "last_note", look)
+
+
+async def test_an_archive_run_leaves_out_a_filler_that_comes_meanwhile(site, monkeypatch):
+    await site.tickets(5)
+    async with harm.storage_of(site.deployment) as (log, _):
+        after_the_next_look(monkeypatch, lambda: _begin_resume(log))
+        assert (await site.run()).archived == 5
+    assert (await site.status()).state == "resuming"
+
+
+async def test_a_filler_does_not_bury_a_seal_that_comes_meanwhile(site, monkeypatch):
+    await site.tickets(5)
+    async with harm.storage_of(site.deployment) as (log, _):
+        after_the_next_look(monkeypatch, lambda: seal(log, "another log"))
+        with pytest.raises(sequencer.Busy):
+            await _begin_resume(log)
+    assert (await site.status()).state == "sealed"
+
+
+async def test_a_store_that_is_ahead_of_the_archive_counts_in_the_resume(site, tmp_path):
+    site.deployment.store = f"sqlite:///{tmp_path}/store.db"
+    await restored(site)
+    async with site.admin() as admin:
+        with pytest.raises(sequencer.LogMismatch, match="Keep that store"):
+            await admin.import_log(site.url)
+        with pytest.raises(sequencer.LogDamaged, match="resume"):
+            await admin.archive()
+        await admin.resume("restored", margin=0)
+    assert await site.tickets() == 13
 
 
 async def test_a_partition_that_has_gone_on_keeps_its_events_and_waits_for_the_resume_too(site):
