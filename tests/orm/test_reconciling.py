@@ -153,6 +153,21 @@ def test_a_log_of_several_batches_is_read_to_its_end(numbers):
         numbers.connection.next("acme", "ticket")
     numbers.connection.documents.issue("acme", "invoice")
     assert numbers.reconcile("invoice", rows).differences == []
+    assert "no row has it" in numbers.reconcile("invoice", []).differences[0]
+
+
+async def test_a_sealed_log_is_not_compared(tmp_path):
+    log = f"sqlite:///{tmp_path}/numbers.db"
+
+    def reconcile():
+        with closing(Numbers(log, **SETTINGS)) as numbers:
+            return numbers.reconcile("invoice", [("acme", "INV-1")], adopt=True)
+
+    await asyncio.to_thread(reconcile)
+    async with sequencer.connect_admin(log) as admin:
+        await admin.copy(f"sqlite:///{tmp_path}/new.db", seal=True)
+    with pytest.raises(sequencer.LogSealed):
+        await asyncio.to_thread(reconcile)
 
 
 def test_one_tenant_can_be_compared_alone(numbers, docs):
