@@ -31,6 +31,10 @@ class Shop(BaseShop):
         django.setup()
         for alias in connections:
             call_command("migrate", database=alias, run_syncdb=True, verbosity=0)
+        if url.startswith("postgres"):
+            # Tests copy invoices to "other" with their keys, which its sequence would give again.
+            with connections["other"].cursor() as cursor:
+                cursor.execute("ALTER TABLE djangoshop_invoice ALTER id RESTART WITH 1000000")
         self.models = django.apps.apps.get_app_config("djangoshop").models_module
         self.sqlite = url.startswith("sqlite")
         self.url, self.log = url, project_settings()["log"]
