@@ -41,8 +41,13 @@ class OnKafka(Stage):
 
     def __init__(self, stack: ExitStack, random: Random) -> None:
         super().__init__(stack, random)
-        session = {"broker.session.timeout.ms": _BROKER_SESSION_SECONDS * 1000}
-        self._kafka = stack.enter_context(KafkaCluster(3, config=session))
+        config = {
+            "broker.session.timeout.ms": _BROKER_SESSION_SECONDS * 1000,
+            # Kafka's default. A killed broker rebuilds its indexes, and exits if one overflows, as
+            # the small ones of the tests do under this load.
+            "log.index.size.max.bytes": 10 * 1024 * 1024,
+        }
+        self._kafka = stack.enter_context(KafkaCluster(3, config=config))
         self._redis = RedisServer({"appendonly": "yes"})
         self._redis_data = self._redis.directory / "data"
         self._redis_data.mkdir()
