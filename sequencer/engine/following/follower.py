@@ -105,15 +105,23 @@ def _some(what: str, given: object) -> list[object]:
 
 
 async def follow(
-    read: Callable[[BatchQuery], Awaitable[BatchReply]], query: BatchQuery, *, wait: bool
+    read: Callable[[BatchQuery], Awaitable[BatchReply]],
+    query: BatchQuery,
+    *,
+    wait: bool,
+    warn: bool = True,
 ) -> AsyncGenerator[Batch, None]:
-    """Without `wait`, stop at the end that the log had at the first query, even if it has grown."""
+    """Without `wait`, stop at the end that the log had at the first query, even if it has grown.
+
+    With `warn`, each stretch that a resume gave up is logged.
+    """
     query = replace(query, wait_seconds=WAIT_SECONDS if wait else 0.0)
     ends = None
     while True:
         reply = await read(query)
         if reply.advanced:
-            reply.warn_of_losses()
+            if warn:
+                reply.warn_of_losses()
             query = replace(query, after=reply.batch.position)
             yield reply.batch
         reply.require_unsealed()

@@ -3,15 +3,15 @@
 import asyncio
 import multiprocessing.util
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import AsyncGenerator, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 from sequencer.api.blocking.connection import BlockingConnection
-from sequencer.api.blocking.twins import call_through
+from sequencer.api.blocking.twins import blocking_iterator, call_through
 from sequencer.api.commands import Commands, read_batch, send_operation
-from sequencer.engine.following.follower import Batch, BatchQuery
+from sequencer.engine.following.follower import Batch, BatchQuery, follow
 from sequencer.errors import SequencerError
 from sequencer.orm.database import Database
 from sequencer.processor.operations import Operation
@@ -31,6 +31,11 @@ def never_failing(database: Database | None = None) -> Iterator[None]:
         yield
     except failures as error:
         logger.warning("a reserved number stays open for now: %s: %s", type(error).__name__, error)
+
+
+@blocking_iterator
+def _follow_quietly(seq: Commands, after: str | None) -> AsyncGenerator[Batch, None]:
+    return follow(partial(read_batch, seq), BatchQuery(after), wait=False, warn=False)
 
 
 class Log:
@@ -81,17 +86,7 @@ class Log:
         Unlike `follow`, it gives no warning for the offsets that a resume gave up. The log is read
         from its start each time, so that warning would come back for ever.
         """
-        ends = None
-        while True:
-            read = partial(read_batch, query=BatchQuery(after))
-            reply = call_through(self._connection, read)
-            if reply.advanced:
-                after = reply.batch.position
-                yield reply.batch
-            reply.require_unsealed()
-            ends = ends or reply.ends
-            if reply.has_reached(ends):
-                return
+        return _follow_quietly(self._connection, after)
 
     def _wait_for_posted(self) -> None:
         if posted := self._posted[os.getpid()]:
